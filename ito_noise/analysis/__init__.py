@@ -1,0 +1,1 @@
+"""Internal: errors, intervals, fitted orders, bounds and the planner."""

@@ -1,0 +1,155 @@
+"""Reads an error curve: which points show an order, and where noise has taken over."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ito_noise._checks import not_finite
+from ito_noise.analysis import intervals
+from ito_noise.analysis.intervals import Estimate
+from ito_noise.analysis.moments import Moments
+
+# Shares of the error that the noise alone, ‖Ã_n − A_n‖, may have. The two parts add roughly in squares.
+_CLEAN = 0.3  # below it noise raises the error by less than 5%
+_DOMINANT = 0.9
+_LEVEL = 1.1  # an error within this factor of the floor is on it
+# Slopes of the noise's part against n.
+_FLAT = 0.15
+_FALLING = -0.25
+
+
+@dataclass(frozen=True)
+class ErrorCurve:
+    """Error against the number of steps.
+
+    n, error, low, high: the points in increasing n, with 95% intervals.
+    order: minus the log-log slope through the points whose status is "fitted"; NaN if there are fewer than two.
+    status: for each point "fitted", "noisy" (bent by noise), "floor", "rising", "unresolved" (its interval
+        contains zero), "rounding" (as small as the dtype's own error) or "not finite".
+    floor: the error that no number of steps removes, if the noise leaves one.
+    growth: the log-log slope of the noise's part of the error, if the curve turns upwards.
+    best_n: past it more steps gain less than 10%, or do harm. It is extrapolated if it lies beyond the curve.
+    reference_error: the estimated L^r error of the fine reference itself, at the largest n.
+    notes: all of this, and any warning, in words.
+    """
+
+    n: list[int]
+    error: list[float]
+    low: list[float]
+    high: list[float]
+    order: Estimate
+    status: list[str]
+    floor: Estimate | None = None
+    growth: Estimate | None = None
+    best_n: int | None = None
+    reference_error: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        rows = [
+            f"{n:>9} {error:>11.4g}  [{low:.4g}, {high:.4g}]{'' if status == 'fitted' else '  ' + status}"
+            for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True)
+        ]
+        order = "no order" if math.isnan(self.order.value) else f"order {self.order}"
+        return "\n".join([f"{'n':>9} {'error':>11}  95% interval", *rows, order, *self.notes])
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Moments of Ã_n − I for each n, followed by those of Ã_n − A_n."""
+
+    n: Sequence[int]
+    moments: Moments
+    resolution: float  # errors below it are the dtype's own
+    vanishing: bool = False  # the noise level is declared to fall with n
+
+    def errors(self) -> list[Estimate]:
+        return [intervals.size(self.moments, j) for j in range(len(self.n))]
+
+    def noises(self) -> list[Estimate]:
+        return [intervals.size(self.moments, len(self.n) + j) for j in range(len(self.n))]
+
+    def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
+        return intervals.slope(self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points])
+
+    def resolved(self, estimate: Estimate) -> bool:
+        return estimate.value > self.resolution and (self.moments.r is not None or estimate.low > 0)
+
+    def noise_trend(self) -> float:
+        """The slope of the noise's part over the last factor of four in n; NaN if it cannot be seen."""
+        tail = [max((j for j, n in enumerate(self.n) if 4 * n <= self.n[-1]), default=0), len(self.n) - 1]
+        if tail[0] == tail[1] or not all(self.resolved(self.noises()[j]) for j in tail):
+            return math.nan
+        return self.slope(tail, of_noise=True).value
+
+    def warnings(self) -> list[str]:
+        moments, points = self.moments, range(len(self.n))
+        found = []
+        if broken := [j for j in points if moments.not_finite[j]]:
+            worst = max(broken, key=lambda j: moments.not_finite[j])
+            found.append(not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error"))
+        errors = self.errors()
+        few = [(c, self.n[j]) for j in points if errors[j].value > self.resolution and (c := intervals.carriers(moments, j))]
+        if few:
+            found.append(intervals.few_paths(min(few)[0], moments.count, f" at n = {min(few)[1]}"))
+        return found
+
+
+def _status(measured: Measured, error: Estimate, noise: Estimate, falling: bool) -> str:
+    if math.isnan(error.value):
+        return "not finite"
+    if error.value <= measured.resolution:
+        return "rounding"
+    if not measured.resolved(error):
+        return "unresolved"
+    return "noisy" if not falling and measured.resolved(noise) and noise.value > _CLEAN * error.value else "fitted"
+
+
+def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
+    """exact is the curve of the same paths under exact information."""
+    errors, noises, trend = measured.errors(), measured.noises(), measured.noise_trend()
+    falling = trend < (0 if measured.vanishing else _FALLING)
+    status = [_status(measured, error, noise, falling) for error, noise in zip(errors, noises, strict=True)]
+    fitted = [j for j, word in enumerate(status) if word == "fitted"]
+    curve = ErrorCurve(list(measured.n), [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
+                       -measured.slope(fitted), status)
+    noisy = [j for j, word in enumerate(status) if word == "noisy"]
+    if noisy and trend > _FLAT and curve.low[-1] > np.nanmin(curve.high):
+        curve = _rising(curve, measured, noisy)
+    elif abs(trend) <= _FLAT and not falling:
+        curve = _levelled(curve, noises[-1], noisy, exact)
+    notes = list(curve.notes)
+    if unresolved := [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]:
+        notes.append(f"Unresolved at n = {', '.join(unresolved)}: the interval contains zero. More paths would resolve it.")
+    if len(fitted) < 2 <= len(status):
+        reason = "are free of noise" if noisy else "stand clear of zero"
+        notes.append(f"No order is given, since fewer than two points {reason}.")
+    return replace(curve, notes=notes)
+
+
+def _marked(curve: ErrorCurve, points: Sequence[int], word: str) -> list[str]:
+    return [word if j in points else old for j, old in enumerate(curve.status)]
+
+
+def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCurve:
+    best = int(np.nanargmin(curve.error))
+    rising, noises = [j for j in noisy if j > best], measured.noises()
+    dominated = [j for j in rising if noises[j].value > _DOMINANT * curve.error[j]]
+    growth = measured.slope(dominated if len(dominated) > 1 else noisy[-2:], of_noise=True)
+    note = f"The error is least at n = {curve.n[best]} and then rises: the noise's part grows like n^{growth.value:.2f}."
+    return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
+
+
+def _levelled(curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None) -> ErrorCurve:
+    level = [j for j in noisy if all(1 / _LEVEL <= e / floor.value <= _LEVEL for e in curve.error[j:])]
+    if level:
+        note = f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
+        return replace(curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note])
+    if exact is None or not exact.order.value > 0.05 or exact.status[-1] != "fitted":
+        return replace(curve, floor=floor, notes=[f"The noise sets a floor of {floor.value:.3g}."])
+    excess = exact.error[-1] / (floor.value * math.sqrt(_LEVEL**2 - 1))
+    best = int(float(f"{curve.n[-1] * max(excess, 1) ** (1 / exact.order.value):.2g}"))
+    note = f"The noise sets a floor of {floor.value:.3g}, which the curve would reach near n = {best:,}."
+    return replace(curve, floor=floor, best_n=best, notes=[note])

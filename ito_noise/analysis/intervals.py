@@ -1,0 +1,103 @@
+"""95% intervals for means, for errors and for fitted slopes. docs/statistics.md gives the methods and their coverage."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ito_noise.analysis.moments import Moments
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its 95% interval. All three are floats, unless the value carries a gradient."""
+
+    value: Any
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{float(self):.4g} [{self.low:.4g}, {self.high:.4g}]"
+
+    def __float__(self) -> float:
+        return float(self.value.detach() if hasattr(self.value, "detach") else self.value)
+
+    def __neg__(self) -> "Estimate":
+        return Estimate(-self.value, -self.high, -self.low)
+
+
+UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
+def _quantile(moments: Moments, j: int) -> float:
+    """Student's quantile, with as few degrees of freedom as the sample's kurtosis leaves its variance."""
+    from scipy.special import stdtrit
+
+    excess = moments.fourths[j] / moments.squares[j] ** 2 - 1 / moments.count if moments.squares[j] > 1e-150 else 0
+    return float(stdtrit(min(moments.count - 1, 2 / max(excess, 1e-12)), 0.975))
+
+
+def mean(moments: Moments, j: int) -> Estimate:
+    """E e, or (E |e|^r)^(1/r), by the skewness-removing transformation of Hall (1992)."""
+    if moments.not_finite[j]:
+        return UNKNOWN
+    count, centre = moments.count, float(moments.mean[j])
+    if count < 2:
+        ends = [-math.inf, math.inf]
+    elif moments.squares[j] < 1e-150:
+        ends = [centre, centre]
+    else:
+        error = math.sqrt(moments.squares[j] / (count - 1) / count)
+        skew = moments.cubes[j] / moments.squares[j] ** 1.5  # of the mean
+        ends = []
+        for z in (_quantile(moments, j), -_quantile(moments, j)):
+            root = math.cbrt(1 + skew * (z - skew / 6))
+            ends.append(centre - error * 3 * (z - skew / 6) / (root * root + root + 1))
+    values = [y if moments.r is None else max(y, 0.0) ** (1 / moments.r) for y in (centre, *ends)]
+    return Estimate(*(float(y * moments.scale[j]) for y in values))
+
+
+def size(moments: Moments, j: int) -> Estimate:
+    """The absolute value of `mean`. Its interval starts at 0 if that of the mean contains 0."""
+    signed = mean(moments, j)
+    signed = -signed if signed.value < 0 else signed
+    return signed if not signed.low < 0 else Estimate(signed.value, 0.0, max(signed.high, -signed.low))
+
+
+def slope(moments: Moments, columns: Sequence[int], n: Sequence[int]) -> Estimate:
+    """The slope of log size against log n, with the delta method's interval from the columns' full covariance."""
+    if len(columns) < 2 or moments.count < 2:
+        return UNKNOWN
+    means, power = moments.mean[columns], moments.r or 1
+    logs = np.log(np.abs(means)) / power + np.log(moments.scale[columns])
+    covariance = moments.products[np.ix_(columns, columns)] / np.outer(means, means)
+    covariance /= (moments.count - 1) * moments.count * power**2
+    # Weak errors are known far less well as they shrink, so they are weighted. Strong ones are known about equally.
+    weights = 1 / (np.diag(covariance) + 1e-12) if moments.r is None else np.ones(len(columns))
+    x = np.log(n) - np.average(np.log(n), weights=weights)
+    combination = weights * x / (weights * x * x).sum()
+    half = max(_quantile(moments, j) for j in columns) * math.sqrt(max(combination @ covariance @ combination, 0))
+    value = float(combination @ logs)
+    return Estimate(value, value - half, value + half)
+
+
+def carriers(moments: Moments, j: int) -> float | None:
+    """The effective number of paths, (Σ e²)² / Σ e⁴ for r = 2, if it is too small for the interval to be trusted."""
+    count, squares = moments.count, moments.squares[j]
+    if moments.not_finite[j] or squares < 1e-150:
+        return None
+    if moments.r is None:
+        effective = squares**2 / moments.fourths[j]
+    else:
+        total = count * moments.mean[j]
+        effective = total**2 / (squares + total * moments.mean[j])
+    return float(effective) if effective < min(100 if moments.r else 25, max(count / 20, 5)) else None
+
+
+def few_paths(effective: float, count: int, where: str = "") -> str:
+    return (
+        f"A few paths carry the estimate{where}: in effect {effective:.0f} of {count:,}. "
+        "With such heavy tails the interval misses more often than 5%; use more paths."
+    )

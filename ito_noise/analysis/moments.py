@@ -1,0 +1,61 @@
+"""Running moments of samples that arrive a batch of paths at a time, in memory that does not grow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each of several quantities e, measured on the same paths, the moments of y = |e / scale|^r.
+
+    Where r is None, y = e / scale with its sign. The scale is the largest |e|, so that no power overflows.
+    """
+
+    r: float | None
+    count: int
+    scale: np.ndarray
+    mean: np.ndarray
+    products: np.ndarray  # Σ (y_j − mean_j)(y_k − mean_k)
+    cubes: np.ndarray
+    fourths: np.ndarray
+    not_finite: np.ndarray  # how many paths
+
+    @classmethod
+    def of(cls, samples: Tensor, r: float | None) -> "Moments":
+        """samples is (quantities, paths)."""
+        samples = samples.detach().double()
+        finite = samples.isfinite()
+        samples = torch.where(finite, samples, 0)
+        scale = samples.abs().amax(-1).clamp(min=1e-300)
+        y = samples / scale[:, None]
+        y = y if r is None else y.abs() ** r
+        mean = y.mean(-1)
+        y -= mean[:, None]
+        squares = y * y
+        parts = (scale, mean, y @ y.T, (squares * y).sum(-1), (squares * squares).sum(-1), (~finite).sum(-1))
+        return cls(r, samples.shape[-1], *(part.cpu().numpy() for part in parts))
+
+    @property
+    def squares(self) -> np.ndarray:
+        return np.diag(self.products)
+
+    def _rescaled(self, scale: np.ndarray) -> "Moments":
+        factor = (self.scale / scale) ** (self.r or 1)
+        return replace(self, scale=scale, mean=self.mean * factor, products=self.products * np.outer(factor, factor),
+                       cubes=self.cubes * factor**3, fourths=self.fourths * factor**4)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """The moments of both samples together: each part's central sums, moved to the common mean."""
+        scale, count = np.maximum(self.scale, other.scale), self.count + other.count
+        parts = self._rescaled(scale), other._rescaled(scale)
+        mean = (parts[0].count * parts[0].mean + parts[1].count * parts[1].mean) / count
+        products, cubes, fourths = np.zeros_like(self.products), np.zeros_like(mean), np.zeros_like(mean)
+        for part in parts:
+            d = part.mean - mean
+            products += part.products + part.count * np.outer(d, d)
+            cubes += part.cubes + 3 * d * part.squares + part.count * d**3
+            fourths += part.fourths + 4 * d * part.cubes + 6 * d**2 * part.squares + part.count * d**4
+        return Moments(self.r, count, scale, mean, products, cubes, fourths, self.not_finite + other.not_finite)

@@ -1,0 +1,180 @@
+"""Error curves for many n and many noises from one pass over the fine mesh."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise import _progress
+from ito_noise._checks import MAX_REFINE, MAX_STEPS, InputError, fits_in_memory, real, whole
+from ito_noise.analysis import curves, intervals, sampling
+from ito_noise.analysis.curves import ErrorCurve, Measured
+from ito_noise.analysis.moments import Moments
+from ito_noise.backends.declared import Declared, declared
+from ito_noise.backends.engine import Settings, engine
+from ito_noise.backends.fused import Outcome, Replay
+from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths
+
+_RECORD_BYTES = 2**26
+_TILE = 64  # the fewest paths that fill a kernel's lanes
+_LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again for each noise and never stored
+
+# Given a key for a reference pass and the way to compute it, returns its tensors, perhaps from an earlier job.
+Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
+
+
+@dataclass(frozen=True)
+class Study:
+    """A strong error in L^r or, given a payoff, a weak error."""
+
+    integrand: Declared
+    meshes: tuple[Mesh, ...]  # in increasing n
+    settings: Settings
+    refine: int
+    r: float | None
+    payoff: Callable[[Tensor], Tensor] | None
+    reuse: Reuse | None = None
+
+    @classmethod
+    def checked(cls, f: Any, n: Any, settings: Settings, *, T: Any, grading: Any, refine: Any, r: Any = 2,
+                payoff: Any = None) -> "Study":
+        listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
+        listed = list(listed) if hasattr(listed, "__iter__") and not isinstance(listed, str) else [listed]
+        if not listed:
+            raise InputError("n is empty. Give the numbers of steps to compare, such as [4, 16, 64].")
+        meshes = tuple(Mesh.checked(each, T, grading=grading) for each in sorted({whole("n", x, 1, MAX_STEPS) for x in listed}))
+        refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
+        integrand = declared(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
+        if integrand.exact is None:
+            if refine * meshes[-1].n > MAX_STEPS:
+                raise InputError(
+                    f"The reference would have refine × n = {refine * meshes[-1].n:,} steps, and the limit is "
+                    f"{MAX_STEPS:,}. Lower refine or the largest n."
+                )
+            Mesh.checked(refine * meshes[-1].n, T, grading=grading)
+        if payoff is None:
+            return cls(integrand, meshes, settings, refine, r, None)
+        return cls(integrand, meshes, settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
+
+    def passes(self) -> list["_Pass"]:
+        """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
+        exact, waiting, found = self.integrand.exact is not None, list(self.meshes), []
+        while waiting:
+            fine = replace(waiting[-1], n=waiting[-1].n * (1 if exact else self.refine))
+            direct = exact and fine.n > _LONGEST_RECORD
+            served = waiting[-1:] if direct else [mesh for mesh in waiting if fine.n % mesh.n == 0]
+            waiting = [mesh for mesh in waiting if mesh not in served]
+            found.append(_Pass(fine, served, direct))
+        return found
+
+    def work(self, noises: int) -> int:
+        """Path-steps for so many noises, the cheap steps over recorded paths counting as a quarter each."""
+        steps = sum(
+            each.fine.n * (1 + noises) if each.direct else each.fine.n + (1 + noises) * sum(m.n for m in each.meshes) // 4
+            for each in self.passes()
+        )
+        return self.settings.paths.count * steps
+
+
+class _Pass(NamedTuple):
+    fine: Mesh
+    meshes: list[Mesh]
+    direct: bool  # nothing is recorded, since the only mesh is the fine one
+
+
+class _Runner:
+    """The engines of one pass: the reference, and the sum for each noise on each mesh."""
+
+    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises]) -> None:
+        self.study, self.plan, device = study, plan, study.settings.paths.device
+        work = study.work(len(noises) - 1)
+        schemes = [Scheme(study.integrand, each) for each in noises]
+        self.fine = engine(schemes[0], plan.fine, study.settings, work, record=not plan.direct)
+        self.coarse = {m.n: [engine(s, m, study.settings, work, replay=not plan.direct) for s in schemes] for m in plan.meshes}
+        self.nodes: Tensor | None = None
+        if not plan.direct:
+            nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes}
+            self.nodes = torch.cat(list(nodes.values())).unique()
+            self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
+
+    def _reference(self, outcome: Outcome) -> Tensor:
+        exact, ends = self.study.integrand.exact, outcome.position[:, :1]
+        return outcome.outputs[0] if exact is None else exact(ends.new_full((1, 1), self.plan.fine.T), *ends)[0]
+
+    def _recorded(self, batch: Paths) -> list[Tensor]:
+        outcome = self.fine.run(batch, nodes=self.nodes)
+        return [self._reference(outcome), outcome.record]
+
+    def run(self, batch: Paths) -> dict[int, tuple[Tensor, list[Outcome]]]:
+        """For each n, the reference and the outcome under each noise."""
+        if self.plan.direct:
+            outcomes = [each.run(batch) for each in self.coarse[self.plan.fine.n]]
+            return {self.plan.fine.n: (self._reference(outcomes[0]), outcomes)}
+        if self.study.reuse is None or self.study.integrand.exact is not None:
+            reference, record = self._recorded(batch)
+        else:
+            key = (self.plan.fine, tuple(self.coarse), batch, self.study.settings.backend)
+            reference, record = self.study.reuse(key, lambda: self._recorded(batch))
+        return {
+            n: (reference, [each.run(batch, replay=Replay(record, self.places[n])) for each in engines])
+            for n, engines in self.coarse.items()
+        }
+
+
+class Result(NamedTuple):
+    curve: ErrorCurve
+    warnings: list[str]  # they are among the curve's notes too
+    measured: Measured
+    exact: ErrorCurve  # the same paths under exact information
+    spread: float  # the standard deviation of the reference, or of its payoff
+
+
+def _batch_size(study: Study, noises: int) -> int:
+    paths = study.settings.paths
+    nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
+    size = nodes * len(study.integrand.drivers) * paths.dtype.itemsize
+    fits_in_memory(f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n.")
+    size += 64 * noises * len(study.meshes)
+    room = _RECORD_BYTES * (1 if paths.device.type == "cpu" else 16)
+    return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
+
+
+@torch.no_grad()
+def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
+    """One result for each of the noises."""
+    distinct = [Noises(), *(each for each in noises if not each.exact)]
+    size = _batch_size(study, len(distinct))
+    runners = [_Runner(study, each, distinct) for each in study.passes()]
+    n, dtype = [mesh.n for mesh in study.meshes], study.settings.paths.dtype
+
+    def valued(integral: Tensor) -> Tensor:
+        return integral if study.payoff is None else study.payoff(integral.to(dtype)).double()
+
+    def sample(batch: Paths) -> list[Any]:
+        found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
+        references = torch.stack([valued(found[steps][0]) for steps in n])
+        sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
+        overflows = np.array([sum(float(found[steps][1][i].overflows.sum()) for steps in n) for i in range(len(distinct))])
+        moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
+        return [overflows, Moments.of(references[-1:], None), *moments]
+
+    steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
+    _progress.expect(steps * study.settings.paths.count)
+    overflows, reference, *moments = sampling.total(sample, study.settings.paths, size)
+    spread = float(reference.scale[0] * math.sqrt(reference.squares[0] / reference.count))
+    resolution = 8 * torch.finfo(dtype).eps * math.hypot(spread, np.nan_to_num(intervals.mean(reference, 0).value))
+    measured = [Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)]
+    exact = curves.read(measured[0])
+    places = iter(range(1, len(distinct)))
+    return [_result(study, measured[i], exact, spread) for i in [0 if each.exact else next(places) for each in noises]]
+
+
+def _result(study: Study, measured: Measured, exact: ErrorCurve, spread: float) -> Result:
+    curve, warnings = curves.read(measured, exact), measured.warnings()
+    return Result(replace(curve, notes=curve.notes + warnings), warnings, measured, exact, spread)

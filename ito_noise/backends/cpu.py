@@ -1,0 +1,98 @@
+"""The fused kernel on the CPU: compiled by Numba's code generator, cached as object code, run on torch's threads."""
+
+import ctypes
+import functools
+import importlib.metadata
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import torch
+from torch import Tensor
+
+from ito_noise.backends import cache, kernel, threads
+from ito_noise.backends.llvm import ENTRY, LLVMEmitter, Processor
+from ito_noise.backends.program import Program
+
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # no child inherits a compile that is half done
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+_SERIAL_WORK = 2**15  # path-steps that take less time than waking a thread
+
+
+@functools.cache
+def processor() -> Processor:
+    """This CPU, or the one that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES describe."""
+    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        try:
+            features = "" if name else llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot tell on every platform
+            features = ""
+    return Processor(name or llvm.get_host_cpu_name(), features)
+
+
+def compiled(source: str) -> Any:
+    """Numba's code library for this IR, optimised and compiled."""
+    from numba.core.codegen import JITCPUCodegen
+    from numba.core.compiler_lock import global_compiler_lock
+
+    with global_compiler_lock:
+        codegen = JITCPUCodegen("ito_noise")
+        library = codegen.create_library(ENTRY)
+        library.enable_object_caching()
+        module = llvm.parse_assembly(source)
+        module.name, module.triple, module.data_layout = ENTRY, llvm.get_process_triple(), str(codegen.target_data)
+        library.add_llvm_module(module)
+        library.finalize()
+        return library
+
+
+def _object_code(source: str) -> bytes:
+    _, _, (code, _) = compiled(source).serialize_using_object_code()
+    return code
+
+
+@functools.cache
+def _versions() -> str:
+    return f"{llvm.get_process_triple()} numba {importlib.metadata.version('numba')} llvmlite {llvmlite.__version__}"
+
+
+class CPUKernel:
+    launch_work = 2**28  # path-steps between two looks at the progress bar and Ctrl-C
+    launch_steps = 2**17
+
+    def __init__(self, real: str, write: Callable[[LLVMEmitter], None]) -> None:
+        k = LLVMEmitter(processor(), real)
+        write(k)
+        self.lanes, self.arguments, self.source = k.lanes, list(k.arguments), k.source()
+        with _lock:
+            code = cache.cached(_versions() + self.source, lambda: _object_code(self.source))
+            # Loading needs llvmlite alone, which spares a warm start the import of Numba.
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self._address = self._engine.get_function_address(ENTRY)
+
+    def wanted_tasks(self, device: torch.device) -> int:
+        count = torch.get_num_threads()
+        return 8 * count if count > 1 else 1
+
+    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None:
+        count = min(torch.get_num_threads(), tasks) if work > _SERIAL_WORK else 1
+        given = {**arguments, "tasks": tasks, "grain": max(1, tasks // (32 * count))}
+        values = [x.data_ptr() if isinstance(x := given[name], Tensor) else x for name in self.arguments]
+        words = (ctypes.c_int64 * (1 + len(values)))(0, *values)
+        threads.run(self._address, ctypes.addressof(words), count)
+
+
+@functools.lru_cache(maxsize=256)
+def load(program: Program) -> CPUKernel:
+    return CPUKernel(program.real, lambda k: kernel.write(k, program))

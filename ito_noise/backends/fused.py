@@ -1,0 +1,181 @@
+"""The host's side of the fused kernel: tables, launches, and the joining of segments in a fixed order."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ito_noise import _progress
+from ito_noise.backends.graph import Graph, Values
+from ito_noise.backends.program import Program
+from ito_noise.backends.spellings import Untraceable
+from ito_noise.drivers import Driver, Poisson
+from ito_noise.paths import poisson, walk
+from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
+from ito_noise.paths.philox import Paths
+
+
+class Kernel(Protocol):
+    lanes: int
+    launch_work: int
+    launch_steps: int
+
+    def wanted_tasks(self, device: torch.device) -> int: ...
+
+    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None: ...
+
+
+def load(program: Program, device: torch.device) -> Kernel:
+    if device.type != "cpu":
+        raise Untraceable(f"there is no fused kernel for {device.type}")
+    from ito_noise.backends import cpu
+
+    return cpu.load(program)
+
+
+class Replay(NamedTuple):
+    """Drivers that a finer pass recorded, to be read in place of drawing them."""
+
+    record: Tensor  # (drivers, nodes, paths)
+    nodes: Tensor  # for each node of the mesh, its place in the record
+
+
+class Outcome(NamedTuple):
+    outputs: Tensor  # (outputs, paths), float64
+    record: Tensor  # (parts, nodes, paths)
+    position: Tensor
+    overflows: Tensor  # (paths,)
+
+
+@functools.lru_cache(maxsize=8)
+def _uniform_block(n: int, T: float, steps: int, device: torch.device) -> Bridge:
+    return Mesh(n, T).bridge(0, steps, device)
+
+
+def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> dict[str, Tensor]:
+    types = (paths.dtype, paths.dtype, torch.float64)
+    if not mesh.uniform:
+        return {name: x.to(dtype) for name, x, dtype in zip(Bridge._fields, mesh.bridge(start, stop, paths.device), types, strict=True)}
+    blocks, rest = divmod(stop - start, BLOCK)  # all full blocks are alike
+    parts = [(_uniform_block(mesh.n, mesh.T, steps, paths.device), times) for steps, times in ((BLOCK, blocks), (rest, 1)) if steps and times]
+    return {name: torch.cat([part[i].to(types[i]).repeat(times) for part, times in parts]) for i, name in enumerate(Bridge._fields)}
+
+
+@dataclass(frozen=True)
+class Fused:
+    """A program with the numbers that it runs on."""
+
+    program: Program
+    graph: Graph
+    drivers: Sequence[Driver]
+    mesh: Mesh
+
+    def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None,
+            window: tuple[int, int, Tensor] | None = None) -> Outcome:
+        """Walk the whole mesh, or only a window (start, stop, position). A sparse program records at `nodes`."""
+        program, device = self.program, paths.device
+        kernel = load(program, device)
+        width = -(-paths.count // kernel.lanes) * kernel.lanes
+        start, stop, position = window or (0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths))
+        constants = self._constants(device)
+        carry = self._first_carry(position, width, constants)
+        slots = stop - start + 1 if nodes is None else len(nodes)
+        # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
+        record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
+        arguments: dict[str, Any] = {
+            "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
+            "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
+        }  # fmt: skip
+        if replay is not None:
+            source = _padded(replay.record, width)
+            arguments |= {"source": source, "source_nodes": source.shape[1], "source_width": source.stride(1)}
+        size = max(BLOCK, min(kernel.launch_steps, kernel.launch_work // width) // BLOCK * BLOCK)
+        for first in range(start, stop, size):
+            last = min(first + size, stop)
+            arguments |= self._tables(first, last, paths, nodes, replay)
+            arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
+            carry = self._launch(kernel, carry, arguments)
+            if window is None and replay is None:
+                _progress.advance(paths.count * (last - first))
+        carry = carry[:, : paths.count]
+        outputs = carry[[program.carried[i] for i in program.outputs]]
+        return Outcome(outputs, record[..., : paths.count], carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1])
+
+    def _constants(self, device: torch.device) -> Tensor:
+        given = self.graph.constants
+        constants = torch.tensor([0.0 if isinstance(x, Tensor) else x for x in given] + [0.0], dtype=torch.float64, device=device)
+        for place, x in enumerate(given):
+            if isinstance(x, Tensor):
+                constants[place] = x.detach().reshape(())
+        return constants
+
+    def _first_carry(self, position: Tensor, width: int, constants: Tensor) -> Tensor:
+        program, count = self.program, position.shape[-1]
+        carry = torch.zeros(program.rows, width, dtype=torch.float64, device=position.device)
+        carry[: 2 * len(self.drivers), :count] = position.flatten(0, 1)
+        carry[1 : 2 * len(self.drivers) : 2, count:] = torch.inf  # a lane without a path has no jump to come
+        for i in program.having("state"):
+            first, _ = program.states[program.nodes[i].detail]
+            carry[program.carried[i]] = constants[program.nodes[first].detail]
+        return carry
+
+    def _tables(self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None) -> dict[str, Tensor]:
+        program, mesh, device = self.program, self.mesh, paths.device
+        tables = _bridge(mesh, start, stop, paths) if replay is None else {"node": replay.nodes[start : stop + 1]}
+        columns = [program.nodes[i].detail for i in program.having("column")]
+        if columns or "arrivals" in program.drivers:
+            values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])
+        for place in columns:
+            column = self.graph.columns[place]
+            with torch.no_grad():
+                table = values.of(column).to(device, paths.dtype).flatten()
+            tables[f"column{place}"] = table.expand(stop - start + column.at_nodes).contiguous()
+        for stream, (kind, driver) in enumerate(zip(program.drivers, self.drivers, strict=True)):
+            if isinstance(driver, Poisson) and kind == "arrivals":
+                tables[f"clock{stream}"] = driver.rate * values.times
+            elif isinstance(driver, Poisson) and kind == "counts":
+                mean = driver.rate * mesh.steps(start, stop, device)
+                tables |= {f"mean{stream}": mean, f"peak{stream}": poisson.peak(mean)}
+        if nodes is not None:  # they lie on the CPU, so that finding them does not wait for a GPU
+            low, high = torch.searchsorted(nodes, nodes.new_tensor([start, stop + 1])).tolist()
+            tables["slot"] = torch.full((stop - start + 1,), -1, device=device)
+            tables["slot"][nodes[low:high] - start] = torch.arange(low, high, device=device)
+        return tables
+
+    def _launch(self, kernel: Kernel, carry: Tensor, arguments: dict[str, Any]) -> Tensor:
+        program, steps = self.program, arguments["steps"]
+        tiles, blocks, work = carry.shape[1] // kernel.lanes, -(-steps // BLOCK), carry.shape[1] * steps
+        wanted = -(-kernel.wanted_tasks(carry.device) // tiles) if program.splits else 1
+        span = -(-blocks // wanted) * BLOCK
+        segments = -(-steps // span)
+        arguments = {**arguments, "span": span, "survey": 0}
+        if segments == 1:
+            kernel.launch(tiles, work, {**arguments, "carry": carry})
+            return carry
+
+        summed = 2 * len(program.drivers)  # the rows from here on add up
+        parts = carry.repeat(segments, 1, 1)
+        parts[1:, summed:] = 0
+        if wieners := [2 * stream for stream, kind in enumerate(program.drivers) if kind == "wiener"]:
+            survey = torch.zeros_like(parts[1:])
+            survey[:, 1:summed:2] = torch.inf
+            kernel.launch(tiles * (segments - 1), work // 32, {**arguments, "carry": survey, "survey": 1})
+            for row in wieners:
+                parts[1:, row] += survey[:, row].cumsum(0)
+        kernel.launch(tiles * segments, work, {**arguments, "carry": parts})
+        return torch.cat([parts[-1, :summed], parts[:, summed:].sum(0)])
+
+
+def _padded(record: Tensor, width: int) -> Tensor:
+    """The record with its paths side by side in memory, and room for a whole last tile."""
+    drivers, nodes, count = record.shape
+    stride = record.stride(1)
+    roomy = record.untyped_storage().nbytes() >= (record.storage_offset() + drivers * nodes * stride) * record.element_size()
+    if record.stride() == (nodes * stride, stride, 1) and stride >= width and roomy:
+        return record
+    padded = record.new_zeros(drivers, nodes, width)
+    padded[..., :count] = record
+    return padded

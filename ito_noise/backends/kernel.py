@@ -1,0 +1,157 @@
+"""Algorithm 1 of the paper, for one tile of paths over one segment of time.
+
+Besides the rows of OPERATIONS, a graph has these nodes:
+
+    value, increment   a driver at the step's start, and its change over the step
+    constant, column   a run-time number, and a function of t read from a table
+    draw               a random number of this step
+    number, truth      a boolean as a float, and a float as a boolean
+    change             f(node i + 1) − f(node i), where f is its operand; f is computed once a node
+    sum, state         what is carried from step to step
+
+What a task starts from and ends with lies in the float64 array `carry`, of shape (segments, rows, width).
+With the argument `survey` set a task skips the steps, and only adds up the blocks' increments: that is how
+the host learns where W stands at the start of each segment.
+"""
+
+from collections.abc import Callable, Sequence
+
+from ito_noise.backends.emitter import Array, Emitter, Value
+from ito_noise.backends.kernel_drivers import DRIVERS, Stream, Tile
+from ito_noise.backends.operations import OPERATIONS
+from ito_noise.backends.program import Program
+from ito_noise.paths.mesh import BLOCK
+from ito_noise.paths.philox import Purpose
+
+
+def write(k: Emitter, program: Program) -> None:
+    with k.task() as task:
+        width = k.argument("width")
+        tiles = width // k.lanes
+        offset, segment = task % tiles * k.lanes, task // tiles
+        path = k.lane() + (k.argument("first_path") + offset).to("u32")
+        tile = Tile(k, program.real, offset, path, segment * program.rows * width + offset)
+        first = segment * k.argument("span")
+        last = (first + k.argument("span")).at_most(k.argument("steps"))
+
+        walker = _Walker(tile, program, first)
+        with k.when(segment.equals(0)):
+            walker.record(first, [k.constant(0, program.real)] * len(program.drivers))
+        with k.loop(first, last, BLOCK) as block:
+            for driver in walker.drivers:
+                driver.begin_block(block)
+            end = k.where(k.argument("survey") > 0, block, (block + BLOCK).at_most(last))
+            with k.loop(block, end, k.chunk) as chunk:
+                steps = (end - chunk).at_most(k.chunk)
+                for stream in walker.streams:
+                    stream.fill(chunk, steps)
+                with k.loop(0, steps) as place:
+                    walker.step(chunk + place, place)
+            walker.end_block()
+        walker.suspend()
+
+
+class _Walker:
+    def __init__(self, tile: Tile, program: Program, first: Value) -> None:
+        k, nodes = tile.k, program.nodes
+        self.k, self.tile, self.program = k, tile, program
+        self.zero = k.widen(k.constant(0, tile.real))
+        self.drivers = [DRIVERS[kind](tile, stream, first) for stream, kind in enumerate(program.drivers)]
+        self.draws = {i: Stream(tile, *nodes[i].detail) for i in program.having("draw")}
+        self.streams = [*(stream for driver in self.drivers for stream in driver.streams), *self.draws.values()]
+        self.constants = {
+            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64").to(tile.real)
+            for i in program.having("constant")
+        }
+        # A block is summed in the working precision, and the blocks in float64.
+        self.totals = {i: k.variable(tile.resume(program.carried[i])) for i in program.having("sum")}
+        self.sums = {i: k.variable(self.zero) for i in self.totals}
+        self.states = {i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")}
+        self.overflows = k.variable(self.zero)
+
+        drawn = {i: each.before(first) for i, each in self.draws.items() if each.purpose == Purpose.NOISE_W}
+        at_start = self._evaluator(first, {**self._driven("value", self._values()), **drawn})
+        self.seen = {i: k.variable(k.widen(at_start(nodes[i].args[0]))) for i in program.having("change")}
+        self.overflows.set(self.zero)  # this node belongs to the segment before
+
+    def _values(self) -> list[Value]:
+        return [driver.value.get() for driver in self.drivers]
+
+    def _driven(self, op: str, values: Sequence[Value]) -> dict[int, Value]:
+        return {i: values[self.program.nodes[i].detail] for i in self.program.having(op)}
+
+    def _evaluator(self, row: Value, given: dict[int, Value]) -> Callable[[int], Value]:
+        known = {**self.constants, **given}
+
+        def value(wanted: int) -> Value:
+            waiting = [wanted]
+            while waiting:
+                node = self.program.nodes[index := waiting[-1]]
+                if index in known:
+                    waiting.pop()
+                elif missing := [arg for arg in node.args if arg not in known]:
+                    waiting += missing
+                elif node.op == "column":
+                    known[index] = self.tile.table(f"column{node.detail}", row)
+                elif node.op in ("number", "truth"):
+                    known[index] = known[node.args[0]].to("bool" if node.op == "truth" else self.tile.real)
+                else:
+                    known[index] = OPERATIONS[node.op].kernel(*(known[arg] for arg in node.args))
+            return known[wanted]
+
+        return value
+
+    def step(self, row: Value, place: Value) -> None:
+        k, nodes = self.k, self.program.nodes
+        given = self._driven("value", self._values())
+        increments = [driver.advance(row, place) for driver in self.drivers]
+        drawn = {i: stream.draws.get(place) for i, stream in self.draws.items()}
+        at_end = self._evaluator(row + 1, {**self._driven("value", self._values()), **drawn})
+        for i, seen in self.seen.items():
+            now = at_end(nodes[i].args[0])
+            given[i] = now - seen.get()
+            seen.set(now)
+        states = {i: state.get() for i, state in self.states.items()}
+        value = self._evaluator(row, {**given, **self._driven("increment", increments), **drawn, **states})
+        for i, total in self.sums.items():
+            term = nodes[nodes[i].args[0]]
+            if term.op == "mul":
+                total.set(k.fma(value(term.args[0]), value(term.args[1]), total.get()))
+            else:
+                total.set(value(nodes[i].args[0]) + total.get())
+        for i, state in self.states.items():
+            state.set(value(self.program.states[nodes[i].detail][1]))
+        self.record(row + 1, increments)
+
+    def _output(self, i: int) -> Value:
+        return self.states[i].get() if i in self.states else self.totals[i].get() + self.sums[i].get().to("f64")
+
+    def record(self, row: Value, increments: list[Value]) -> None:
+        k, program = self.k, self.program
+
+        def store(slot: Value) -> None:
+            outputs = [self._output(i) for i in program.outputs] if "outputs" in program.records else []
+            parts = {"values": self._values(), "increments": increments, "outputs": outputs}
+            for part, x in enumerate(x for what in program.records for x in parts[what]):
+                line = k.argument("record_nodes") * part + slot
+                k.store(Array("record", program.real), line * k.argument("record_width") + self.tile.offset, x.to(program.real))
+
+        if program.sparse:
+            slot = self.tile.table("slot", row, "i64")
+            with k.when(slot >= 0):
+                store(slot)
+        elif program.records:
+            store(k.argument("first_slot") + row)
+
+    def end_block(self) -> None:
+        for i, total in self.totals.items():
+            total.set(self._output(i))
+            self.sums[i].set(self.zero)
+
+    def suspend(self) -> None:
+        for driver in self.drivers:
+            driver.suspend()
+        for i, row in self.program.carried.items():
+            self.tile.suspend(row, self._output(i))
+        row = self.program.rows - 1
+        self.tile.suspend(row, self.tile.resume(row) + self.overflows.get().to("f64"))

@@ -1,0 +1,191 @@
+"""The drivers and random streams of ito_noise.paths, as kernel code."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ito_noise.backends import elementary
+from ito_noise.backends.emitter import Array, Emitter, Value
+from ito_noise.paths.mesh import BLOCK
+from ito_noise.paths.philox import Purpose
+from ito_noise.paths.poisson import NEGLIGIBLE
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The paths that one task computes. A row is a step's place in the tables of this launch."""
+
+    k: Emitter
+    real: str
+    offset: Value  # of the first lane, within a row of any array over paths
+    path: Value
+    carry: Value  # where this task's part of the carry array begins
+
+    def _at(self, row: int) -> Value:
+        return self.carry + self.k.argument("width") * row
+
+    def resume(self, row: int) -> Value:
+        return self.k.load(Array("carry", "f64"), self._at(row), wide=True)
+
+    def suspend(self, row: int, x: Value) -> None:
+        self.k.store(Array("carry", "f64"), self._at(row), x.to("f64"))
+
+    def table(self, name: str, row: Value, type: str | None = None) -> Value:
+        return self.k.load(Array(name, type or self.real), row)
+
+    def step(self, row: Value) -> Value:
+        return self.k.argument("start") + row
+
+    def words(self, index: Value, stream: int, purpose: int) -> list[Value]:
+        k = self.k
+        counter = [self.path, index.to("u32"), k.constant(stream, "u32"), k.constant(purpose, "u32")]
+        return k.philox(counter, k.argument("seed"))
+
+    def fine_uniform(self, index: Value, stream: int, purpose: int) -> Value:
+        high, low, _, _ = self.words(index, stream, purpose)
+        return (high.to("f64") * 2.0**21 + ((low >> 11) | 1).to("f64")) * 2.0**-53
+
+
+class Stream:
+    """One draw for each step, made a chunk at a time in short loops of their own, which a CPU overlaps best."""
+
+    def __init__(self, tile: Tile, purpose: int, stream: int, normal: bool) -> None:
+        self.tile, self.purpose, self.stream, self.normal = tile, purpose, stream, normal
+        self.words, self.draws = tile.k.buffer("u32"), tile.k.buffer(tile.real)
+
+    def _draws(self, words: Sequence[Value]) -> list[Value]:
+        real = self.tile.real
+        if self.normal:
+            return [*elementary.box_muller(words[0], words[1], real), *elementary.box_muller(words[2], words[3], real)]
+        return [((word >> 8) | 1).view("i32").to(real) * 2.0**-24 for word in words]
+
+    def fill(self, row: Value, steps: Value) -> None:
+        k, first, quads = self.tile.k, self.tile.step(row) >> 2, (steps + 3) >> 2
+        with k.loop(0, quads) as quad:
+            self.words.put(quad, self.tile.words(first + quad, self.stream, self.purpose))
+        with k.loop(0, quads) as quad:
+            self.draws.put(quad, self._draws([self.words.get(quad * 4 + place) for place in range(4)]))
+
+    def before(self, row: Value) -> Value:
+        """The draw of the step before a block's first."""
+        return self._draws(self.tile.words((self.tile.step(row) >> 2) - 1, self.stream, self.purpose))[3]
+
+
+class Driver:
+    """`value` is the driver at the current node, and `advance` moves it on by a step."""
+
+    def __init__(self, tile: Tile, stream: int, first: Value) -> None:
+        self.tile, self.k, self.stream = tile, tile.k, stream
+        self.streams: list[Stream] = []
+        self.precise = self.k.variable(tile.resume(2 * stream))
+        self.value = self.k.variable(self.precise.get().to(tile.real))
+        self.begin(first)
+
+    def begin(self, row: Value) -> None:
+        pass
+
+    def begin_block(self, row: Value) -> None:
+        pass
+
+    def advance(self, row: Value, place: Value) -> Value:
+        """Take the step in this row, which has this place in its chunk, and return the increment."""
+        raise NotImplementedError
+
+    def suspend(self) -> None:
+        self.tile.suspend(2 * self.stream, self.precise.get())
+
+
+class Wiener(Driver):
+    def begin(self, row: Value) -> None:
+        self.streams.append(Stream(self.tile, Purpose.STEPS, self.stream, normal=True))
+        self.end, self.remaining = self.k.variable(self.value.get()), self.k.variable(self.value.get())
+
+    def begin_block(self, row: Value) -> None:
+        tile = self.tile
+        first, second, _, _ = tile.words(tile.step(row) // BLOCK, self.stream, Purpose.BLOCK_ENDS)
+        total = tile.table("reach", row // BLOCK, "f64") * elementary.box_muller(first, second, tile.real)[0].to("f64")
+        self.precise.set(self.precise.get() + total)
+        self.end.set(self.precise.get().to(tile.real))
+        self.remaining.set(total.to(tile.real))
+
+    def advance(self, row: Value, place: Value) -> Value:
+        kick = self.tile.table("spread", row) * self.streams[0].draws.get(place)
+        increment = self.k.fma(self.tile.table("pull", row), self.remaining.get(), kick)
+        self.remaining.set(self.remaining.get() - increment)
+        self.value.set(self.end.get() - self.remaining.get())
+        return increment
+
+
+class Arrivals(Driver):
+    """Between jumps a step costs one scalar comparison, with the soonest jump in the tile."""
+
+    def begin(self, row: Value) -> None:
+        self.due = self.k.variable(self.tile.resume(2 * self.stream + 1))
+        self.soonest = self.k.variable(self.k.least(self.due.get()))
+        # The gap that follows each lane's next jump, drawn ahead for all lanes at once; negative once used.
+        self.gap = self.k.variable(self.k.widen(self.k.constant(-1, "f64")))
+        self._catch_up(row)
+
+    def _catch_up(self, row: Value) -> None:
+        k, clock = self.k, self.tile.table(f"clock{self.stream}", row, "f64")
+        with k.when(self.soonest.get() <= clock):
+            going = k.variable(k.constant(1, "bool"))
+            with k.repeat(going):
+                jumps, count = self.due.get() <= clock, self.precise.get()
+                with k.when(k.any(jumps & (self.gap.get() < 0))):
+                    index = (count + 1).to("i32").view("u32")
+                    self.gap.set(-elementary.log(self.tile.fine_uniform(index, self.stream, Purpose.POISSON_GAPS)))
+                self.precise.set(k.where(jumps, count + 1, count))
+                self.due.set(k.where(jumps, self.due.get() + self.gap.get(), self.due.get()))
+                self.gap.set(k.where(jumps, -1, self.gap.get()))
+                self.soonest.set(k.least(self.due.get()))
+                going.set(self.soonest.get() <= clock)
+            self.value.set(self.precise.get().to(self.tile.real))
+
+    def advance(self, row: Value, place: Value) -> Value:
+        before = self.value.get()
+        self._catch_up(row + 1)
+        return self.value.get() - before
+
+    def suspend(self) -> None:
+        super().suspend()
+        self.tile.suspend(2 * self.stream + 1, self.due.get())
+
+
+class Counts(Driver):
+    def advance(self, row: Value, place: Value) -> Value:
+        k, tile = self.k, self.tile
+        mean, peak = (tile.table(f"{name}{self.stream}", row, "f64") for name in ("mean", "peak"))
+        mode = k.unary("floor", mean)
+        up, down, above, below, count = (k.variable(x) for x in (mode, mode, peak, peak, k.widen(mode)))
+        left = k.variable(tile.fine_uniform(tile.step(row), self.stream, Purpose.POISSON_COUNTS) - peak)
+        going = k.variable(k.any(left.get() > 0))
+        with k.repeat(going):
+            up.set(up.get() + 1)
+            above.set(above.get() * mean / up.get())
+            count.set(k.where(left.get() > 0, up.get(), count.get()))
+            left.set(left.get() - above.get())
+            below.set(k.where(down.get() > 0, below.get() * down.get() / mean, 0))
+            down.set((down.get() - 1).at_least(0))
+            count.set(k.where((left.get() > 0) & (below.get() > 0), down.get(), count.get()))
+            left.set(left.get() - below.get())
+            going.set(k.any(left.get() > 0) & (above.get() > NEGLIGIBLE))
+        self.precise.set(self.precise.get() + count.get())
+        self.value.set(self.precise.get().to(tile.real))
+        return count.get().to(tile.real)
+
+
+class Replay(Driver):
+    """Values that a pass over a finer mesh has recorded."""
+
+    def begin(self, row: Value) -> None:
+        k, tile = self.k, self.tile
+        line = k.argument("source_nodes") * self.stream + tile.table("node", row, "i64")
+        self.value.set(k.load(Array("source", tile.real), line * k.argument("source_width") + tile.offset, wide=True))
+
+    def advance(self, row: Value, place: Value) -> Value:
+        before = self.value.get()
+        self.begin(row + 1)
+        return self.value.get() - before
+
+
+DRIVERS: dict[str, type[Driver]] = {"wiener": Wiener, "arrivals": Arrivals, "counts": Counts, "replay": Replay}

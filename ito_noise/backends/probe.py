@@ -1,0 +1,132 @@
+"""Tries a user's function on a few points before any work, and refuses it if it is not elementwise.
+
+A function that mixes elements would change with the chunk size, or look into the future.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise._checks import InputError, readable
+
+SHAPE = (5, 7)
+# Parts of the sample, as (paths, times), in another order and shape.
+_PARTS = (([3, 0, 2], [5, 1, 6, 2]), ([1, 4], [0, 3]))
+
+
+def name_of(function: Any) -> str:
+    return getattr(function, "__qualname__", type(function).__qualname__)
+
+
+def sample_times(T: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return (T * torch.tensor([[0.03, 0.17, 0.29, 0.47, 0.61, 0.79, 0.97]], dtype=torch.float64, device=device)).to(dtype)
+
+
+def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Irregular numbers of both signs, which reach further with each path."""
+    row, column = np.indices(SHAPE)
+    return torch.tensor(scale * (0.5 + 0.6 * row) * np.sin(1 + 2.4 * column + 1.7 * row + 0.9 * which), dtype=dtype, device=device)
+
+
+def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
+    """Equal to within tolerance, relative to each value or to a typical one. Infinities and NaN must match."""
+    a, b = a.detach().double(), b.detach().double()
+    typical = float(b.abs().nan_to_num(0, 0, 0).median())
+    return torch.allclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
+
+
+def _shaped(result: Any, like: Tensor, role: str) -> Tensor:
+    if isinstance(result, int | float | np.number | np.ndarray):
+        result = torch.as_tensor(result, dtype=like.dtype, device=like.device)
+    if not isinstance(result, Tensor) or result.is_complex():
+        got = result.dtype if isinstance(result, Tensor) else type(result).__name__
+        raise InputError(f"The {role} must return a real tensor or a number; it returned {got}.")
+    if result.shape == like.squeeze().shape:
+        result = result.reshape(like.shape)
+    if result.ndim > like.ndim or any(a not in (1, b) for a, b in zip(result.shape[::-1], like.shape[::-1], strict=False)):
+        raise InputError(
+            f"The {role} returned shape {tuple(result.shape)} for input of shape {tuple(like.shape)}. "
+            "It must return one value for each element; drop a network's last axis with .squeeze(-1)."
+        )
+    return result.to(like.device, like.dtype).expand_as(like)
+
+
+@dataclass(frozen=True)
+class Elementwise:
+    """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
+
+    function: Callable[..., Any]
+    role: str
+    results: int | None  # how many it returns in a tuple, or None for a single one
+    like: int
+    copies: bool  # it needs contiguous arguments of one shape, or writes to them
+
+    def __call__(self, *args: Any) -> Any:
+        return self._finished(self._raw(args), args[self.like])
+
+    def _raw(self, args: Sequence[Any]) -> Any:
+        like = args[self.like]
+        if self.copies and isinstance(like, Tensor):
+            args = [x.expand_as(like).clone(memory_format=torch.contiguous_format) for x in args]
+        return self.function(*args)
+
+    def _finished(self, result: Any, like: Any) -> Any:
+        def one(x: Any) -> Any:
+            return _shaped(x, like, self.role) if isinstance(like, Tensor) else like.graph.lift(x)
+
+        if self.results is None:
+            return one(result)
+        parts = result if isinstance(result, tuple | list) else [result]
+        if len(parts) != self.results:
+            raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
+        return [one(part) for part in parts]
+
+
+def check_signature(function: Callable[..., Any], role: str, names: Sequence[str], **keywords: Any) -> None:
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names, **keywords)
+    except TypeError as error:
+        raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
+
+
+def elementwise(function: Callable[..., Any], role: str, args: Sequence[Tensor], *, like: int = 1,
+                results: int | None = None) -> Elementwise:
+    """The function, once it has shown on the sample args that each result depends on its own element alone."""
+    with torch.no_grad():
+        checked = Elementwise(function, role, results, like, copies=_needs_copies(function, args, like))
+        raw = checked._raw(args)
+        whole = checked._finished(raw, args[like])
+        formats = [x.dtype for x in (*args, *(raw if isinstance(raw, tuple | list) else [raw])) if isinstance(x, Tensor)]
+        rough = torch.is_autocast_enabled(args[like].device.type) or {torch.float16, torch.bfloat16} & set(formats)
+        # A matrix product sums in an order that depends on its shape.
+        tolerance = 0.05 if rough else 1e-3 if args[like].is_cuda else 1e-4
+        for rows, columns in _PARTS:
+            part = checked(*(x[rows if len(x) > 1 else [0]][:, columns] for x in args))
+            for a, b in zip(part, whole, strict=True) if results is not None else [(part, whole)]:
+                if readable(b) and not close(a, b[rows][:, columns], tolerance):
+                    raise InputError(
+                        f"The {role} is not a function of each element alone (it is not elementwise): its value at one "
+                        "time and path changed with the others, or from call to call. Such a result would depend on the "
+                        "chunk size or look into the future. Remove cumsum, mean, shapes, random draws and the like; "
+                        "put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
+                    )
+    return checked
+
+
+def _needs_copies(function: Callable[..., Any], args: Sequence[Tensor], like: int) -> bool:
+    # In a real run t is one row, so that work on t alone is done once, and a path is a slice of a larger tensor.
+    trial = [x.T.clone(memory_format=torch.contiguous_format).T for x in args]
+    try:
+        Elementwise(function, "", None, like, copies=False)._raw(trial)
+    except Exception:  # tried again with copies, where a fault of its own will show
+        return True
+    return not all(torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))

@@ -1,0 +1,69 @@
+"""Everything that a compiled kernel depends on, and nothing else."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from ito_noise.backends.graph import Graph, Node
+from ito_noise.drivers import Driver, Poisson
+from ito_noise.paths import poisson
+from ito_noise.paths.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Program:
+    real: str  # f32 or f64
+    drivers: tuple[str, ...]  # wiener, arrivals, counts or replay
+    nodes: tuple[Node, ...]
+    states: tuple[tuple[int, int], ...]
+    outputs: tuple[int, ...]  # sum and state nodes
+    # What is written out along the way: values and increments of the drivers, outputs.
+    records: tuple[str, ...] = ()
+    sparse: bool = False  # only at the nodes that the table `slot` names
+
+    @classmethod
+    def of(cls, graph: Graph, outputs: Sequence[int], drivers: Sequence[Driver], mesh: Mesh, *, replay: bool = False,
+           records: tuple[str, ...] = (), sparse: bool = False) -> "Program":
+        def kind(driver: Driver) -> str:
+            if isinstance(driver, Poisson):
+                return "counts" if poisson.counted(driver.rate, mesh) else "arrivals"
+            return "wiener"
+
+        real = "f32" if graph.dtype == torch.float32 else "f64"
+        kinds = tuple("replay" if replay else kind(driver) for driver in drivers)
+        return cls(real, kinds, tuple(graph.nodes), tuple(graph.states), tuple(outputs), records, sparse)
+
+    @cached_property
+    def live(self) -> list[int]:
+        """The nodes that an output depends on, in order."""
+        found, waiting = set(), list(self.outputs)
+        while waiting:
+            if (index := waiting.pop()) not in found:
+                found.add(index)
+                node = self.nodes[index]
+                waiting += self.states[node.detail] if node.op == "state" else node.args
+        return sorted(found)
+
+    def having(self, *ops: str) -> list[int]:
+        return [index for index in self.live if self.nodes[index].op in ops]
+
+    @cached_property
+    def carried(self) -> dict[int, int]:
+        """The row of the carry array that holds each sum and state. Two rows for each driver come first, and
+        the count of overflows last."""
+        return {index: 2 * len(self.drivers) + row for row, index in enumerate(self.having("sum", "state"))}
+
+    @property
+    def rows(self) -> int:
+        return 2 * len(self.drivers) + len(self.carried) + 1
+
+    @property
+    def recorded(self) -> int:
+        return sum(len(self.outputs if what == "outputs" else self.drivers) for what in self.records)
+
+    @property
+    def splits(self) -> bool:
+        """Whether stretches of time can be computed side by side."""
+        return not (self.having("state") or "counts" in self.drivers or "outputs" in self.records)

@@ -1,0 +1,93 @@
+"""The other ways in which torch lets one write the kernel's operations."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+
+class Untraceable(Exception):
+    """Why a function cannot be fused."""
+
+
+def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
+    # Unlike maximum and minimum, clamp passes the whole gradient at a tie.
+    for bound, beyond in ((min, torch.lt), (max, torch.gt)):
+        if bound is not None:
+            outside = beyond(x, bound)
+            if not isinstance(bound, int | float) or math.isnan(bound):
+                outside = outside | (bound != bound)
+            x = torch.where(outside, bound, x)
+    return x
+
+
+def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+    return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
+
+
+def _relu(x: Any, inplace: bool = False) -> Any:
+    return torch.where(x <= 0, 0, x)
+
+
+def _power(x: Any, exponent: Any) -> Any:
+    """Small whole powers and roots are written out, as torch does."""
+    if not isinstance(exponent, int | float) or exponent not in (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, 5, 6):
+        return NotImplemented
+    if exponent < 0:
+        return 1 / _power(x, -exponent)
+    if exponent <= 1:
+        return torch.ones_like(x) if exponent == 0 else x.sqrt() if exponent == 0.5 else x
+    half = _power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
+def _filled(x: Any, fill_value: Any, dtype: torch.dtype | None = None, device: Any = None) -> Any:
+    return _to(x.graph.lift(fill_value), dtype or x.graph.dtype)
+
+
+def _to(x: Any, *targets: Any, **keywords: Any) -> Any:
+    for target in (*targets, *keywords.values()):
+        dtype = getattr(target, "dtype", target)
+        if isinstance(dtype, torch.dtype):
+            if dtype != x.graph.dtype and not (x.boolean and dtype.is_floating_point):
+                raise Untraceable(f"it converts to {dtype}")
+            x = x.graph.lift(x)
+    return x
+
+
+SPELLINGS: dict[str, Callable[..., Any]] = {
+    "pow": _power,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / x.sqrt(),
+    "ceil": lambda x: -(-x).floor(),
+    "log2": lambda x: x.log() / math.log(2),
+    "log10": lambda x: x.log() / math.log(10),
+    "tan": lambda x: x.sin() / x.cos(),
+    "silu": lambda x, inplace=False: x * x.sigmoid(),
+    "clamp": _clamp,
+    "clamp_min": lambda x, min: _clamp(x, min=min),
+    "clamp_max": lambda x, max: _clamp(x, max=max),
+    "relu": _relu,
+    "softplus": _softplus,
+    "isnan": lambda x: x != x,
+    "isfinite": lambda x: x.abs() < math.inf,
+    "full_like": _filled,
+    "ones_like": lambda x, **keywords: _filled(x, 1, **keywords),
+    "zeros_like": lambda x, **keywords: _filled(x, 0, **keywords),
+    "to": _to,
+    "type_as": _to,
+    "float": lambda x: _to(x, torch.float32),
+    "double": lambda x: _to(x, torch.float64),
+    **dict.fromkeys(("positive", "clone", "contiguous"), lambda x: x),
+    "expand_as": lambda x, other: x,
+}
+
+ALIASES = {
+    "absolute": "abs", "negative": "neg", "sgn": "sign", "clip": "clamp", "max": "maximum", "min": "minimum",
+    "subtract": "sub", "multiply": "mul", "divide": "div", "true_divide": "div", "truediv": "div", "pos": "positive",
+    "less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "not_equal": "ne", "expit": "sigmoid",
+    "and": "logical_and", "or": "logical_or", "xor": "logical_xor", "invert": "logical_not",
+    "bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor", "bitwise_not": "logical_not",
+}  # fmt: skip

@@ -1,0 +1,1 @@
+"""Internal: the counter-based generator, meshes, and the Wiener and Poisson drivers."""

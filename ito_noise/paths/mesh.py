@@ -1,0 +1,99 @@
+"""Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise._checks import MAX_STEPS, InputError, real, whole
+
+# W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
+BLOCK = 256
+
+
+class Bridge(NamedTuple):
+    """With R the way that W still has to go to its block's end, a step is dW = pull · R + spread · Z."""
+
+    pull: Tensor  # for each step
+    spread: Tensor  # for each step
+    reach: Tensor  # for each block: the standard deviation of its whole increment
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """t_i = T (i / n)^grading, or the given times."""
+
+    n: int
+    T: float
+    grading: float = 1.0
+    given: Tensor | None = field(default=None, repr=False)
+
+    @classmethod
+    def checked(cls, n: Any, T: Any, times: Any = None, grading: Any = 1.0) -> "Mesh":
+        if times is not None:
+            if n is not None or T is not None:
+                raise InputError("times= fixes the whole mesh, so leave out n and T.")
+            return cls._of(times)
+        if n is None:
+            raise InputError("Give the number of steps n=, or a mesh times=.")
+        horizon = real("T", 1.0 if T is None else T, above=0)
+        mesh = cls(whole("n", n, 1, MAX_STEPS), horizon, real("grading", grading, above=0))
+        if mesh.T * mesh.n**-mesh.grading < 1e-300 or (1 - 1 / mesh.n) ** mesh.grading == 1:
+            raise InputError(f"With grading={grading}, T={horizon} and n={n} two nodes coincide. Use a grading nearer 1.")
+        return mesh
+
+    @classmethod
+    def _of(cls, times: Any) -> "Mesh":
+        if isinstance(times, Tensor) and times.requires_grad:
+            raise InputError("There is no gradient with respect to times; pass times.detach().")
+        try:
+            given = torch.from_numpy(np.array(times.cpu().double().numpy() if isinstance(times, Tensor) else times, float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"times must be a sequence of numbers ({error}).") from None
+        if given.ndim != 1 or len(given) < 2:
+            raise InputError(f"times must be one row of at least two times; got shape {tuple(given.shape)}.")
+        if given[0] != 0:
+            raise InputError(f"times must start at 0; it starts at {given[0]:g}.")
+        if len(wrong := torch.nonzero(~((given.diff() > 0) & given[1:].isfinite()))):
+            i = int(wrong[0])
+            raise InputError(f"times must be finite and increasing; times[{i}] = {given[i]} is followed by {given[i + 1]}.")
+        return cls(len(given) - 1, float(given[-1]), given=given)
+
+    @property
+    def uniform(self) -> bool:
+        return self.given is None and self.grading == 1
+
+    def windows(self, size: int) -> list[tuple[int, int]]:
+        """(start, stop) of runs of about size steps that begin on a block's boundary."""
+        size = max(1, size // BLOCK) * BLOCK
+        return [(start, min(start + size, self.n)) for start in range(0, self.n, size)]
+
+    def times(self, start: int, stop: int, device: torch.device) -> Tensor:
+        """t_start, ..., t_stop, both included, in float64."""
+        if self.given is not None:
+            return self.given[start : stop + 1].to(device, copy=True)
+        share = torch.arange(start, stop + 1, dtype=torch.float64, device=device).div_(self.n)
+        return (share if self.uniform else share**self.grading).mul_(self.T)
+
+    def steps(self, start: int, stop: int, device: torch.device) -> Tensor:
+        """The lengths of steps start, ..., stop − 1, in float64."""
+        if self.uniform:
+            return torch.full((stop - start,), self.T / self.n, dtype=torch.float64, device=device)
+        return self.times(start, stop, device).diff()
+
+    def bridge(self, start: int, stop: int, device: torch.device) -> Bridge:
+        """The bridge's coefficients for a window, in float64."""
+        step = by_block(self.steps(start, stop, device))
+        ahead = step.flip(-1).cumsum(-1).flip(-1)  # from a step's start to its block's end
+        after = torch.nn.functional.pad(ahead[:, 1:], (0, 1))
+        pull = step / ahead
+        spread = torch.sqrt(pull * after)
+        return Bridge(pull.flatten()[: stop - start], spread.flatten()[: stop - start], ahead[:, 0].sqrt())
+
+
+def by_block(steps: Tensor) -> Tensor:
+    """The last axis cut into (blocks, steps of a block), with zeros after the last step."""
+    width = min(BLOCK, steps.shape[-1])
+    return torch.nn.functional.pad(steps, (0, -steps.shape[-1] % width)).unflatten(-1, (-1, width))
