@@ -27,9 +27,18 @@ Function = Callable[..., Any]
 Device = torch.device | str | None
 
 
-def brownian_increments(paths: int = 2048, n: int | None = None, T: float | None = None, seed: int = 0,
-                        first_path: int = 0, *, times: Any = None, dtype: torch.dtype | None = None,
-                        device: Device = None, backend: str = "auto") -> Tensor:
+def brownian_increments(
+    paths: int = 2048,
+    n: int | None = None,
+    T: float | None = None,
+    seed: int = 0,
+    first_path: int = 0,
+    *,
+    times: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> Tensor:
     """The increments W(t_{i+1}) − W(t_i), as a (paths, n) tensor. Row j is path first_path + j of the seed.
 
     The mesh has n equal steps on [0, T], with T = 1 by default, or is given by times. These are the paths
@@ -41,8 +50,12 @@ def brownian_increments(paths: int = 2048, n: int | None = None, T: float | None
     mesh = Mesh.checked(n, T, times)
     chosen = Settings.checked(paths, first_path, seed, dtype, device, backend).paths
     dtype = dtype or chosen.dtype
-    fits_in_memory(f"A {chosen.count:,} × {mesh.n:,} tensor", chosen.count * mesh.n * dtype.itemsize, chosen.device,
-                   "Take it in parts with first_path=, or use integrate or expectation, which stream and never store it.")
+    fits_in_memory(
+        f"A {chosen.count:,} × {mesh.n:,} tensor",
+        chosen.count * mesh.n * dtype.itemsize,
+        chosen.device,
+        "Take it in parts with first_path=, or use integrate or expectation, which stream and never store it.",
+    )
     result = torch.empty(chosen.count, mesh.n, dtype=dtype, device=chosen.device)
     source = walker([Wiener()], mesh, chosen, None if backend == "fused" else chosen.count * mesh.n)
     for batch, windows in eager.chunks(chosen, mesh):
@@ -61,9 +74,21 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, *noises: Any) -> Cal
     return lambda batch: ready.run(batch).outputs[0].to(paths.dtype)
 
 
-def integrate(f: Function, n: int | None = None, paths: int = 2048, *, T: float | None = None, times: Any = None,
-              seed: int = 0, first_path: int = 0, noise_x: Any = None, noise_w: Any = None,
-              dtype: torch.dtype | None = None, device: Device = None, backend: str = "auto") -> Tensor:
+def integrate(
+    f: Function,
+    n: int | None = None,
+    paths: int = 2048,
+    *,
+    T: float | None = None,
+    times: Any = None,
+    seed: int = 0,
+    first_path: int = 0,
+    noise_x: Any = None,
+    noise_w: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> Tensor:
     """A_n = Σ X̃(t_i) (W̃(t_{i+1}) − W̃(t_i)) with X = f(t, W), on each of the paths: the paper's Algorithm 1.
 
     The mesh has n equal steps on [0, T], with T = 1 by default, or is given by times. Returns (paths,).
@@ -73,8 +98,12 @@ def integrate(f: Function, n: int | None = None, paths: int = 2048, *, T: float 
     """
     mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, first_path, seed, dtype, device, backend)
     chosen = settings.paths
-    fits_in_memory(f"The result for {chosen.count:,} paths", 2 * chosen.count * chosen.dtype.itemsize, chosen.device,
-                   "Take it in parts with first_path=, or use expectation, which streams.")
+    fits_in_memory(
+        f"The result for {chosen.count:,} paths",
+        2 * chosen.count * chosen.dtype.itemsize,
+        chosen.device,
+        "Take it in parts with first_path=, or use expectation, which streams.",
+    )
     integrals = _integrals(f, mesh, settings, noise_x, noise_w)
     result = torch.cat([integrals(batch) for batch in chosen.batches(sampling.batch_size(chosen))])
     if readable(result) and (count := int((~result.isfinite()).sum())):
@@ -82,9 +111,20 @@ def integrate(f: Function, n: int | None = None, paths: int = 2048, *, T: float 
     return result
 
 
-def expectation(f: Function, payoff: Function, n: int, paths: int = 2048, *, T: float = 1.0, seed: int = 0,
-                noise_x: Any = None, noise_w: Any = None, dtype: torch.dtype | None = None, device: Device = None,
-                backend: str = "auto") -> Estimate:
+def expectation(
+    f: Function,
+    payoff: Function,
+    n: int,
+    paths: int = 2048,
+    *,
+    T: float = 1.0,
+    seed: int = 0,
+    noise_x: Any = None,
+    noise_w: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> Estimate:
     """E payoff(A_n), with the 95% interval of its Monte Carlo error. `weak_error` measures the bias of n.
 
     >>> second_moment = expectation(lambda t, w: w, lambda y: y * y, n=4, paths=10_000)
@@ -116,9 +156,22 @@ def _curve(study: Study, *noises: Any) -> ErrorCurve:
     return result.curve
 
 
-def strong_error(f: Function, n: int | Iterable[int], paths: int = 2048, refine: int = 1000, r: float = 2, *,
-                 T: float = 1.0, grading: float = 1.0, seed: int = 0, noise_x: Any = None, noise_w: Any = None,
-                 dtype: torch.dtype | None = None, device: Device = None, backend: str = "auto") -> ErrorCurve:
+def strong_error(
+    f: Function,
+    n: int | Iterable[int],
+    paths: int = 2048,
+    refine: int = 1000,
+    r: float = 2,
+    *,
+    T: float = 1.0,
+    grading: float = 1.0,
+    seed: int = 0,
+    noise_x: Any = None,
+    noise_w: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> ErrorCurve:
     """‖I − A_n‖_r = (E |I − A_n|^r)^(1/r) for each n, on the mesh t_i = T (i/n)^grading.
 
     I is the integrand's exact integral if it declares one. Otherwise it is the sum with exact information, on
@@ -132,13 +185,28 @@ def strong_error(f: Function, n: int | Iterable[int], paths: int = 2048, refine:
     return _curve(Study.checked(f, n, settings, T=T, grading=grading, refine=refine, r=r), noise_x, noise_w)
 
 
-def weak_error(f: Function, payoff: Function, n: int | Iterable[int], paths: int = 2048, refine: int = 1000, *,
-               T: float = 1.0, grading: float = 1.0, seed: int = 0, noise_x: Any = None, noise_w: Any = None,
-               dtype: torch.dtype | None = None, device: Device = None, backend: str = "auto") -> ErrorCurve:
+def weak_error(
+    f: Function,
+    payoff: Function,
+    n: int | Iterable[int],
+    paths: int = 2048,
+    refine: int = 1000,
+    *,
+    T: float = 1.0,
+    grading: float = 1.0,
+    seed: int = 0,
+    noise_x: Any = None,
+    noise_w: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> ErrorCurve:
     """|E payoff(A_n) − E payoff(I)| for each n, with I as in `strong_error`.
 
     A point whose interval contains zero has the status "unresolved", and is left out of the order.
     """
     settings = Settings.checked(paths, 0, seed, dtype, device, backend)
     sampling.checked_payoff(payoff, settings.paths)
-    return _curve(Study.checked(f, n, settings, T=T, grading=grading, refine=refine, payoff=payoff), noise_x, noise_w)
+    return _curve(
+        Study.checked(f, n, settings, T=T, grading=grading, refine=refine, payoff=payoff), noise_x, noise_w
+    )

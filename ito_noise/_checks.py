@@ -53,8 +53,9 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def real(name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf,
-         at_most: float = math.inf) -> float:
+def real(
+    name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf, at_most: float = math.inf
+) -> float:
     """value as a finite float within the given bounds."""
     if isinstance(value, Tensor) and value.ndim == 0:
         if value.requires_grad:
@@ -100,7 +101,9 @@ def fits_in_memory(what: str, size: int, device: torch.device, remedy: str) -> N
     else:
         return
     if size > room:
-        raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory and {device} has {room / 1e9:.1f} GB. {remedy}")
+        raise InputError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory and {device} has {room / 1e9:.1f} GB. {remedy}"
+        )
 
 
 def not_finite(count: int, paths: int, what: str) -> str:

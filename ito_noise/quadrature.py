@@ -62,8 +62,11 @@ def _check_shapes(x: torch.Size, path: torch.Size, increments: bool) -> None:
             f"{name} has shape {tuple(path)}, which holds no step. Time is the last axis: flatten or transpose a column."
         )
     if x[-1] not in (steps, steps + 1):
-        unit, hint = ("increments", "If this is the path, pass w=.") if increments else (
-            "points", "If these are increments, pass dw=.")
+        unit, hint = (
+            ("increments", "If this is the path, pass w=.")
+            if increments
+            else ("points", "If these are increments, pass dw=.")
+        )
         raise InputError(f"{name} has {path[-1]} {unit} but x has {x[-1]}; x needs {steps} or {steps + 1}. {hint}")
     if any(a != b and a != 1 and b != 1 for a, b in zip(x[-2::-1], path[-2::-1], strict=False)):
         raise InputError(

@@ -23,17 +23,40 @@ def entries(single: bool) -> dict[str, tuple[str, Callable[[mp.mpf], mp.mpf], li
     log = (
         ("(log(1 + f) − f) / f²", lambda f: (mp.log1p(f) - f) / f**2, [root(0.5) - 1, root(2) - 1], 8)
         if single
-        else ("(2 atanh(s) / s − 2) / z, z = s²", lambda z: (2 * mp.atanh(root(z)) / root(z) - 2) / z, [0, 0.02944], 7)
+        else (
+            "(2 atanh(s) / s − 2) / z, z = s²",
+            lambda z: (2 * mp.atanh(root(z)) / root(z) - 2) / z,
+            [0, 0.02944],
+            7,
+        )
     )
     return {
-        "EXP": ("(exp(r) − 1 − r) / r²", lambda r: (mp.expm1(r) - r) / r**2 if abs(r) > 1e-20 else mp.mpf(0.5),
-                [-HALF_LN2, HALF_LN2], 5 if single else 11),
+        "EXP": (
+            "(exp(r) − 1 − r) / r²",
+            lambda r: (mp.expm1(r) - r) / r**2 if abs(r) > 1e-20 else mp.mpf(0.5),
+            [-HALF_LN2, HALF_LN2],
+            5 if single else 11,
+        ),
         "LOG": log,
-        "SIN": ("(sin(r) / r − 1) / z, z = r²", lambda z: (mp.sinc(root(z)) - 1) / z, [0, HALF_PI**2], 4 if single else 8),
-        "COS": ("(cos(r) − 1) / z, z = r²", lambda z: (mp.cos(root(z)) - 1) / z, [0, HALF_PI**2], 5 if single else 8),
+        "SIN": (
+            "(sin(r) / r − 1) / z, z = r²",
+            lambda z: (mp.sinc(root(z)) - 1) / z,
+            [0, HALF_PI**2],
+            4 if single else 8,
+        ),
+        "COS": (
+            "(cos(r) − 1) / z, z = r²",
+            lambda z: (mp.cos(root(z)) - 1) / z,
+            [0, HALF_PI**2],
+            5 if single else 8,
+        ),
         "ERF": ("erf(a) / a, z = a²", lambda z: mp.erf(root(z)) / root(z), [0, 1], 7 if single else 13),
-        "ERFC": (f"log(erfc(a)) + a², with a in [1, {top}] mapped to [−1, 1]", log_erfcx(top), [-1, 1],
-                 10 if single else 28),
+        "ERFC": (
+            f"log(erfc(a)) + a², with a in [1, {top}] mapped to [−1, 1]",
+            log_erfcx(top),
+            [-1, 1],
+            10 if single else 28,
+        ),
     }
 
 
@@ -44,7 +67,9 @@ def main() -> None:
         for kind in ("f32", "f64"):
             about, function, (low, high), terms = entries(kind == "f32")[name]
             fit, error = mp.chebyfit(function, [low + mp.mpf(10) ** -25, high], terms, error=True)
-            lines.append(f"    # {about}, on [{float(low):.4g}, {float(high):.4g}]; absolute error {float(error):.1e}")
+            lines.append(
+                f"    # {about}, on [{float(low):.4g}, {float(high):.4g}]; absolute error {float(error):.1e}"
+            )
             lines += [f'    "{kind}": (', *(f"        {float(c)!r}," for c in reversed(fit)), "    ),"]
         lines.append("}")
     target = Path(__file__).parents[1] / "ito_noise" / "backends" / "coefficients.py"

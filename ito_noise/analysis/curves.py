@@ -50,7 +50,9 @@ class ErrorCurve:
     def __str__(self) -> str:
         rows = [
             f"{n:>9} {error:>11.4g}  [{low:.4g}, {high:.4g}]{'' if status == 'fitted' else '  ' + status}"
-            for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True)
+            for n, error, low, high, status in zip(
+                self.n, self.error, self.low, self.high, self.status, strict=True
+            )
         ]
         order = "no order" if math.isnan(self.order.value) else f"order {self.order}"
         return "\n".join([f"{'n':>9} {'error':>11}  95% interval", *rows, order, *self.notes])
@@ -72,7 +74,9 @@ class Measured:
         return [intervals.size(self.moments, len(self.n) + j) for j in range(len(self.n))]
 
     def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
-        return intervals.slope(self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points])
+        return intervals.slope(
+            self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points]
+        )
 
     def resolved(self, estimate: Estimate) -> bool:
         return estimate.value > self.resolution and (self.moments.r is not None or estimate.low > 0)
@@ -89,9 +93,15 @@ class Measured:
         found = []
         if broken := [j for j in points if moments.not_finite[j]]:
             worst = max(broken, key=lambda j: moments.not_finite[j])
-            found.append(not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error"))
+            found.append(
+                not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error")
+            )
         errors = self.errors()
-        few = [(c, self.n[j]) for j in points if errors[j].value > self.resolution and (c := intervals.carriers(moments, j))]
+        few = [
+            (c, self.n[j])
+            for j in points
+            if errors[j].value > self.resolution and (c := intervals.carriers(moments, j))
+        ]
         if few:
             found.append(intervals.few_paths(min(few)[0], moments.count, f" at n = {min(few)[1]}"))
         return found
@@ -113,8 +123,14 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
     falling = trend < (0 if measured.vanishing else _FALLING)
     status = [_status(measured, error, noise, falling) for error, noise in zip(errors, noises, strict=True)]
     fitted = [j for j, word in enumerate(status) if word == "fitted"]
-    curve = ErrorCurve(list(measured.n), [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
-                       -measured.slope(fitted), status)
+    curve = ErrorCurve(
+        list(measured.n),
+        [e.value for e in errors],
+        [e.low for e in errors],
+        [e.high for e in errors],
+        -measured.slope(fitted),
+        status,
+    )
     noisy = [j for j, word in enumerate(status) if word == "noisy"]
     if noisy and trend > _FLAT and curve.low[-1] > np.nanmin(curve.high):
         curve = _rising(curve, measured, noisy)
@@ -122,7 +138,9 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
         curve = _levelled(curve, noises[-1], noisy, exact)
     notes = list(curve.notes)
     if unresolved := [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]:
-        notes.append(f"Unresolved at n = {', '.join(unresolved)}: the interval contains zero. More paths would resolve it.")
+        notes.append(
+            f"Unresolved at n = {', '.join(unresolved)}: the interval contains zero. More paths would resolve it."
+        )
     if len(fitted) < 2 <= len(status):
         reason = "are free of noise" if noisy else "stand clear of zero"
         notes.append(f"No order is given, since fewer than two points {reason}.")
@@ -139,14 +157,20 @@ def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCur
     dominated = [j for j in rising if noises[j].value > _DOMINANT * curve.error[j]]
     growth = measured.slope(dominated if len(dominated) > 1 else noisy[-2:], of_noise=True)
     note = f"The error is least at n = {curve.n[best]} and then rises: the noise's part grows like n^{growth.value:.2f}."
-    return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
+    return replace(
+        curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note]
+    )
 
 
 def _levelled(curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None) -> ErrorCurve:
     level = [j for j in noisy if all(1 / _LEVEL <= e / floor.value <= _LEVEL for e in curve.error[j:])]
     if level:
-        note = f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
-        return replace(curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note])
+        note = (
+            f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
+        )
+        return replace(
+            curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note]
+        )
     if exact is None or not exact.order.value > 0.05 or exact.status[-1] != "fitted":
         return replace(curve, floor=floor, notes=[f"The noise sets a floor of {floor.value:.3g}."])
     excess = exact.error[-1] / (floor.value * math.sqrt(_LEVEL**2 - 1))

@@ -44,8 +44,14 @@ class Moments:
 
     def _rescaled(self, scale: np.ndarray) -> "Moments":
         factor = (self.scale / scale) ** (self.r or 1)
-        return replace(self, scale=scale, mean=self.mean * factor, products=self.products * np.outer(factor, factor),
-                       cubes=self.cubes * factor**3, fourths=self.fourths * factor**4)
+        return replace(
+            self,
+            scale=scale,
+            mean=self.mean * factor,
+            products=self.products * np.outer(factor, factor),
+            cubes=self.cubes * factor**3,
+            fourths=self.fourths * factor**4,
+        )
 
     def __add__(self, other: "Moments") -> "Moments":
         """The moments of both samples together: each part's central sums, moved to the common mean."""

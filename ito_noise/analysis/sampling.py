@@ -26,7 +26,9 @@ def total(sample: Callable[[Paths], list[Any]], paths: Paths, size: int) -> list
 
 def checked_payoff(payoff: Any, paths: Paths) -> Callable[[Tensor], Tensor]:
     if isinstance(payoff, type) or not callable(payoff):
-        raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {payoff!r}.")
+        raise InputError(
+            f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {payoff!r}."
+        )
     probe.check_signature(payoff, "payoff", ["y"])
     checked = probe.elementwise(payoff, "payoff", [probe.sample_values(0, 3, paths.dtype, paths.device)], like=0)
     # A payoff such as the put would turn an infinite integral into an innocent zero.

@@ -16,7 +16,7 @@ from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.declared import Declared, declared
 from ito_noise.backends.engine import Settings, engine
-from ito_noise.backends.fused import Outcome, Replay
+from ito_noise.backends.fused import Fused, Outcome, Replay
 from ito_noise.backends.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
@@ -42,13 +42,26 @@ class Study:
     reuse: Reuse | None = None
 
     @classmethod
-    def checked(cls, f: Any, n: Any, settings: Settings, *, T: Any, grading: Any, refine: Any, r: Any = 2,
-                payoff: Any = None) -> "Study":
+    def checked(
+        cls,
+        f: Any,
+        n: Any,
+        settings: Settings,
+        *,
+        T: Any,
+        grading: Any,
+        refine: Any,
+        r: Any = 2,
+        payoff: Any = None,
+    ) -> "Study":
         listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
         listed = list(listed) if hasattr(listed, "__iter__") and not isinstance(listed, str) else [listed]
         if not listed:
             raise InputError("n is empty. Give the numbers of steps to compare, such as [4, 16, 64].")
-        meshes = tuple(Mesh.checked(each, T, grading=grading) for each in sorted({whole("n", x, 1, MAX_STEPS) for x in listed}))
+        meshes = tuple(
+            Mesh.checked(each, T, grading=grading)
+            for each in sorted({whole("n", x, 1, MAX_STEPS) for x in listed})
+        )
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
         integrand = declared(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
         if integrand.exact is None:
@@ -76,7 +89,9 @@ class Study:
     def work(self, noises: int) -> int:
         """Path-steps for so many noises, the cheap steps over recorded paths counting as a quarter each."""
         steps = sum(
-            each.fine.n * (1 + noises) if each.direct else each.fine.n + (1 + noises) * sum(m.n for m in each.meshes) // 4
+            each.fine.n * (1 + noises)
+            if each.direct
+            else each.fine.n + (1 + noises) * sum(m.n for m in each.meshes) // 4
             for each in self.passes()
         )
         return self.settings.paths.count * steps
@@ -96,7 +111,9 @@ class _Runner:
         work = study.work(len(noises) - 1)
         schemes = [Scheme(study.integrand, each) for each in noises]
         self.fine = engine(schemes[0], plan.fine, study.settings, work, record=not plan.direct)
-        self.coarse = {m.n: [engine(s, m, study.settings, work, replay=not plan.direct) for s in schemes] for m in plan.meshes}
+        self.coarse = {
+            m.n: [engine(s, m, study.settings, work, replay=not plan.direct) for s in schemes] for m in plan.meshes
+        }
         self.nodes: Tensor | None = None
         if not plan.direct:
             nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes}
@@ -133,13 +150,16 @@ class Result(NamedTuple):
     measured: Measured
     exact: ErrorCurve  # the same paths under exact information
     spread: float  # the standard deviation of the reference, or of its payoff
+    backend: str  # of the reference pass
 
 
 def _batch_size(study: Study, noises: int) -> int:
     paths = study.settings.paths
     nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
     size = nodes * len(study.integrand.drivers) * paths.dtype.itemsize
-    fits_in_memory(f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n.")
+    fits_in_memory(
+        f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
+    )
     size += 64 * noises * len(study.meshes)
     room = _RECORD_BYTES * (1 if paths.device.type == "cpu" else 16)
     return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
@@ -160,7 +180,9 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
         references = torch.stack([valued(found[steps][0]) for steps in n])
         sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
-        overflows = np.array([sum(float(found[steps][1][i].overflows.sum()) for steps in n) for i in range(len(distinct))])
+        overflows = np.array(
+            [sum(float(found[steps][1][i].overflows.sum()) for steps in n) for i in range(len(distinct))]
+        )
         moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
         return [overflows, Moments.of(references[-1:], None), *moments]
 
@@ -169,12 +191,18 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     overflows, reference, *moments = sampling.total(sample, study.settings.paths, size)
     spread = float(reference.scale[0] * math.sqrt(reference.squares[0] / reference.count))
     resolution = 8 * torch.finfo(dtype).eps * math.hypot(spread, np.nan_to_num(intervals.mean(reference, 0).value))
-    measured = [Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)]
+    measured = [
+        Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)
+    ]
     exact = curves.read(measured[0])
     places = iter(range(1, len(distinct)))
-    return [_result(study, measured[i], exact, spread) for i in [0 if each.exact else next(places) for each in noises]]
+    backend = "fused" if isinstance(runners[0].fine, Fused) else "torch"
+    return [
+        _result(study, measured[i], exact, spread, backend)
+        for i in [0 if each.exact else next(places) for each in noises]
+    ]
 
 
-def _result(study: Study, measured: Measured, exact: ErrorCurve, spread: float) -> Result:
+def _result(study: Study, measured: Measured, exact: ErrorCurve, spread: float, backend: str) -> Result:
     curve, warnings = curves.read(measured, exact), measured.warnings()
-    return Result(replace(curve, notes=curve.notes + warnings), warnings, measured, exact, spread)
+    return Result(replace(curve, notes=curve.notes + warnings), warnings, measured, exact, spread, backend)

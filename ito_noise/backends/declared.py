@@ -26,7 +26,9 @@ class Declared:
 
 def _wants_horizon(function: Callable[..., Any]) -> bool:
     try:
-        parameters = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function).parameters
+        parameters = inspect.signature(
+            function.forward if isinstance(function, torch.nn.Module) else function
+        ).parameters
     except (TypeError, ValueError):
         return False
     return "T" in parameters and parameters["T"].default is inspect.Parameter.empty
@@ -38,13 +40,20 @@ def _drivers(f: Any, T: float) -> tuple[Driver, ...]:
         raise InputError(f"drivers must be a list of drivers.Wiener() and drivers.Poisson(rate); got {given!r}.")
     for driver in given:
         if isinstance(driver, Poisson) and driver.rate * T > MAX_JUMPS:
-            raise InputError(f"rate × T must be at most {MAX_JUMPS:g}; got {driver.rate * T:g}. Use a Wiener driver.")
+            raise InputError(
+                f"rate × T must be at most {MAX_JUMPS:g}; got {driver.rate * T:g}. Use a Wiener driver."
+            )
     return tuple(given)
 
 
-def sample_drivers(drivers: tuple[Driver, ...], T: float, dtype: torch.dtype, device: torch.device) -> list[torch.Tensor]:
+def sample_drivers(
+    drivers: tuple[Driver, ...], T: float, dtype: torch.dtype, device: torch.device
+) -> list[torch.Tensor]:
     values = [probe.sample_values(i, math.sqrt(T), dtype, device) for i in range(len(drivers))]
-    return [(x / math.sqrt(T)).abs().round() if isinstance(d, Poisson) else x for d, x in zip(drivers, values, strict=True)]
+    return [
+        (x / math.sqrt(T)).abs().round() if isinstance(d, Poisson) else x
+        for d, x in zip(drivers, values, strict=True)
+    ]
 
 
 def declared(f: Any, T: float, dtype: torch.dtype, device: torch.device) -> Declared:
@@ -52,7 +61,9 @@ def declared(f: Any, T: float, dtype: torch.dtype, device: torch.device) -> Decl
         raise InputError(f"The integrand is the class {f.__name__}; pass an instance, {f.__name__}().")
     source = f.function if isinstance(f, Integrand) else f
     if not callable(source):
-        raise InputError(f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama.")
+        raise InputError(
+            f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama."
+        )
     further = _drivers(f, T)
     drivers = (Wiener(), *further)
     horizon = {"T": T} if _wants_horizon(source) else {}

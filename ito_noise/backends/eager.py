@@ -21,7 +21,9 @@ Walk = Callable[[Paths, int, int, Tensor], walk.Window]
 def chunks(paths: Paths, mesh: Mesh) -> list[tuple[Paths, list[tuple[int, int]]]]:
     """Batches of paths, each with its windows of time, sized for a CPU's cache or to keep a GPU busy."""
     elements = 2**18 if paths.device.type == "cpu" else 2**23
-    return [(batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))]
+    return [
+        (batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))
+    ]
 
 
 @dataclass
@@ -45,7 +47,9 @@ class _TensorSteps:
 
     def site(self, purpose: Purpose) -> Site:
         # A node of W takes the draw of the step that ends there.
-        times, first = (self.times, self.start - 1) if purpose == Purpose.NOISE_W else (self.times[:, :-1], self.start)
+        times, first = (
+            (self.times, self.start - 1) if purpose == Purpose.NOISE_W else (self.times[:, :-1], self.start)
+        )
         return _TensorSite(times.to(self.paths.dtype), times, self.mesh.n, self.mesh.T, self.paths, purpose, first)
 
     def change(self, observe: Callable[[Site, Sequence[Any]], list[Any]]) -> list[Any]:
@@ -62,7 +66,9 @@ class Eager:
 
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
         drivers = self.scheme.integrand.drivers
-        record = torch.empty(len(drivers), 0 if nodes is None else len(nodes), paths.count, dtype=paths.dtype, device=paths.device)
+        record = torch.empty(
+            len(drivers), 0 if nodes is None else len(nodes), paths.count, dtype=paths.dtype, device=paths.device
+        )
         totals, positions = [], []
         for batch, windows in chunks(paths, self.mesh):
             part = slice(batch.first - paths.first, batch.first - paths.first + batch.count)

@@ -97,7 +97,9 @@ def _log_terms(x: Value) -> tuple[Value, Value, Value]:
 
 def _log_limits(x: Value, result: Value) -> Value:
     k = x.k
-    return k.where(x > 0, k.where(x < math.inf, result, x), k.where(x.equals(0), k.constant(-math.inf, x.type), math.nan))
+    return k.where(
+        x > 0, k.where(x < math.inf, result, x), k.where(x.equals(0), k.constant(-math.inf, x.type), math.nan)
+    )
 
 
 def log(x: Value) -> Value:

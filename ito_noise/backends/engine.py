@@ -57,7 +57,9 @@ def checked_device(given: Any) -> torch.device:
     except (RuntimeError, TypeError):
         raise InputError(f"Unknown device {given!r}. Use 'cpu', 'cuda' or 'cuda:1', say.") from None
     if device.type in ("mps", "meta"):
-        raise InputError(f"Device {given!r} cannot compute in float64, which sums and times need. Use device='cpu'.")
+        raise InputError(
+            f"Device {given!r} cannot compute in float64, which sums and times need. Use device='cpu'."
+        )
     if device.type != "cuda":
         return device
     if (device.index or 0) >= torch.cuda.device_count():
@@ -88,20 +90,31 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
     return partial(walk.walk, drivers, mesh)
 
 
-def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, *, replay: bool = False,
-           record: bool = False) -> Fused | Eager:
+def engine(
+    scheme: Scheme, mesh: Mesh, settings: Settings, work: int, *, replay: bool = False, record: bool = False
+) -> Fused | Eager:
     """The scheme, ready to run. work is the size of the whole job in path-steps."""
     paths, integrand = settings.paths, scheme.integrand
     if settings.backend != "torch":
         try:
             integral = tracing.trace(scheme, mesh, paths.dtype, paths.device)
             graph = integral.graph
-            if torch.is_grad_enabled() and (any(getattr(x, "requires_grad", False) for x in graph.constants) or any(c.parameters for c in graph.columns)):
+            if torch.is_grad_enabled() and (
+                any(getattr(x, "requires_grad", False) for x in graph.constants)
+                or any(c.parameters for c in graph.columns)
+            ):
                 raise Untraceable("it needs a gradient")
             if settings.backend == "fused" or work > SMALL_WORK:
                 tracing.confirm(integrand, mesh.T, paths.dtype, paths.device)
-                program = Program.of(graph, [integral.index], integrand.drivers, mesh, replay=replay,
-                                     records=("values",) if record else (), sparse=record)
+                program = Program.of(
+                    graph,
+                    [integral.index],
+                    integrand.drivers,
+                    mesh,
+                    replay=replay,
+                    records=("values",) if record else (),
+                    sparse=record,
+                )
                 fused.load(program, paths.device)
                 return Fused(program, graph, integrand.drivers, mesh)
         except Untraceable as reason:

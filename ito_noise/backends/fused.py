@@ -58,10 +58,20 @@ def _uniform_block(n: int, T: float, steps: int, device: torch.device) -> Bridge
 def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> dict[str, Tensor]:
     types = (paths.dtype, paths.dtype, torch.float64)
     if not mesh.uniform:
-        return {name: x.to(dtype) for name, x, dtype in zip(Bridge._fields, mesh.bridge(start, stop, paths.device), types, strict=True)}
+        return {
+            name: x.to(dtype)
+            for name, x, dtype in zip(Bridge._fields, mesh.bridge(start, stop, paths.device), types, strict=True)
+        }
     blocks, rest = divmod(stop - start, BLOCK)  # all full blocks are alike
-    parts = [(_uniform_block(mesh.n, mesh.T, steps, paths.device), times) for steps, times in ((BLOCK, blocks), (rest, 1)) if steps and times]
-    return {name: torch.cat([part[i].to(types[i]).repeat(times) for part, times in parts]) for i, name in enumerate(Bridge._fields)}
+    parts = [
+        (_uniform_block(mesh.n, mesh.T, steps, paths.device), times)
+        for steps, times in ((BLOCK, blocks), (rest, 1))
+        if steps and times
+    ]
+    return {
+        name: torch.cat([part[i].to(types[i]).repeat(times) for part, times in parts])
+        for i, name in enumerate(Bridge._fields)
+    }
 
 
 @dataclass(frozen=True)
@@ -73,8 +83,14 @@ class Fused:
     drivers: Sequence[Driver]
     mesh: Mesh
 
-    def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None,
-            window: tuple[int, int, Tensor] | None = None) -> Outcome:
+    def run(
+        self,
+        paths: Paths,
+        *,
+        nodes: Tensor | None = None,
+        replay: Replay | None = None,
+        window: tuple[int, int, Tensor] | None = None,
+    ) -> Outcome:
         """Walk the whole mesh, or only a window (start, stop, position). A sparse program records at `nodes`."""
         program, device = self.program, paths.device
         kernel = load(program, device)
@@ -84,7 +100,9 @@ class Fused:
         carry = self._first_carry(position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
-        record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
+        record = torch.empty(
+            program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device
+        )
         arguments: dict[str, Any] = {
             "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
@@ -102,11 +120,15 @@ class Fused:
                 _progress.advance(paths.count * (last - first))
         carry = carry[:, : paths.count]
         outputs = carry[[program.carried[i] for i in program.outputs]]
-        return Outcome(outputs, record[..., : paths.count], carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1])
+        return Outcome(
+            outputs, record[..., : paths.count], carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1]
+        )
 
     def _constants(self, device: torch.device) -> Tensor:
         given = self.graph.constants
-        constants = torch.tensor([0.0 if isinstance(x, Tensor) else x for x in given] + [0.0], dtype=torch.float64, device=device)
+        constants = torch.tensor(
+            [0.0 if isinstance(x, Tensor) else x for x in given] + [0.0], dtype=torch.float64, device=device
+        )
         for place, x in enumerate(given):
             if isinstance(x, Tensor):
                 constants[place] = x.detach().reshape(())
@@ -122,7 +144,9 @@ class Fused:
             carry[program.carried[i]] = constants[program.nodes[first].detail]
         return carry
 
-    def _tables(self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None) -> dict[str, Tensor]:
+    def _tables(
+        self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None
+    ) -> dict[str, Tensor]:
         program, mesh, device = self.program, self.mesh, paths.device
         tables = _bridge(mesh, start, stop, paths) if replay is None else {"node": replay.nodes[start : stop + 1]}
         columns = [program.nodes[i].detail for i in program.having("column")]
@@ -173,7 +197,10 @@ def _padded(record: Tensor, width: int) -> Tensor:
     """The record with its paths side by side in memory, and room for a whole last tile."""
     drivers, nodes, count = record.shape
     stride = record.stride(1)
-    roomy = record.untyped_storage().nbytes() >= (record.storage_offset() + drivers * nodes * stride) * record.element_size()
+    roomy = (
+        record.untyped_storage().nbytes()
+        >= (record.storage_offset() + drivers * nodes * stride) * record.element_size()
+    )
     if record.stride() == (nodes * stride, stride, 1) and stride >= width and roomy:
         return record
     padded = record.new_zeros(drivers, nodes, width)

@@ -51,7 +51,9 @@ class Graph:
             x = self.add("column", detail=_place(self.columns, x))
         elif isinstance(x, Tensor):
             if x.numel() != 1 or x.is_complex():
-                raise Untraceable(f"it uses a tensor of shape {tuple(x.shape)}, and only single numbers can be constants")
+                raise Untraceable(
+                    f"it uses a tensor of shape {tuple(x.shape)}, and only single numbers can be constants"
+                )
             x = self.add("constant", detail=_place(self.constants, _plain(x)))
         elif isinstance(x, numbers.Real):
             # Equal numbers are not merged: the graph's structure must not depend on their values.
@@ -66,7 +68,9 @@ class Graph:
         if "input" in keywords:
             args = (keywords.pop("input"), *args)
         if name in SPELLINGS:
-            result = SPELLINGS[name](args[0] if isinstance(args[0], Symbol) else self.lift(args[0]), *args[1:], **keywords)
+            result = SPELLINGS[name](
+                args[0] if isinstance(args[0], Symbol) else self.lift(args[0]), *args[1:], **keywords
+            )
             if result is not NotImplemented:
                 return result
         args += tuple(keywords.pop(key) for key in ("other", "exponent") if key in keywords)
@@ -79,7 +83,9 @@ class Graph:
         if name in ("add", "mul") and all(getattr(arg, "dtype", None) == torch.bool for arg in args):
             name = "logical_or" if name == "add" else "logical_and"
         logical = name.startswith("logical")
-        return self.add(name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args)))
+        return self.add(
+            name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args))
+        )
 
 
 def _place(items: list[Any], item: Any) -> int:
@@ -174,8 +180,9 @@ class Symbol(_StandIn):
 class Column(_StandIn):
     EXAMPLE = 3  # the length of the example, which shows the dtype and shape that the real thing will have
 
-    def __init__(self, compute: Callable[["Values"], Tensor], example: Tensor, at_nodes: bool,
-                 parameters: dict[int, Tensor]) -> None:
+    def __init__(
+        self, compute: Callable[["Values"], Tensor], example: Tensor, at_nodes: bool, parameters: dict[int, Tensor]
+    ) -> None:
         self.compute, self.example, self.dtype, self.device = compute, example, example.dtype, example.device
         self.at_nodes = at_nodes  # wanted at t_0, ..., t_n, and not only where a step starts
         self.parameters = parameters  # the tensors in it that need a gradient, by id
@@ -206,7 +213,9 @@ class Values:
 
     times: Tensor  # (1, steps + 1), float64
     steps: Callable[[], Tensor]
-    known: dict[int, Tensor] = field(default_factory=dict)  # by the id of a column, or of a tensor that is replaced
+    known: dict[int, Tensor] = field(
+        default_factory=dict
+    )  # by the id of a column, or of a tensor that is replaced
 
     def of(self, x: Any) -> Any:
         if isinstance(x, Column) and id(x) not in self.known:

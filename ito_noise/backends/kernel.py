@@ -66,7 +66,9 @@ class _Walker:
         # A block is summed in the working precision, and the blocks in float64.
         self.totals = {i: k.variable(tile.resume(program.carried[i])) for i in program.having("sum")}
         self.sums = {i: k.variable(self.zero) for i in self.totals}
-        self.states = {i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")}
+        self.states = {
+            i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")
+        }
         self.overflows = k.variable(self.zero)
 
         drawn = {i: each.before(first) for i, each in self.draws.items() if each.purpose == Purpose.NOISE_W}
@@ -134,7 +136,11 @@ class _Walker:
             parts = {"values": self._values(), "increments": increments, "outputs": outputs}
             for part, x in enumerate(x for what in program.records for x in parts[what]):
                 line = k.argument("record_nodes") * part + slot
-                k.store(Array("record", program.real), line * k.argument("record_width") + self.tile.offset, x.to(program.real))
+                k.store(
+                    Array("record", program.real),
+                    line * k.argument("record_width") + self.tile.offset,
+                    x.to(program.real),
+                )
 
         if program.sparse:
             slot = self.tile.table("slot", row, "i64")

@@ -50,7 +50,9 @@ class _Slot:
         return self.k.line(f"getelementptr {self.k.type_of(self.like)}, ptr {self.pointer}, i64 {place.text}")
 
     def get(self, place: Value | None = None) -> Value:
-        return self.k.value(f"load {self.k.type_of(self.like)}, ptr {self._at(place)}, align {self.align}", self.like)
+        return self.k.value(
+            f"load {self.k.type_of(self.like)}, ptr {self._at(place)}, align {self.align}", self.like
+        )
 
     def set(self, value: Value, place: Value | None = None) -> None:
         value = self.k.widen(value) if self.like.wide else value
@@ -141,7 +143,9 @@ class LLVMEmitter(Emitter):
             return self.value(f"{test} {operands}", a, "bool")
         if a.type in FLOATS:
             return self.value(f"{_FLOAT_OPERATORS[operator]} {operands}", a)
-        return self.value(f"{'lshr' if (operator, a.type) == ('>>', 'u32') else _INTEGER_OPERATORS[operator]} {operands}", a)
+        return self.value(
+            f"{'lshr' if (operator, a.type) == ('>>', 'u32') else _INTEGER_OPERATORS[operator]} {operands}", a
+        )
 
     def unary(self, name: str, x: Value) -> Value:
         if name not in ("sin", "cos") or not x.wide:
@@ -150,7 +154,9 @@ class LLVMEmitter(Emitter):
         with self.loop(0, self.constant(self.lanes, "i64")) as lane:
             place = self.line(f"getelementptr {_TYPES[x.type]}, ptr {result.pointer}, i64 {lane.text}")
             one = _Slot(self, place, self.constant(0, x.type))
-            answer = self._intrinsic(name, Value(self, self.line(f"load {_TYPES[x.type]}, ptr {place}"), x.type, False))
+            answer = self._intrinsic(
+                name, Value(self, self.line(f"load {_TYPES[x.type]}, ptr {place}"), x.type, False)
+            )
             self.body.append(f"  store {self.typed(answer)}, ptr {one.pointer}")
         return result.get()
 
@@ -168,7 +174,9 @@ class LLVMEmitter(Emitter):
         size, letter = (16, "s") if x.type == "f32" else (8, "d")
         register, parts = f"<{size} x {_TYPES[x.type]}>", []
         for first in range(0, self.lanes, size):
-            a, b = (self._shuffle(self.type_of(x), v.text, "poison", range(first, first + size)) for v in (x, whole))
+            a, b = (
+                self._shuffle(self.type_of(x), v.text, "poison", range(first, first + size)) for v in (x, whole)
+            )
             operands = [f"{register} {a}", f"{register} {b}", f"{register} {a}", f"i{size} -1", "i32 4"]
             parts.append(self._call(f"llvm.x86.avx512.mask.scalef.p{letter}.512", register, operands))
         while len(parts) > 1:
@@ -192,7 +200,9 @@ class LLVMEmitter(Emitter):
     def any(self, mask: Value) -> Value:
         if not mask.wide:
             return mask
-        return Value(self, self._call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [self.typed(mask)]), "bool", False)
+        return Value(
+            self, self._call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [self.typed(mask)]), "bool", False
+        )
 
     def least(self, x: Value) -> Value:
         bits = x.bits  # non-negative floats are ordered as their bits are

@@ -53,7 +53,9 @@ OPERATIONS = {
     "round": Operation(torch.round, lambda x: x.k.rint(x)),
     "sign": Operation(torch.sign, lambda x: (x > 0).to(x.type) - (x < 0).to(x.type)),
     "maximum": Operation(
-        torch.maximum, lambda a, b: a.k.where(b.differs(b), b, a.at_least(b)), lambda y, a, b: _share(a > b, a == b)
+        torch.maximum,
+        lambda a, b: a.k.where(b.differs(b), b, a.at_least(b)),
+        lambda y, a, b: _share(a > b, a == b),
     ),
     "minimum": Operation(
         torch.minimum, lambda a, b: a.k.where(b.differs(b), b, a.at_most(b)), lambda y, a, b: _share(a < b, a == b)

@@ -24,13 +24,17 @@ def name_of(function: Any) -> str:
 
 
 def sample_times(T: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return (T * torch.tensor([[0.03, 0.17, 0.29, 0.47, 0.61, 0.79, 0.97]], dtype=torch.float64, device=device)).to(dtype)
+    return (T * torch.tensor([[0.03, 0.17, 0.29, 0.47, 0.61, 0.79, 0.97]], dtype=torch.float64, device=device)).to(
+        dtype
+    )
 
 
 def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Irregular numbers of both signs, which reach further with each path."""
     row, column = np.indices(SHAPE)
-    return torch.tensor(scale * (0.5 + 0.6 * row) * np.sin(1 + 2.4 * column + 1.7 * row + 0.9 * which), dtype=dtype, device=device)
+    return torch.tensor(
+        scale * (0.5 + 0.6 * row) * np.sin(1 + 2.4 * column + 1.7 * row + 0.9 * which), dtype=dtype, device=device
+    )
 
 
 def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
@@ -48,7 +52,9 @@ def _shaped(result: Any, like: Tensor, role: str) -> Tensor:
         raise InputError(f"The {role} must return a real tensor or a number; it returned {got}.")
     if result.shape == like.squeeze().shape:
         result = result.reshape(like.shape)
-    if result.ndim > like.ndim or any(a not in (1, b) for a, b in zip(result.shape[::-1], like.shape[::-1], strict=False)):
+    if result.ndim > like.ndim or any(
+        a not in (1, b) for a, b in zip(result.shape[::-1], like.shape[::-1], strict=False)
+    ):
         raise InputError(
             f"The {role} returned shape {tuple(result.shape)} for input of shape {tuple(like.shape)}. "
             "It must return one value for each element; drop a network's last axis with .squeeze(-1)."
@@ -83,7 +89,9 @@ class Elementwise:
             return one(result)
         parts = result if isinstance(result, tuple | list) else [result]
         if len(parts) != self.results:
-            raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
+            raise InputError(
+                f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}."
+            )
         return [one(part) for part in parts]
 
 
@@ -98,14 +106,17 @@ def check_signature(function: Callable[..., Any], role: str, names: Sequence[str
         raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
 
 
-def elementwise(function: Callable[..., Any], role: str, args: Sequence[Tensor], *, like: int = 1,
-                results: int | None = None) -> Elementwise:
+def elementwise(
+    function: Callable[..., Any], role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
+) -> Elementwise:
     """The function, once it has shown on the sample args that each result depends on its own element alone."""
     with torch.no_grad():
         checked = Elementwise(function, role, results, like, copies=_needs_copies(function, args, like))
         raw = checked._raw(args)
         whole = checked._finished(raw, args[like])
-        formats = [x.dtype for x in (*args, *(raw if isinstance(raw, tuple | list) else [raw])) if isinstance(x, Tensor)]
+        formats = [
+            x.dtype for x in (*args, *(raw if isinstance(raw, tuple | list) else [raw])) if isinstance(x, Tensor)
+        ]
         rough = torch.is_autocast_enabled(args[like].device.type) or {torch.float16, torch.bfloat16} & set(formats)
         # A matrix product sums in an order that depends on its shape.
         tolerance = 0.05 if rough else 1e-3 if args[like].is_cuda else 1e-4

@@ -24,8 +24,17 @@ class Program:
     sparse: bool = False  # only at the nodes that the table `slot` names
 
     @classmethod
-    def of(cls, graph: Graph, outputs: Sequence[int], drivers: Sequence[Driver], mesh: Mesh, *, replay: bool = False,
-           records: tuple[str, ...] = (), sparse: bool = False) -> "Program":
+    def of(
+        cls,
+        graph: Graph,
+        outputs: Sequence[int],
+        drivers: Sequence[Driver],
+        mesh: Mesh,
+        *,
+        replay: bool = False,
+        records: tuple[str, ...] = (),
+        sparse: bool = False,
+    ) -> "Program":
         def kind(driver: Driver) -> str:
             if isinstance(driver, Poisson):
                 return "counts" if poisson.counted(driver.rate, mesh) else "arrivals"

@@ -35,7 +35,10 @@ class Noises:
             if given is not None and not isinstance(given, noise._Shift):
                 raise InputError(f"{name} must be a noise, such as noise.Relative(0.01); got {given!r}.")
             if isinstance(given, noise.Analytic):
-                sample = [probe.sample_times(T, paths.dtype, paths.device), probe.sample_values(0, 1, paths.dtype, paths.device)]
+                sample = [
+                    probe.sample_times(T, paths.dtype, paths.device),
+                    probe.sample_values(0, 1, paths.dtype, paths.device),
+                ]
                 return replace(given, p=probe.elementwise(given.p, name, sample))
             return given if given and given.delta else None
 

@@ -38,7 +38,9 @@ class _TracedSteps:
 
     def site(self, purpose: Purpose) -> Site:
         at_nodes = purpose == Purpose.NOISE_W
-        t64 = Column(lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes, {})
+        t64 = Column(
+            lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes, {}
+        )
         return _TracedSite(t64.to(self.graph.dtype), t64, self.n, self.T, self.graph, purpose)
 
     def change(self, observe: Callable[[Site, Sequence[Any]], list[Any]]) -> list[Any]:
@@ -54,7 +56,9 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
     except Untraceable:
         raise
     except Exception as error:  # the function ran on real tensors, so it is the stand-ins that it cannot take
-        raise Untraceable(f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
+        raise Untraceable(
+            f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
     return graph.add("sum", term)
 
 
@@ -62,7 +66,10 @@ def confirm(integrand: Declared, T: float, dtype: torch.dtype, device: torch.dev
     """Check that the integrand does to stand-ins what it does to tensors, as `isinstance` or `+=` can prevent."""
     graph = Graph(dtype, device)
     steps = _TracedSteps(graph, len(integrand.drivers), 1, T)
-    times, drivers = probe.sample_times(T, torch.float64, device), sample_drivers(integrand.drivers, T, dtype, device)
+    times, drivers = (
+        probe.sample_times(T, torch.float64, device),
+        sample_drivers(integrand.drivers, T, dtype, device),
+    )
     with torch.no_grad():
         traced = integrand.x(steps.site(Purpose.NOISE_X).t, *steps.values)
         values = Values(torch.cat([times, times[:, -1:]], -1), lambda: times)
@@ -76,6 +83,10 @@ def confirm(integrand: Declared, T: float, dtype: torch.dtype, device: torch.dev
             elif node.op == "constant":
                 results.append(torch.as_tensor(graph.constants[node.detail], dtype=dtype, device=device))
             else:
-                results.append(values.of(graph.columns[node.detail]).to(dtype) if node.op == "column" else drivers[node.detail])
+                results.append(
+                    values.of(graph.columns[node.detail]).to(dtype)
+                    if node.op == "column"
+                    else drivers[node.detail]
+                )
         if not probe.close(results[traced.index], integrand.x(times.to(dtype), *drivers), 1e-4):
             raise Untraceable("it behaves differently when traced")

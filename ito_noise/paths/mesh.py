@@ -41,7 +41,9 @@ class Mesh:
         horizon = real("T", 1.0 if T is None else T, above=0)
         mesh = cls(whole("n", n, 1, MAX_STEPS), horizon, real("grading", grading, above=0))
         if mesh.T * mesh.n**-mesh.grading < 1e-300 or (1 - 1 / mesh.n) ** mesh.grading == 1:
-            raise InputError(f"With grading={grading}, T={horizon} and n={n} two nodes coincide. Use a grading nearer 1.")
+            raise InputError(
+                f"With grading={grading}, T={horizon} and n={n} two nodes coincide. Use a grading nearer 1."
+            )
         return mesh
 
     @classmethod
@@ -49,7 +51,9 @@ class Mesh:
         if isinstance(times, Tensor) and times.requires_grad:
             raise InputError("There is no gradient with respect to times; pass times.detach().")
         try:
-            given = torch.from_numpy(np.array(times.cpu().double().numpy() if isinstance(times, Tensor) else times, float))
+            given = torch.from_numpy(
+                np.array(times.cpu().double().numpy() if isinstance(times, Tensor) else times, float)
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"times must be a sequence of numbers ({error}).") from None
         if given.ndim != 1 or len(given) < 2:
@@ -58,7 +62,9 @@ class Mesh:
             raise InputError(f"times must start at 0; it starts at {given[0]:g}.")
         if len(wrong := torch.nonzero(~((given.diff() > 0) & given[1:].isfinite()))):
             i = int(wrong[0])
-            raise InputError(f"times must be finite and increasing; times[{i}] = {given[i]} is followed by {given[i + 1]}.")
+            raise InputError(
+                f"times must be finite and increasing; times[{i}] = {given[i]} is followed by {given[i + 1]}."
+            )
         return cls(len(given) - 1, float(given[-1]), given=given)
 
     @property

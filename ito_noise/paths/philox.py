@@ -37,7 +37,12 @@ def philox(counter: tuple[Any, Any, Any, Any], key: tuple[int, int]) -> tuple[Te
     for turn in range(ROUNDS):
         first, second = ((part + turn * step) & WORD for part, step in zip(key, KEY_STEPS, strict=True))
         left, right = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
-        a, b, c, d = ((right >> 32) ^ b ^ first) & WORD, right & WORD, ((left >> 32) ^ d ^ second) & WORD, left & WORD
+        a, b, c, d = (
+            ((right >> 32) ^ b ^ first) & WORD,
+            right & WORD,
+            ((left >> 32) ^ d ^ second) & WORD,
+            left & WORD,
+        )
     return a, b, c, d
 
 

@@ -1,0 +1,60 @@
+defaults:
+  - _self_
+  - problem: put
+  - noise_x: relative
+  - noise_w: relative
+  - payoff: put
+  - task: strong
+  - experiment: null
+  - override hydra/job_logging: stdout
+
+integrand: null  # your own, by import path; it takes the place of the problem
+n: [4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
+paths: 2048
+T: 1.0
+grading: 1.0  # t_i = T (i / n)^grading
+seed: 0
+refine: 1000
+r: 2
+delta: [0, 1.0e-3, 1.0e-2, 1.0e-1]
+decay: 0.0  # on n steps the noise level is delta n^(-decay)
+dtype: float32
+device: auto
+backend: auto
+title: null
+panels: null
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${oc.env:ITO_NOISE_RUN,run}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${oc.env:ITO_NOISE_RUN,run}_sweep
+    subdir: .  # each job names a folder after the settings that differ
+  output_subdir: null  # each result has its config.yaml beside it
+  job:
+    name: ito-noise
+  job_logging:
+    loggers:
+      fontTools: {level: WARNING}
+      matplotlib: {level: WARNING}
+  callbacks:
+    sweep_start:
+      _target_: ito_noise.app.cli.SweepStart
+  help:
+    app_name: ito-noise
+    template: |
+      ito-noise: the error of an Ito integral whose integrand X and Wiener process W are seen inexactly.
+
+      == Examples ==
+      ito-noise                                     the put problem, a curve for each noise level
+      ito-noise problem=wiener noise_x=absolute noise_w=relative_t2 delta=0.01 'n=[4,16,64]'
+      ito-noise problem=linear_sde task=weak payoff.strike=2
+      ito-noise integrand=my_file.f                 f(t, w) from my_file.py in this directory
+      ito-noise -m problem=put,poisson_exp delta=0,0.01,0.1
+      tensorboard --logdir outputs
+
+      == Groups (group=option) ==
+      $APP_CONFIG_GROUPS
+      == Settings (key=value) ==
+      $CONFIG
+      --hydra-help lists Hydra's own flags.

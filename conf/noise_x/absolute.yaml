@@ -1,0 +1,4 @@
+name: absolute
+_target_: ito_noise.noise.Absolute
+delta: ${delta}
+decay: ${decay}

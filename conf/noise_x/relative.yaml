@@ -1,0 +1,4 @@
+name: relative
+_target_: ito_noise.noise.Relative
+delta: ${delta}
+decay: ${decay}

@@ -1,0 +1,3 @@
+name: put
+_target_: ito_noise.payoffs.Put
+strike: 2.0

@@ -1,0 +1,2 @@
+name: independent_wiener
+_target_: ito_noise.integrands.IndependentWiener

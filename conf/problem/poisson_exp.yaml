@@ -1,0 +1,3 @@
+name: poisson_exp
+_target_: ito_noise.integrands.PoissonExp
+rate: 5.0

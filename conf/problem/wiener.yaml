@@ -1,0 +1,2 @@
+name: wiener
+_target_: ito_noise.integrands.Wiener
