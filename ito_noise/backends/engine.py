@@ -97,6 +97,8 @@ def engine(
     paths, integrand = settings.paths, scheme.integrand
     if settings.backend != "torch":
         try:
+            if torch._C._are_functorch_transforms_active():
+                raise Untraceable("it is called inside a torch.func transform")
             integral = tracing.trace(scheme, mesh, paths.dtype, paths.device)
             graph = integral.graph
             if torch.is_grad_enabled() and (

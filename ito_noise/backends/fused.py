@@ -29,11 +29,17 @@ class Kernel(Protocol):
 
 
 def load(program: Program, device: torch.device) -> Kernel:
-    if device.type != "cpu":
-        raise Untraceable(f"there is no fused kernel for {device.type}")
-    from ito_noise.backends import cpu
+    if device.type == "cpu":
+        from ito_noise.backends import cpu
 
-    return cpu.load(program)
+        return cpu.load(program)
+    if device.type != "cuda":
+        raise Untraceable(f"there is no fused kernel for {device.type}")
+    try:
+        from ito_noise.backends import cuda
+    except ImportError as error:
+        raise Untraceable(f"the CUDA kernel needs Triton, which cannot be imported ({error})") from None
+    return cuda.load(program)
 
 
 class Replay(NamedTuple):
@@ -50,28 +56,25 @@ class Outcome(NamedTuple):
     overflows: Tensor  # (paths,)
 
 
-@functools.lru_cache(maxsize=8)
-def _uniform_block(n: int, T: float, steps: int, device: torch.device) -> Bridge:
-    return Mesh(n, T).bridge(0, steps, device)
+def _typed(bridge: Bridge, dtype: torch.dtype) -> Bridge:
+    return Bridge(bridge.pull.to(dtype), bridge.spread.to(dtype), bridge.reach)
 
 
-def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> dict[str, Tensor]:
-    types = (paths.dtype, paths.dtype, torch.float64)
+@functools.lru_cache(maxsize=16)
+def _uniform_block(n: int, T: float, steps: int, dtype: torch.dtype) -> Bridge:
+    return _typed(Mesh(n, T).bridge(0, steps, torch.device("cpu")), dtype)
+
+
+def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> Bridge:
     if not mesh.uniform:
-        return {
-            name: x.to(dtype)
-            for name, x, dtype in zip(Bridge._fields, mesh.bridge(start, stop, paths.device), types, strict=True)
-        }
+        return _typed(mesh.bridge(start, stop, paths.device), paths.dtype)
     blocks, rest = divmod(stop - start, BLOCK)  # all full blocks are alike
-    parts = [
-        (_uniform_block(mesh.n, mesh.T, steps, paths.device), times)
-        for steps, times in ((BLOCK, blocks), (rest, 1))
-        if steps and times
-    ]
-    return {
-        name: torch.cat([part[i].to(types[i]).repeat(times) for part, times in parts])
-        for i, name in enumerate(Bridge._fields)
-    }
+    full = _uniform_block(mesh.n, mesh.T, min(BLOCK, mesh.n), paths.dtype)
+    tables = [table.to(paths.device).repeat(blocks) for table in full]
+    if rest:
+        last = _uniform_block(mesh.n, mesh.T, rest, paths.dtype)
+        tables = [torch.cat([table, more.to(paths.device)]) for table, more in zip(tables, last, strict=True)]
+    return Bridge(*tables)
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ class Fused:
         self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None
     ) -> dict[str, Tensor]:
         program, mesh, device = self.program, self.mesh, paths.device
-        tables = _bridge(mesh, start, stop, paths) if replay is None else {"node": replay.nodes[start : stop + 1]}
+        tables = _bridge(mesh, start, stop, paths)._asdict() if replay is None else {"node": replay.nodes[start : stop + 1]}
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
             values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])

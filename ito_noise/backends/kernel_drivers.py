@@ -66,7 +66,7 @@ class Stream:
         with k.loop(0, quads) as quad:
             self.words.put(quad, self.tile.words(first + quad, self.stream, self.purpose))
         with k.loop(0, quads) as quad:
-            self.draws.put(quad, self._draws([self.words.get(quad * 4 + place) for place in range(4)]))
+            self.draws.put(quad, self._draws(self.words.take(quad)))
 
     def before(self, row: Value) -> Value:
         """The draw of the step before a block's first."""

@@ -1,0 +1,91 @@
+"""The fused kernel on CUDA, compiled by Triton and launched on the current stream."""
+
+import contextlib
+import functools
+import hashlib
+import linecache
+import tempfile
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+
+from ito_noise.backends import kernel
+from ito_noise.backends.program import Program
+from ito_noise.backends.triton_source import ENTRY, TritonEmitter
+
+# Rounding relies on each operation rounding as it is written, so only an explicit fma is fused.
+_OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
+_POINTERS = {"f32": "*fp32", "f64": "*fp64", "i64": "*i64"}
+_WARPS_PER_MULTIPROCESSOR = 64  # two waves of the 32 one-warp programs that can be resident
+_lock = threading.Lock()
+
+
+def _despite_the_cache(compile: Callable[[], Any]) -> Any:
+    """Triton gives up if its cache is read-only or holds a damaged entry. That should only cost a compile."""
+    try:
+        return compile()
+    except Exception:
+        with tempfile.TemporaryDirectory() as scratch, triton.knobs.cache.scope():
+            triton.knobs.cache.dir = scratch
+            return compile()
+
+
+class CUDAKernel:
+    launch_work = 2**32
+    launch_steps = 2**21
+
+    def __init__(self, write: Callable[[TritonEmitter], None]) -> None:
+        k = TritonEmitter()
+        write(k)
+        self.lanes, self.arguments, self.source = k.lanes, k.arguments, k.source()
+        # Triton reads a kernel's source through inspect, which finds it in the line cache.
+        name = f"<ito_noise kernel {hashlib.sha256(self.source.encode()).hexdigest()[:16]}>"
+        linecache.cache[name] = (len(self.source), None, self.source.splitlines(keepends=True), name)
+        scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
+        exec(compile(self.source, name, "exec"), scope)
+        integers = [name for name, type in self.arguments.items() if type is None]
+        # Declared as 64-bit and never specialised, the integers cannot cause a second compile.
+        scope[ENTRY].__annotations__ = dict.fromkeys(integers, tl.int64)
+        self._function = triton.jit(scope[ENTRY], do_not_specialize=integers)
+        self._compiled = False
+        self._previous = threading.local()
+
+    def binary(self, capability: int) -> Any:
+        """The kernel compiled ahead of time for sm_<capability>. This needs no GPU."""
+        from triton.backends.compiler import GPUTarget
+
+        signature = {name: _POINTERS[type] if type else "i64" for name, type in self.arguments.items()}
+        source = triton.compiler.ASTSource(self._function, signature)
+        return _despite_the_cache(lambda: triton.compile(source, GPUTarget("cuda", capability, 32), _OPTIONS))
+
+    def wanted_tasks(self, device: torch.device) -> int:
+        count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+        return count * _WARPS_PER_MULTIPROCESSOR
+
+    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None:
+        device = arguments["carry"].device  # the CPU, under Triton's interpreter
+
+        def call() -> None:
+            self._function[(tasks,)](*(arguments[name] for name in self.arguments), **_OPTIONS)
+
+        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            if self._compiled:
+                call()
+            else:
+                with _lock:
+                    _despite_the_cache(call)
+                    self._compiled = True
+            if device.type == "cuda" and work > self.launch_work // 8:
+                # Stay one launch ahead of the card and no more, so that Ctrl-C and the progress bar mean something.
+                if earlier := getattr(self._previous, "event", None):
+                    earlier.synchronize()
+                self._previous.event = torch.cuda.current_stream().record_event()
+
+
+@functools.lru_cache(maxsize=256)
+def load(program: Program) -> CUDAKernel:
+    return CUDAKernel(lambda k: kernel.write(k, program))
