@@ -101,8 +101,6 @@ class Buffer(Protocol):
     def put(self, quad: Value, values: Sequence[Value]) -> None:
         """Fill the four places 4 quad, ..., 4 quad + 3."""
 
-    def take(self, quad: Value) -> list[Value]: ...
-
     def get(self, place: Value) -> Value: ...
 
 

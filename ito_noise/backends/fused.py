@@ -151,7 +151,11 @@ class Fused:
         self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None
     ) -> dict[str, Tensor]:
         program, mesh, device = self.program, self.mesh, paths.device
-        tables = _bridge(mesh, start, stop, paths)._asdict() if replay is None else {"node": replay.nodes[start : stop + 1]}
+        tables = (
+            _bridge(mesh, start, stop, paths)._asdict()
+            if replay is None
+            else {"node": replay.nodes[start : stop + 1]}
+        )
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
             values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])

@@ -46,11 +46,11 @@ class Tile:
 
 
 class Stream:
-    """One draw for each step, made a chunk at a time in short loops of their own, which a CPU overlaps best."""
+    """One draw for each step, made a chunk at a time in a loop of its own, which keeps both loops in registers."""
 
     def __init__(self, tile: Tile, purpose: int, stream: int, normal: bool) -> None:
         self.tile, self.purpose, self.stream, self.normal = tile, purpose, stream, normal
-        self.words, self.draws = tile.k.buffer("u32"), tile.k.buffer(tile.real)
+        self.draws = tile.k.buffer(tile.real)
 
     def _draws(self, words: Sequence[Value]) -> list[Value]:
         real = self.tile.real
@@ -64,9 +64,7 @@ class Stream:
     def fill(self, row: Value, steps: Value) -> None:
         k, first, quads = self.tile.k, self.tile.step(row) >> 2, (steps + 3) >> 2
         with k.loop(0, quads) as quad:
-            self.words.put(quad, self.tile.words(first + quad, self.stream, self.purpose))
-        with k.loop(0, quads) as quad:
-            self.draws.put(quad, self._draws(self.words.take(quad)))
+            self.draws.put(quad, self._draws(self.tile.words(first + quad, self.stream, self.purpose)))
 
     def before(self, row: Value) -> Value:
         """The draw of the step before a block's first."""

@@ -63,9 +63,6 @@ class _Slot:
         for offset, value in enumerate(values):
             self.set(value, quad * 4 + offset)
 
-    def take(self, quad: Value) -> list[Value]:
-        return [self.get(quad * 4 + offset) for offset in range(4)]
-
     @property
     def align(self) -> int:
         return 64 if self.like.wide else 8

@@ -15,10 +15,9 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     # Unlike maximum and minimum, clamp passes the whole gradient at a tie.
     for bound, beyond in ((min, torch.lt), (max, torch.gt)):
         if bound is not None:
-            outside = beyond(x, bound)
-            if not isinstance(bound, int | float) or math.isnan(bound):
-                outside = outside | (bound != bound)
-            x = torch.where(outside, bound, x)
+            plain = isinstance(bound, int | float) and not math.isnan(bound)
+            bound = x.graph.lift(bound)  # one node for both uses, which makes this a single instruction
+            x = torch.where(beyond(x, bound) if plain else beyond(x, bound) | bound.isnan(), bound, x)
     return x
 
 

@@ -9,7 +9,14 @@ from typing import Any
 from ito_noise.backends.emitter import COMPARISONS, FLOATS, Array, Emitter, Value
 
 ENTRY = "riemann_maruyama"
-_TYPES = {"f32": "tl.float32", "f64": "tl.float64", "i32": "tl.int32", "u32": "tl.uint32", "i64": "tl.int64", "bool": "tl.int1"}
+_TYPES = {
+    "f32": "tl.float32",
+    "f64": "tl.float64",
+    "i32": "tl.int32",
+    "u32": "tl.uint32",
+    "i64": "tl.int64",
+    "bool": "tl.int1",
+}
 
 
 @dataclass(frozen=True)
@@ -37,11 +44,8 @@ class _Registers:
         for place, value in zip(self.places, values, strict=True):
             place.set(value)
 
-    def take(self, quad: Value) -> list[Value]:
-        return [place.get() for place in self.places]
-
     def get(self, place: Value) -> Value:
-        (a, b, c, d), odd = self.take(place), (place & 1).equals(1)
+        (a, b, c, d), odd = (each.get() for each in self.places), (place & 1).equals(1)
         return self.k.where(place < 2, self.k.where(odd, b, a), self.k.where(odd, d, c))
 
 
@@ -69,7 +73,13 @@ class TritonEmitter(Emitter):
         return f"tl.broadcast_to({x.text}, [{self.lanes}])"
 
     def constant(self, number: float, type: str) -> Value:
-        text = str(int(number)) if type not in FLOATS else repr(float(number)) if math.isfinite(number) else f'float("{number}")'
+        text = (
+            str(int(number))
+            if type not in FLOATS
+            else repr(float(number))
+            if math.isfinite(number)
+            else f'float("{number}")'
+        )
         # A bare Python float would be taken as float32, whatever it meets.
         return Value(self, f"tl.full([], {text}, {_TYPES[type]})", type, False)
 

@@ -1,0 +1,58 @@
+import argparse
+import os
+import platform
+import tempfile
+import warnings
+from pathlib import Path
+
+import torch
+
+import ito_noise as ito
+from ito_noise.backends import cpu
+from scripts.benchmarks import kernels, resources
+from scripts.benchmarks.problems import INTEGRANDS
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        kernels.peers,
+        kernels.study,
+        kernels.gpu,
+        resources.scaling,
+        resources.memory,
+        resources.startup,
+        resources.code,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark", description="Prints Markdown tables, and saves them with the charts."
+    )
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default peers, study and gpu"
+    )
+    parser.add_argument("--problems", nargs="+", choices=list(INTEGRANDS), default=list(INTEGRANDS))
+    parser.add_argument("--dtypes", nargs="+", choices=["float32", "float64"], default=["float32", "float64"])
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", ito.ResultWarning)
+    print(
+        f"{platform.machine()} {cpu.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["ITO_NOISE_CACHE_DIR"] = cache  # so that compile times are real
+        for name in options.sections or ("peers", "study", "gpu"):
+            text = SECTIONS[name](options)
+            print(f"\n## {name}\n\n{text}", flush=True)
+            (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""Our two back ends beside every peer, and a whole study beside JAX."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import seaborn
+import torch
+from matplotlib.figure import Figure
+
+import ito_noise as ito
+from ito_noise.analysis.study import Study, measure
+from ito_noise.backends.engine import Settings
+from ito_noise.backends.scheme import Noises
+from scripts.benchmarks import jax_peers, numba_peer, torch_peers
+from scripts.benchmarks.problems import INTEGRANDS, PATHS, Contestant, check, interleaved, markdown, seconds
+
+
+def _contestants(problem: str, n: int, dtype: str) -> dict[str, Contestant]:
+    real = getattr(torch, dtype)
+
+    def ours(backend: str) -> Contestant:
+        return Contestant(
+            lambda seed: ito.integrate(INTEGRANDS[problem], n, PATHS, seed=seed, dtype=real, backend=backend), n
+        )
+
+    return {
+        "fused": ours("fused"),
+        "torch back end": ours("torch"),
+        "JAX, tuned": jax_peers.scan(problem, n, dtype, tuned=True),
+        "JAX": jax_peers.scan(problem, n, dtype, tuned=False),
+        "eager, chunks": torch_peers.eager(problem, n, real, chunk=128),
+        "eager, whole": torch_peers.eager(problem, n // 4, real, chunk=n // 4),
+        "Numba": numba_peer.plain(problem, n // 4, dtype),
+        "torchsde": torch_peers.euler(problem, n // 32, real),
+    }
+
+
+def peers(options: Namespace) -> str:
+    """Nanoseconds a path-step. The slowest peers get fewer steps, which does not raise their cost a step."""
+    n, rows, compiles, names = 2**11 if options.quick else 2**14, [], [], []
+    for dtype in options.dtypes:
+        for problem in options.problems:
+            contestants, first = _contestants(problem, n, dtype), {}
+            for name, each in contestants.items():
+                answer: list[Any] = []
+                first[name] = seconds(lambda each=each, answer=answer: answer.append(each.run(0)))
+                check(name, problem, each.n, np.asarray(answer[0]))
+            times = interleaved({name: each.run for name, each in contestants.items()}, options.rounds)
+            cost = {name: 1e9 * times[name] / (PATHS * each.n) for name, each in contestants.items()}
+            names, fused = list(cost), cost["fused"]
+            ratios = [
+                min(cost[name] for name in names[2:]) / fused,
+                cost["JAX"] / fused,
+                cost["eager, chunks"] / fused,
+            ]
+            rows.append([problem, dtype, *cost.values(), *ratios])
+            compiles.append(
+                [
+                    problem,
+                    dtype,
+                    *(max(first[name] - times[name], 0.0) for name in ("fused", "JAX, tuned", "Numba")),
+                ]
+            )
+    header = ["problem", "dtype", *names, "× fastest peer", "× JAX", "× eager, chunks"]
+    _chart(pandas.DataFrame(rows, columns=header), names, options.output / "speed.png")
+    return (
+        f"ns a path-step, {PATHS} paths, n = {n}, median of {options.rounds}:\n\n{markdown([header, *rows])}\n\n"
+        f"Seconds to compile, from an empty cache:\n\n{markdown([['problem', 'dtype', 'fused', 'JAX', 'Numba'], *compiles])}"
+    )
+
+
+def _chart(table: pandas.DataFrame, names: list[str], path: Path) -> None:
+    dtypes = table.groupby("dtype")
+    with seaborn.axes_style("whitegrid"):
+        figure = Figure(figsize=(10, 3 * len(dtypes)), layout="constrained")
+        for place, (dtype, part) in enumerate(dtypes):
+            axes = figure.add_subplot(len(dtypes), 1, place + 1)
+            seaborn.barplot(
+                part.melt("problem", names),
+                x="problem",
+                y="value",
+                hue="variable",
+                palette="colorblind",
+                ax=axes,
+                legend=place == 0,
+            )
+            axes.set(yscale="log", xlabel="", ylabel="ns a path-step (less is faster)", title=dtype)
+        seaborn.move_legend(figure.axes[0], "upper left", bbox_to_anchor=(1, 1), title=None, frameon=False)
+        figure.savefig(path, dpi=110)
+
+
+def study(options: Namespace) -> str:
+    """The default run: the put, every n, four noise levels, a reference 1000 times finer."""
+    steps, deltas = [2**k for k in range(2, 7 if options.quick else 13)], [0, 1e-3, 1e-2, 1e-1]
+
+    def ours(seed: int) -> np.ndarray:
+        settings = Settings.checked(PATHS, 0, seed, torch.float32, "cpu", "fused")
+        noises = [
+            Noises.checked(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths) for d in deltas
+        ]
+        results = measure(Study.checked(INTEGRANDS["put"], steps, settings, T=1, grading=1, refine=1000), noises)
+        return np.array([result.curve.error for result in results])
+
+    calls = {"fused": ours, "JAX, tuned": jax_peers.study(steps, deltas, 1000)}
+    for name, call in calls.items():  # the true errors at n = 4, 16 and 64, by the Itô isometry
+        if not np.allclose(call(0)[0, 0:5:2], [2.27204, 1.16895, 0.59037], rtol=0.15):
+            raise SystemExit(f"{name} has the study wrong.")
+    times = interleaved(calls, 1)
+    rows = [[name, time, time / times["fused"]] for name, time in times.items()]
+    return f"A whole study, n up to {steps[-1]}, float32:\n\n" + markdown([["", "seconds", "ratio"], *rows])
+
+
+def gpu(options: Namespace) -> str:
+    """The paper's figure of speed-up against n, for the put."""
+    if not torch.cuda.is_available():
+        return "No CUDA device here, so no GPU speed-up was measured."
+    rows = []
+    for n in (2**k for k in range(8, 15 if options.quick else 23, 2)):
+        calls = {
+            device: lambda seed, n=n, device=device: ito.integrate(
+                INTEGRANDS["put"], n, PATHS, seed=seed, device=device, backend="fused"
+            ).cpu()
+            for device in ("cpu", "cuda")
+        }
+        for device, call in calls.items():
+            check(device, "put", min(n, 2**14), call(0).numpy())
+        times = interleaved(calls, options.rounds)
+        rows.append([n, times["cpu"], times["cuda"], times["cpu"] / times["cuda"]])
+    with seaborn.axes_style("whitegrid"):
+        axes = (figure := Figure(figsize=(6, 4), layout="constrained")).add_subplot()
+        axes.semilogx([row[0] for row in rows], [row[3] for row in rows], "o-", base=2)
+        axes.set(xlabel="steps  $n$", ylabel="CPU time / GPU time", title=torch.cuda.get_device_name())
+        figure.savefig(options.output / "speedup.png", dpi=130)
+    return f"{torch.cuda.get_device_name()}:\n\n" + markdown([["n", "CPU, s", "GPU, s", "speed-up"], *rows])

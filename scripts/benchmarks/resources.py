@@ -1,0 +1,116 @@
+"""Scaling, memory and start-up, each in a process of its own; and what the compilers made of the kernel."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+
+import torch
+
+import ito_noise as ito
+from ito_noise.backends import cpu, kernel
+from ito_noise.backends.declared import declared
+from ito_noise.backends.engine import Settings, engine
+from ito_noise.backends.llvm import LLVMEmitter, Processor
+from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.paths.mesh import Mesh
+from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown
+
+_MEASURED = """
+import time, torch
+start = time.perf_counter()
+import ito_noise as ito
+from ito_noise.integrands import *
+def peak():
+    return int(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]) / 1000
+before = peak()
+{code}
+print(time.perf_counter() - start, peak() - before)
+"""
+
+
+def fresh(code: str) -> list[float]:
+    """Seconds since torch was imported, and peak megabytes beyond the imports. Linux only."""
+    output = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", _MEASURED.format(code=code)],
+        check=True,
+        capture_output=True,
+        text=True,
+    )
+    return [float(word) for word in output.stdout.split()[-2:]]
+
+
+def scaling(options: Namespace) -> str:
+    sizes = [
+        (2048, 2**14),
+        (2048, 2**17),
+        (2048, 2**20),
+        (2**14, 2**14),
+        (2**17, 2**14),
+        (2**20, 2**8),
+        (32, 2**24),
+    ]
+    sizes = sizes[:2] if options.quick else sizes
+    calls = {
+        (paths, n): lambda seed, paths=paths, n=n: ito.integrate(INTEGRANDS["put"], n, paths, seed=seed)
+        for paths, n in sizes
+    }
+    calls[sizes[0]](0)
+    times = interleaved({str(size): call for size, call in calls.items()}, 3)
+    rows = [[paths, n, 1e9 * time / (paths * n)] for (paths, n), time in zip(sizes, times.values(), strict=True)]
+    return "The put in float32:\n\n" + markdown([["paths", "n", "ns a path-step"], *rows])
+
+
+def memory(options: Namespace) -> str:
+    calls = [
+        "ito.integrate(Put(), n=2**24, paths=256)",
+        "ito.expectation(Put(), ito.payoffs.Put(2.0), n=64, paths=10**7)",
+        "ito.strong_error(Wiener(), n=[4, 16, 64, 256], paths=10**7)",
+        "ito.strong_error(Put(), n=[4, 16], paths=10**7, refine=50)",
+    ]
+    rows = [[f"`{call}`", *fresh(call)] for call in (calls[:1] if options.quick else calls)]
+    return markdown([["call", "seconds", "MB beyond the imports"], *rows])
+
+
+def startup(options: Namespace) -> str:
+    call = "ito.integrate(lambda t, w: torch.cos(w) * t, n=1024, paths={})"
+    rows = [
+        [name, fresh(call.format(paths))[0]]
+        for name, paths in (("small job", 100), ("empty cache", 2048), ("warm cache", 2048))
+    ]
+    return markdown([["first result", "seconds after `import torch`"], *rows])
+
+
+def code(options: Namespace) -> str:
+    """The share of floating-point instructions that work on whole registers, and a GPU's registers and spills."""
+    import triton
+
+    from ito_noise.backends import cuda
+
+    rows = []
+    for dtype in options.dtypes:
+        for problem in options.problems:
+            settings = Settings.checked(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
+            integrand = declared(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
+            program = engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
+            row = [problem, dtype]
+            for processor, register in (
+                (Processor("haswell", ""), "ymm"),
+                (Processor("skylake-avx512", "+avx512f"), "zmm"),
+            ):
+                kernel.write(k := LLVMEmitter(processor, program.real), program)
+                lines = re.findall(
+                    r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", cpu.compiled(k.source()).get_asm_str()
+                )
+                row.append(f"{sum(register in line for line in lines) / len(lines):.0%}")
+            for capability in (80, 90):
+                with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+                    file.write(cuda.load(program).binary(capability).asm["cubin"])
+                    file.flush()
+                    usage = subprocess.check_output(
+                        [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
+                    )
+                row.append(" / ".join(re.findall(r"(?:REG|STACK):(\d+)", usage)[:2]))
+            rows.append(row)
+    return markdown([["problem", "dtype", "AVX2", "AVX-512", "sm_80 registers / stack bytes", "sm_90"], *rows])
