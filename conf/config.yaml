@@ -13,16 +13,30 @@ n: [4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
 paths: 2048
 T: 1.0
 grading: 1.0  # t_i = T (i / n)^grading
+times: null  # one mesh, as a list or a text file of times; it takes the place of n, T and grading
 seed: 0
 refine: 1000
 r: 2
 delta: [0, 1.0e-3, 1.0e-2, 1.0e-1]
 decay: 0.0  # on n steps the noise level is delta n^(-decay)
+rounding: nearest  # or toward_zero, stochastic
+noise_sum: null  # a format to keep the running sum in
+kahan: false
 dtype: float32
 device: auto
 backend: auto
+
+# For task=plan
+tolerance: null
+formats: null  # all nine
+stored: [x, w]
+budget: 2.0e+10
+
+# For experiments
 title: null
+label: null
 panels: null
+claims: null
 
 hydra:
   run:
@@ -49,8 +63,12 @@ hydra:
       ito-noise                                     the put problem, a curve for each noise level
       ito-noise problem=wiener noise_x=absolute noise_w=relative_t2 delta=0.01 'n=[4,16,64]'
       ito-noise problem=linear_sde task=weak payoff.strike=2
+      ito-noise problem=wiener noise_x=bfloat16 noise_w=bfloat16
+      ito-noise task=plan tolerance=0.05            the steps and the number format that reach an error
+      ito-noise experiment=strong_x1                a figure of the paper
       ito-noise integrand=my_file.f                 f(t, w) from my_file.py in this directory
       ito-noise -m problem=put,poisson_exp delta=0,0.01,0.1
+      ito-noise-report outputs/SOME_SWEEP
       tensorboard --logdir outputs
 
       == Groups (group=option) ==

@@ -1,22 +1,27 @@
 """What a noise may know and use besides the value that it disturbs."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from ito_noise._checks import InputError
+from ito_noise._formats import Rule, rounded
 
 
 @dataclass
-class Site(ABC):
+class Site:
     """The nodes at which a quantity is observed. Times are tensors, or their stand-ins during tracing."""
 
     t: Any
     t64: Any  # the same times in float64
     n: int | None
     T: float
+    draws: Any  # (stream, normal) -> a draw for each node
+    overflows: list[Tensor]
+
+    def __post_init__(self) -> None:
+        self._streams = 0
 
     @property
     def steps(self) -> int:
@@ -24,6 +29,13 @@ class Site(ABC):
             raise InputError("This noise depends on the number of steps: call it as noise(t, x, n=...).")
         return self.n
 
-    @abstractmethod
     def draw(self, normal: bool) -> Tensor:
         """A standard normal, or a uniform in (0, 1), for each node, from a stream not used before."""
+        self._streams += 1
+        return self.draws(self._streams - 1, normal)
+
+    def store(self, x: Any, rule: Rule) -> Any:
+        """x as a number format holds it."""
+        result, overflow = rounded(x, rule, self.draw(normal=False) if rule.mode == "stochastic" else None)
+        self.overflows.append(overflow)
+        return result

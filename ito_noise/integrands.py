@@ -4,35 +4,67 @@ An integrand is any callable X(t, w) that treats each element by itself. If it h
 default, it is given the horizon. It may carry the attributes that `Integrand` lists.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ito_noise import drivers as _drivers
-from ito_noise._checks import Scalar, parameter
+from ito_noise._checks import Scalar, parameter, real
 from ito_noise.drivers import Driver
 
-__all__ = ["IndependentWiener", "Integrand", "LinearSDE", "PoissonExp", "Put", "Wiener"]
+__all__ = [
+    "Constant",
+    "IndependentWiener",
+    "Integrand",
+    "LinearSDE",
+    "PoissonExp",
+    "Put",
+    "Step",
+    "Weierstrass",
+    "Wiener",
+]
+
+
+class Step(NamedTuple):
+    """The step from t to t + dt, as an integrand's `update` sees it. Values are those at t, free of noise."""
+
+    t: Tensor
+    dt: Tensor
+    w: Tensor
+    dw: Tensor
+    drivers: Sequence[Tensor]  # the processes after w, in the order of the integrand's arguments
+    increments: Sequence[Tensor]  # of those
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """A function X(t, w, *drivers) with what else is known about it.
+    """A function X(t, w, *drivers, *state) with what else is known about it.
 
     drivers: further independent processes, whose values follow w in the call.
     exact: the true integral as a function (T, w, *drivers) of the end values. It replaces the fine reference.
+    state, update: the first value of a state, or a tuple of them, and the function (step, *state) that gives
+        the next. X at t_i gets the state made from the steps before t_i, so it cannot look ahead.
+    correlation: a k × k matrix. The function then takes (t, w1, ..., wk, ...) and returns (X1, ..., Xk), for
+        Σ_k ∫ X_k dW_k.
+    precise_time: t comes in float64 whatever the dtype, for a function that varies very fast in t.
 
     >>> from ito_noise import drivers
     >>> jumpy = Integrand(lambda t, w, count: count * w, drivers=[drivers.Poisson(rate=2)])
+    >>> peak = Integrand(lambda t, w, top: top, state=0.0, update=lambda s, top: torch.maximum(top, s.w + s.dw))
     """
 
     function: Callable[..., Any]
     _: KW_ONLY
     drivers: Sequence[Driver] = ()
     exact: Callable[..., Tensor] | None = None
+    state: Scalar | Sequence[Scalar] | None = None
+    update: Callable[..., Any] | None = None
+    correlation: Any = None
+    precise_time: bool = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -106,3 +138,40 @@ class LinearSDE:
 
     def __call__(self, t: Tensor, w: Tensor, w2: Tensor, *, T: float) -> Tensor:
         return torch.exp(self.mu * (T - t)) * w2
+
+
+@dataclass(frozen=True)
+class Constant:
+    """X₀(t) = level, the integrand of Proposition 1, which the sum gets right for every n."""
+
+    level: Scalar = 2.0
+
+    def __post_init__(self) -> None:
+        parameter("level", self.level)
+
+    def __call__(self, t: Tensor, w: Tensor) -> Scalar:
+        return self.level
+
+    def exact(self, T: Tensor, w: Tensor) -> Tensor:
+        return self.level * w
+
+
+@dataclass(frozen=True)
+class Weierstrass:
+    """X(t) = Σ_k c_k cos(2π e^k t), which is Hölder continuous with the exponent rho and no better.
+
+    c_k = e^(−kρ) √(1 − e^(2ρ − 2)) for k ≥ 1. The term k = 0, with c₀ = 1, stands for all the slower ones, and the
+    last for all the faster ones, so that the order is ρ from n = 16 to 10^9. No mesh is in tune with the base e.
+    """
+
+    rho: float
+    precise_time: ClassVar = True
+
+    def __post_init__(self) -> None:
+        real("rho", self.rho, above=0, at_most=1)
+
+    def __call__(self, t: Tensor, w: Tensor) -> Tensor:
+        k = torch.arange(26, dtype=torch.float64, device=t.device)
+        weights = torch.exp(-self.rho * k) * math.sqrt(-math.expm1(2 * self.rho - 2))
+        weights[0], weights[-1] = 1, weights[-1] / math.sqrt(-math.expm1(-2 * self.rho))
+        return torch.cos((t[..., None] * k.exp()).frac() * math.tau) @ weights

@@ -1,6 +1,6 @@
-"""Adds up statistics over batches of paths."""
+"""Adds up statistics over batches of paths, and over ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ito_noise._checks import InputError
 from ito_noise.backends import probe
+from ito_noise.backends.engine import Settings
 from ito_noise.paths.philox import Paths
 
 
@@ -15,13 +16,27 @@ def batch_size(paths: Paths) -> int:
     return 2**16 if paths.device.type == "cpu" else 2**20
 
 
-def total(sample: Callable[[Paths], list[Any]], paths: Paths, size: int) -> list[Any]:
-    """The sum of sample(batch) over all batches, item by item and in order."""
-    first, *others = paths.batches(size)
-    sums = sample(first)
-    for batch in others:
-        sums = [a + b for a, b in zip(sums, sample(batch), strict=True)]
+def _added(parts: Iterable[list[Any]]) -> list[Any]:
+    sums: list[Any] = []
+    for part in filter(None, parts):
+        sums = [a + b for a, b in zip(sums, part, strict=True)] if sums else part
     return sums
+
+
+def total(sample: Callable[[Paths], list[Any]], settings: Settings, size: int) -> list[Any]:
+    """The sum of sample(batch) over all batches on all ranks, item by item and in order."""
+    sums = _added(map(sample, settings.own_paths.batches(size)))
+    if settings.group is None:
+        return sums
+    gathered: list[Any] = [None] * settings.group.size()
+    torch.distributed.all_gather_object(
+        gathered, (settings.paths.seed, settings.paths.count, sums), settings.group
+    )
+    if len({each[:2] for each in gathered}) > 1:
+        raise InputError(
+            "The ranks of group= differ in seed or paths. Give all the same; each takes its own share."
+        )
+    return _added(each[2] for each in gathered)
 
 
 def checked_payoff(payoff: Any, paths: Paths) -> Callable[[Tensor], Tensor]:

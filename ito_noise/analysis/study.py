@@ -11,11 +11,12 @@ from torch import Tensor
 
 from ito_noise import _progress
 from ito_noise._checks import MAX_REFINE, MAX_STEPS, InputError, fits_in_memory, real, whole
+from ito_noise._formats import overflowed
 from ito_noise.analysis import curves, intervals, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.declared import Declared, declared
-from ito_noise.backends.engine import Settings, engine
+from ito_noise.backends.engine import SMALL_WORK, Settings, engine
 from ito_noise.backends.fused import Fused, Outcome, Replay
 from ito_noise.backends.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
@@ -24,6 +25,7 @@ from ito_noise.paths.philox import Paths
 _RECORD_BYTES = 2**26
 _TILE = 64  # the fewest paths that fill a kernel's lanes
 _LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again for each noise and never stored
+_COARSE = 0.14  # a reference with this share of the error hides 1% of it
 
 # Given a key for a reference pass and the way to compute it, returns its tensors, perhaps from an earlier job.
 Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
@@ -43,25 +45,8 @@ class Study:
 
     @classmethod
     def checked(
-        cls,
-        f: Any,
-        n: Any,
-        settings: Settings,
-        *,
-        T: Any,
-        grading: Any,
-        refine: Any,
-        r: Any = 2,
-        payoff: Any = None,
+        cls, f: Any, meshes: Sequence[Mesh], settings: Settings, *, refine: Any, r: Any = 2, payoff: Any = None
     ) -> "Study":
-        listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
-        listed = list(listed) if hasattr(listed, "__iter__") and not isinstance(listed, str) else [listed]
-        if not listed:
-            raise InputError("n is empty. Give the numbers of steps to compare, such as [4, 16, 64].")
-        meshes = tuple(
-            Mesh.checked(each, T, grading=grading)
-            for each in sorted({whole("n", x, 1, MAX_STEPS) for x in listed})
-        )
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
         integrand = declared(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
         if integrand.exact is None:
@@ -70,16 +55,18 @@ class Study:
                     f"The reference would have refine × n = {refine * meshes[-1].n:,} steps, and the limit is "
                     f"{MAX_STEPS:,}. Lower refine or the largest n."
                 )
-            Mesh.checked(refine * meshes[-1].n, T, grading=grading)
+            meshes[-1].refined(refine)
         if payoff is None:
-            return cls(integrand, meshes, settings, refine, r, None)
-        return cls(integrand, meshes, settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
+            return cls(integrand, tuple(meshes), settings, refine, r, None)
+        return cls(
+            integrand, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths)
+        )
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
         exact, waiting, found = self.integrand.exact is not None, list(self.meshes), []
         while waiting:
-            fine = replace(waiting[-1], n=waiting[-1].n * (1 if exact else self.refine))
+            fine = waiting[-1].refined(1 if exact else self.refine)
             direct = exact and fine.n > _LONGEST_RECORD
             served = waiting[-1:] if direct else [mesh for mesh in waiting if fine.n % mesh.n == 0]
             waiting = [mesh for mesh in waiting if mesh not in served]
@@ -110,9 +97,10 @@ class _Runner:
         self.study, self.plan, device = study, plan, study.settings.paths.device
         work = study.work(len(noises) - 1)
         schemes = [Scheme(study.integrand, each) for each in noises]
-        self.fine = engine(schemes[0], plan.fine, study.settings, work, record=not plan.direct)
+        self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
         self.coarse = {
-            m.n: [engine(s, m, study.settings, work, replay=not plan.direct) for s in schemes] for m in plan.meshes
+            m.n: [engine(s, m, study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
+            for m in plan.meshes
         }
         self.nodes: Tensor | None = None
         if not plan.direct:
@@ -121,8 +109,10 @@ class _Runner:
             self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
 
     def _reference(self, outcome: Outcome) -> Tensor:
-        exact, ends = self.study.integrand.exact, outcome.position[:, :1]
-        return outcome.outputs[0] if exact is None else exact(ends.new_full((1, 1), self.plan.fine.T), *ends)[0]
+        integrand, ends = self.study.integrand, outcome.position[:, :1]
+        if integrand.exact is None:
+            return outcome.outputs[0]
+        return integrand.exact(ends.new_full((1, 1), self.plan.fine.T), *integrand.mixed(ends.unbind()))[0]
 
     def _recorded(self, batch: Paths) -> list[Tensor]:
         outcome = self.fine.run(batch, nodes=self.nodes)
@@ -133,10 +123,10 @@ class _Runner:
         if self.plan.direct:
             outcomes = [each.run(batch) for each in self.coarse[self.plan.fine.n]]
             return {self.plan.fine.n: (self._reference(outcomes[0]), outcomes)}
-        if self.study.reuse is None or self.study.integrand.exact is not None:
+        if self.study.reuse is None or self.study.integrand.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
             reference, record = self._recorded(batch)
         else:
-            key = (self.plan.fine, tuple(self.coarse), batch, self.study.settings.backend)
+            key = (self.plan.fine.n, tuple(self.coarse), batch)
             reference, record = self.study.reuse(key, lambda: self._recorded(batch))
         return {
             n: (reference, [each.run(batch, replay=Replay(record, self.places[n])) for each in engines])
@@ -149,7 +139,8 @@ class Result(NamedTuple):
     warnings: list[str]  # they are among the curve's notes too
     measured: Measured
     exact: ErrorCurve  # the same paths under exact information
-    spread: float  # the standard deviation of the reference, or of its payoff
+    spread: float  # the standard deviation of the sum, or of its payoff, at the largest n
+    overflows: int
     backend: str  # of the reference pass
 
 
@@ -160,7 +151,7 @@ def _batch_size(study: Study, noises: int) -> int:
     fits_in_memory(
         f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
     )
-    size += 64 * noises * len(study.meshes)
+    size += 64 * max(noises, 32) * len(study.meshes)  # mostly the same for all jobs, so that they can share passes
     room = _RECORD_BYTES * (1 if paths.device.type == "cpu" else 16)
     return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
 
@@ -184,25 +175,57 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
             [sum(float(found[steps][1][i].overflows.sum()) for steps in n) for i in range(len(distinct))]
         )
         moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
-        return [overflows, Moments.of(references[-1:], None), *moments]
+        return [overflows, Moments.of(torch.stack([each[-1] for each in sums]), None), *moments]
 
     steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
-    _progress.expect(steps * study.settings.paths.count)
-    overflows, reference, *moments = sampling.total(sample, study.settings.paths, size)
-    spread = float(reference.scale[0] * math.sqrt(reference.squares[0] / reference.count))
-    resolution = 8 * torch.finfo(dtype).eps * math.hypot(spread, np.nan_to_num(intervals.mean(reference, 0).value))
+    _progress.expect(steps * study.settings.own_paths.count)
+    overflows, values, *moments = sampling.total(sample, study.settings, size)
+    spreads = values.scale * np.sqrt(values.squares / values.count)
+    resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
     measured = [
         Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)
     ]
     exact = curves.read(measured[0])
-    places = iter(range(1, len(distinct)))
     backend = "fused" if isinstance(runners[0].fine, Fused) else "torch"
+
+    def result(i: int) -> Result:
+        curve = replace(
+            curves.read(measured[i], exact), reference_error=reference_error(study, exact, exact.order.value)
+        )
+        warnings = measured[i].warnings() + _coarse_reference(study, curve)
+        warnings += [overflowed(int(overflows[i]))] if overflows[i] else []
+        curve = replace(curve, notes=curve.notes + warnings)
+        return Result(curve, warnings, measured[i], exact, float(spreads[i]), int(overflows[i]), backend)
+
+    places = iter(range(1, len(distinct)))
+    return [result(0 if each.exact else next(places)) for each in noises]
+
+
+def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
+    """What the fine reference itself leaves out, if the order holds on to its mesh. An unknown order counts as ½.
+
+    The reference's error is κ = refine^(−order) times the true error at the largest n. What is measured is the
+    difference of the two: in squares for a strong error, whose parts are nearly orthogonal, and plainly for a weak one.
+    """
+    if study.integrand.exact is not None:
+        return 0.0
+    if study.refine == 1:
+        return math.inf
+    kappa = study.refine ** -(0.5 if math.isnan(order) else max(order, 0.05))
+    return exact.error[-1] * kappa / (1 - kappa if study.r is None else math.sqrt(1 - kappa**2))
+
+
+def _coarse_reference(study: Study, curve: ErrorCurve) -> list[str]:
+    if study.refine == 1 and curve.reference_error:
+        return [
+            "With refine = 1 the reference is the sum itself, so only the noise's part is measured. Raise refine."
+        ]
+    if (
+        curve.status[-1] in ("rounding", "unresolved", "not finite")
+        or curve.reference_error <= _COARSE * curve.error[-1]
+    ):
+        return []
     return [
-        _result(study, measured[i], exact, spread, backend)
-        for i in [0 if each.exact else next(places) for each in noises]
+        f"The reference is itself off by about {curve.reference_error:.2g}, which is {curve.reference_error / curve.error[-1]:.0%} "
+        f"of the error at n = {curve.n[-1]}, so the true error is larger than shown. Raise refine."
     ]
-
-
-def _result(study: Study, measured: Measured, exact: ErrorCurve, spread: float, backend: str) -> Result:
-    curve, warnings = curves.read(measured, exact), measured.warnings()
-    return Result(replace(curve, notes=curve.notes + warnings), warnings, measured, exact, spread, backend)

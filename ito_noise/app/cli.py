@@ -1,10 +1,16 @@
 """The ito-noise command."""
 
+import argparse
+import contextlib
 import os
 import secrets
 import sys
+import tempfile
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -12,7 +18,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from ito_noise._checks import InputError
-from ito_noise.app import results as stored
+from ito_noise.app import console, failures, folders, job, mistakes, own_configs, report
 from ito_noise.app.job import Launch
 
 _launch: Launch | None = None
@@ -29,17 +35,89 @@ class SweepStart(Callback):
             _launch.sweep = Path(os.path.abspath(config.hydra.sweep.dir))
 
 
-def main() -> None:
-    global _launch
-    _launch = launch = Launch(secrets.token_hex(3))
-    os.environ.update(ITO_NOISE_RUN=launch.token, HYDRA_FULL_ERROR="1")
+@contextlib.contextmanager
+def _arguments() -> Iterator[list[str]]:
+    """The command line as Hydra is to see it."""
+    parser = argparse.ArgumentParser("ito-noise", add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
+    parser.add_argument("--config-name", "-cn")
+    parser.add_argument("--cfg", "-c")  # or it would be taken for one of those
+    own, rest = parser.parse_known_args()
+    # Hydra wants its overrides side by side.
+    overrides = [word for word in rest if word.startswith("~") or ("=" in word and not word.startswith("-"))]
+    flags = [word for word in rest if word not in overrides] + ["--cfg", own.cfg] * bool(own.cfg)
+    with contextlib.ExitStack() as stack:
+        if own.config_dir or own.config_name:
+            # In the working directory if it may be, since the nodes of a cluster see that too.
+            here = "." if os.access(".", os.W_OK) else None
+            merged = Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))
+            ).resolve()
+            name = Path(own.config_name or "config")
+            stem = name.stem if name.suffix in (".yaml", ".yml") else name.name
+            own_configs.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
+            flags += ["--config-path", str(merged), "--config-name", stem]
+        if job.rank() is not None and {"-m", "--multirun"} & set(flags):
+            raise InputError(
+                "torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm."
+            )
+        if job.rank():  # only rank 0 leaves files
+            overrides.append(f"hydra.run.dir='{stack.enter_context(tempfile.TemporaryDirectory())}'")
+        yield overrides + flags
 
+
+def _start(launch: Launch) -> None:
     def task(config: DictConfig) -> None:
         launch.run(config)
 
-    try:
+    with (
+        _arguments() as arguments,
+        mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),
+        mock.patch.dict(os.environ, ITO_NOISE_RUN=launch.token, HYDRA_FULL_ERROR="1"),
+        # From Python 3.14 argparse checks help texts, and fails on one of Hydra's that is not a string.
+        mock.patch.object(argparse._ActionsContainer, "_check_help", lambda *_: None, create=True),
+    ):
         hydra.main("pkg://ito_noise.conf", "config", version_base="1.3")(task)()
+
+
+def _problem(error: Exception) -> str:
+    """One line for a mistake in the settings. Any other error keeps its traceback."""
+    in_job = any(frame.f_code is Launch.run.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
+    if isinstance(error, InputError):
+        return str(error)
+    if not in_job and isinstance(error, mistakes.OF_SETTINGS):
+        return mistakes.explained(error)
+    if not in_job and isinstance(error, OSError) and error.filename:
+        return str(folders.disk_error(error.filename, error))
+    traceback.print_exception(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def _close(sweep: Path, token: str, interrupted: bool) -> list[str]:
+    failed = [each for each in failures.found(sweep) if each["launch"] == token and not interrupted]
+    folders.remove_if_empty(sweep / "failures")
+    problems = [f"{each['job']} failed. {each['reason']}" for each in failed]
+    try:
+        return problems + (report.rebuild(sweep, interrupted) if any(sweep.rglob("results.json")) else [])
     except InputError as error:
-        sys.exit(f"error: {error}")
-    if launch.sweep:
-        stored.write_whole(launch.sweep / "results.csv", stored.as_csv(stored.gather(launch.sweep)[0]))
+        return [*problems, str(error)]
+
+
+def main() -> None:
+    global _launch
+    _launch = launch = Launch(secrets.token_hex(3))
+    console.tolerate_any_encoding()
+    problems = []
+    try:
+        try:
+            _start(launch)
+        except Exception as error:
+            problems.append(_problem(error))
+        problems += _close(launch.sweep, launch.token, False) if launch.sweep else []
+    except KeyboardInterrupt:
+        if launch.sweep:
+            _close(launch.sweep, launch.token, True)
+        print("Stopped." + f" To resume, add hydra.sweep.dir={launch.sweep}" * bool(launch.sweep), file=sys.stderr)
+        sys.exit(130)
+    if problems:
+        sys.exit("\n".join(f"error: {problem}" for problem in problems))

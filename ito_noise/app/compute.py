@@ -2,107 +2,152 @@
 
 import importlib.metadata
 import json
+import os
 import platform
 import time
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import torch
 
 import ito_noise
-from ito_noise.analysis.study import Result, Study, measure
-from ito_noise.app import objects
+from ito_noise import noise
+from ito_noise._checks import InputError
+from ito_noise.analysis import bounds, planner
+from ito_noise.analysis.curves import ErrorCurve
+from ito_noise.analysis.intervals import UNKNOWN
+from ito_noise.analysis.study import Study, measure
+from ito_noise.app import claims, objects
 from ito_noise.app.config import Config, noise_pairs
+from ito_noise.app.references import References
 from ito_noise.app.results import FORMAT_VERSION, Results
 from ito_noise.backends.engine import Settings
 from ito_noise.backends.scheme import Noises
+from ito_noise.paths.mesh import meshes
 
-# Panels that agree in these share one pass over the paths.
-_STUDY_KEYS = (
-    "problem",
-    "task",
-    "payoff",
-    "n",
-    "paths",
-    "T",
-    "grading",
-    "seed",
-    "refine",
-    "r",
-    "dtype",
-    "device",
-    "backend",
-)
+# Jobs that agree in the first keys have the same reference; panels that agree in all are measured together.
+REFERENCE_KEYS = ("problem", "n", "paths", "T", "grading", "times", "seed", "refine", "dtype", "device", "backend")
+_STUDY_KEYS = (*REFERENCE_KEYS, "task", "payoff", "r")
 
 
-def _settings(config: Config) -> Settings:
-    device = config["device"]
-    if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
-    return Settings.checked(
-        config["paths"], 0, config["seed"], getattr(torch, config["dtype"]), device, config["backend"]
+class _Wanted(NamedTuple):
+    """One curve."""
+
+    panel: int
+    config: Config
+    x: Config
+    w: Config
+    noises: Noises
+
+
+def device_of(config: Config) -> str:
+    if config["device"] in ("auto", "cuda") and torch.cuda.is_available():
+        return f"cuda:{os.environ.get('LOCAL_RANK', 0)}"  # under torchrun, a GPU for each rank
+    return "cpu" if config["device"] == "auto" else config["device"]
+
+
+def _study(config: Config, group: Any) -> Study:
+    dtype, planning = getattr(torch, config["dtype"]), config["task"] == "plan"
+    settings = Settings.checked(
+        config["paths"], 0, config["seed"], dtype, device_of(config), config["backend"], group
     )
-
-
-def _study(config: Config) -> Study:
-    payoff = objects.build(config["payoff"]) if config["task"] == "weak" else None
+    if config["times"] is None:
+        chosen = meshes(1 if planning else config["n"], config["T"], None, config["grading"])
+    else:
+        chosen = meshes(None, None, config["times"], config["grading"])
+    payoff = (
+        objects.build(config["payoff"]) if config["task"] != "strong" and "_target_" in config["payoff"] else None
+    )
+    refine = planner.REFINE if planning else config["refine"]
     return Study.checked(
-        objects.build(config["problem"]),
-        config["n"],
-        _settings(config),
-        T=config["T"],
-        grading=config["grading"],
-        refine=config["refine"],
-        r=config["r"],
-        payoff=payoff,
+        objects.build(config["problem"]), chosen, settings, refine=refine, r=config["r"], payoff=payoff
     )
 
 
-def _noise(spec: Config) -> Any:
-    return objects.build(spec) if "_target_" in spec else None
+def _noises(config: Config, x: Config, w: Config, study: Study) -> Noises:
+    summed: Any = (
+        None if config["noise_sum"] is None else noise.Rounding(config["noise_sum"], mode=config["rounding"])
+    )
+    summed = noise.Kahan(summed) if config["kahan"] else summed
+    return Noises.checked(
+        objects.build_noise(x), objects.build_noise(w), summed, T=config["T"], paths=study.settings.paths
+    )
 
 
 def _described(spec: Config) -> str:
-    if "delta" not in spec:
-        return str(spec["name"])
-    decay = f"·n^−{spec['decay']:g}" if spec.get("decay") else ""
-    return f"{spec['name']} {spec['delta']:g}{decay}" if spec["delta"] else "exact"
+    name = str(spec["name"])
+    if "delta" in spec:
+        decay = f"·n^−{spec['decay']:g}" if spec.get("decay") else ""
+        name = f"{name} {spec['delta']:g}{decay}" if spec["delta"] else "exact"
+    name = " + ".join([name, *(str(part["name"]) for part in spec.get("plus") or ())])
+    return f"{name} on increments" if spec.get("increments") and name != "exact" else name
 
 
-def _label(x: Config, w: Config) -> str:
-    on_x, on_w = _described(x), _described(w)
-    return on_x if on_x == on_w else f"X {on_x}, W {on_w}"
+def _label(wanted: _Wanted) -> str:
+    config, on_x, on_w = wanted.config, _described(wanted.x), _described(wanted.w)
+    summed = f", {'Kahan ' * config['kahan']}sum in {config['noise_sum']}" if config["noise_sum"] else ""
+    return config["label"] or (on_x if on_x == on_w else f"X {on_x}, W {on_w}") + summed
 
 
-def _curve(panel: int, config: Config, x: Config, w: Config, result: Result) -> dict[str, Any]:
+def _curve(wanted: _Wanted, curve: ErrorCurve, **more: Any) -> dict[str, Any]:
+    config, x, w = wanted.config, wanted.x, wanted.w
     return {
-        "panel": panel, "title": config["title"], "label": _label(x, w), "task": config["task"],
+        "panel": wanted.panel, "title": config["title"], "label": _label(wanted), "task": config["task"],
         "problem": config["problem"]["name"], "noise_x": x["name"], "delta_x": x.get("delta", 0.0),
-        "noise_w": w["name"], "delta_w": w.get("delta", 0.0), **asdict(result.curve),
+        "noise_w": w["name"], "delta_w": w.get("delta", 0.0), **asdict(curve), "bound": None, "choice": None, **more,
     }  # fmt: skip
 
 
 class Computation:
     """Making one checks every setting and imports the user's code; `run` does the work."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, group: Any = None, references: References | None = None) -> None:
         self.config = config
-        self.studies: dict[str, tuple[Study, list[tuple[int, Config, Config, Config]], list[Noises]]] = {}
+        self.studies: dict[str, tuple[Study, list[_Wanted]]] = {}
         for place, panel in enumerate(config["panels"] or [config]):
             key = json.dumps([panel[name] for name in _STUDY_KEYS])
             if key not in self.studies:
-                self.studies[key] = _study(panel), [], []
-            study, wanted, noises = self.studies[key]
-            for x, w in noise_pairs(panel):
-                wanted.append((place, panel, x, w))
-                noises.append(Noises.checked(_noise(x), _noise(w), T=panel["T"], paths=study.settings.paths))
+                reuse = references and references.of(json.dumps([panel[name] for name in REFERENCE_KEYS]))
+                self.studies[key] = replace(_study(panel, group), reuse=reuse), []
+            study, wanted = self.studies[key]
+            wanted += [_Wanted(place, panel, x, w, _noises(panel, x, w, study)) for x, w in noise_pairs(panel)]
+        self.claims = claims.checked(
+            config["claims"], [len(noise_pairs(each)) for each in config["panels"] or [config]]
+        )
+        self.search = self._search(study, wanted) if config["task"] == "plan" else None
+
+    def _search(self, study: Study, wanted: list[_Wanted]) -> planner.Search:
+        config = self.config
+        if len(wanted) > 1 or config["times"] is not None:
+            raise InputError("task=plan takes one noise level and chooses the mesh itself. Sweep delta with -m.")
+        options = planner.candidates(wanted[0].noises, config["formats"], config["stored"], config["rounding"])
+        return planner.Search(replace(study, reuse=None), options, config["tolerance"], config["budget"])
+
+    def _planned(self, search: planner.Search) -> tuple[list[dict[str, Any]], set[str]]:
+        plan, curves = search.run(), []
+        ((_, (wanted,)),) = self.studies.values()
+        for name, choice in plan.items():
+            n, errors = [point.n for point in search.points[name]], [point.error for point in search.points[name]]
+            curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
+                               UNKNOWN, ["searched"] * len(n), notes=list(choice.notes))  # fmt: skip
+            curves.append(
+                _curve(wanted, curve, label=name, choice={**asdict(choice), "best": choice is plan.best})
+            )
+        return curves, {search.backend}
+
+    def _measured(self) -> tuple[list[dict[str, Any]], set[str]]:
+        curves, backends = [], set()
+        for study, wanted in self.studies.values():
+            for each, result in zip(wanted, measure(study, [each.noises for each in wanted]), strict=True):
+                rho = round(result.exact.order.value, 2)
+                bound = bounds.fitted(result.curve, each.noises, rho) if study.payoff is None else None
+                curves.append(_curve(each, result.curve, bound=bound and asdict(bound)))
+                backends.add(result.backend)
+        return sorted(curves, key=lambda curve: curve["panel"]), backends
 
     def run(self) -> Results:
-        began, curves, backends = time.perf_counter(), [], set()
-        for study, wanted, noises in self.studies.values():
-            for where, result in zip(wanted, measure(study, noises), strict=True):
-                curves.append(_curve(*where, result))
-                backends.add(result.backend)
+        began = time.perf_counter()
+        curves, backends = self._planned(self.search) if self.search else self._measured()
         libraries = {
             name: importlib.metadata.version(name) for name in ("torch", "numba", "numpy", "scipy", "hydra-core")
         }
@@ -110,8 +155,10 @@ class Computation:
             "format_version": FORMAT_VERSION,
             "config": self.config,
             "versions": {"ito_noise": ito_noise.__version__, "python": platform.python_version(), **libraries},
-            "device": str(_settings(self.config).paths.device),
+            "device": device_of(self.config),
+            "threads": torch.get_num_threads(),
             "backend": "+".join(sorted(backends)),
             "seconds": time.perf_counter() - began,
-            "curves": sorted(curves, key=lambda curve: curve["panel"]),
+            "curves": curves,
+            "claims": claims.judged(self.claims, curves),
         }

@@ -3,14 +3,29 @@
 import functools
 import itertools
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import MAX_PATHS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
+from ito_noise.paths.mesh import Mesh
 
 Config = dict[str, Any]
 GROUPS = ("problem", "noise_x", "noise_w", "payoff")
+
+
+def decoded(data: bytes) -> str:
+    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a mark, or an old Windows code page."""
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
 
 
 def packaged() -> Any:
@@ -32,15 +47,21 @@ def keys() -> list[str]:
     return [key for key in _file("config") if key not in ("defaults", "hydra")] + [*GROUPS, "task"]
 
 
+def keys_of(group: str) -> list[str]:
+    return list(dict.fromkeys(key for option in options(group) for key in _file(f"{group}/{option}")))
+
+
 def _spec(group: str, given: Any) -> Config:
     """An option may be given by name, by name with changes, or in full with a _target_."""
     given = {"name": given} if not isinstance(given, dict) else given
+    if group.startswith("noise") and given.get("plus") is not None:
+        given = {**given, "plus": [_spec(group, part) for part in _listed("plus", given["plus"])]}
     if "_target_" in given:
         return {**given, "name": str(given.get("name", given["_target_"]))}
     preset = _file(f"{group}/{one_of(group, given.get('name'), options(group))}")
     for key in given:
-        one_of(f"key of {group} {preset['name']}:", key, preset)
-    return {**preset, **given}
+        one_of(f"key of {group} {given['name']}:", key, preset)
+    return {**preset, **given, "name": preset["name"]}
 
 
 def _listed(name: str, given: Any) -> list[Any]:
@@ -54,17 +75,33 @@ def _levels(name: str, given: Any) -> Any:
     return levels if len(levels) > 1 else levels[0]
 
 
+def _flag(name: str, given: Any) -> bool:
+    if not isinstance(given, bool):
+        raise InputError(f"{name} must be true or false; got {given!r}.")
+    return given
+
+
+def _mesh(given: Any) -> Config:
+    if isinstance(given, str):
+        try:
+            given = [float(word) for word in decoded(Path(given).read_bytes()).split()]
+        except (OSError, ValueError) as error:
+            raise InputError(f"times must be a list, or a file with one time on each line ({error}).") from None
+    mesh = Mesh.checked(None, None, given)
+    return {"times": [float(time) for time in given], "n": [mesh.n], "T": mesh.T}
+
+
 def _checked(raw: Config) -> Config:
     for key in raw:
         one_of("setting", key, keys())
     if missing := [key for key in keys() if key not in raw]:
-        raise InputError(f"The config has no {missing[0]!r}. Begin your file with `defaults: [config, _self_]`.")
+        raise InputError(f"The config has no {missing[0]!r}. Give it a value, and do not remove it.")
     raw = {**raw, **{group: _spec(group, raw[group]) for group in GROUPS}}
     if raw["integrand"] is not None:
         own = raw["integrand"]
         raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
     config: Any = OmegaConf.to_container(
-        OmegaConf.create({**raw, "panels": None}), resolve=True, throw_on_missing=True
+        OmegaConf.create({**raw, "panels": None, "claims": None}), resolve=True, throw_on_missing=True
     )
     config |= {
         "task": one_of("task", config["task"], options("task")),
@@ -79,9 +116,20 @@ def _checked(raw: Config) -> Config:
         "decay": real("decay", config["decay"], at_least=0),
         "dtype": one_of("dtype", str(config["dtype"]).removeprefix("torch."), ("float32", "float64")),
         "backend": one_of("backend", config["backend"], ("auto", "fused", "torch")),
-        "title": None if config["title"] is None else str(config["title"]),
+        "kahan": _flag("kahan", config["kahan"]),
+        "rounding": one_of("rounding", config["rounding"], ("nearest", "toward_zero", "stochastic")),
+        **{key: None if config[key] is None else str(config[key]) for key in ("title", "label")},
     }
+    if config["times"] is not None:
+        config |= _mesh(config["times"])
+    if config["kahan"] and config["noise_sum"] is None:
+        raise InputError("kahan=true needs the format of the sum: add noise_sum=bfloat16, say.")
+    if (config["task"] == "plan") != (config["tolerance"] is not None):
+        raise InputError("task=plan and tolerance= go together, as in: task=plan tolerance=0.05.")
+    if config["task"] == "weak" and "_target_" not in config["payoff"]:
+        raise InputError("task=weak needs a payoff: add payoff=put, say.")
     for side in ("noise_x", "noise_w"):
+        _flag(f"{side}.increments", config[side].get("increments", False))
         if "delta" in config[side]:
             config[side]["delta"] = _levels(f"{side}.delta", config[side]["delta"])
     return config
@@ -89,7 +137,13 @@ def _checked(raw: Config) -> Config:
 
 def checked(composed: DictConfig) -> Config:
     """The settings as plain data. Each of `panels` is the whole config with that panel's changes made."""
-    raw: Any = OmegaConf.to_container(composed)
+    try:
+        return _with_panels(OmegaConf.to_container(composed))
+    except OmegaConfBaseException as error:
+        raise InputError(f"The setting {error.full_key} has no value: {str(error).splitlines()[0]}.") from None
+
+
+def _with_panels(raw: Any) -> Config:
     config = _checked(raw)
     if (panels := raw["panels"]) is not None:
         if not isinstance(panels, list) or not panels or not all(isinstance(panel, dict) for panel in panels):
@@ -97,6 +151,9 @@ def checked(composed: DictConfig) -> Config:
                 f"panels must be a list of settings, such as [{{noise_x: absolute}}]; got {panels!r}."
             )
         config["panels"] = [_checked({**raw, "title": None, **panel}) for panel in panels]
+        if any(each["task"] == "plan" for each in (config, *config["panels"])):
+            raise InputError("task=plan takes no panels. Sweep it with -m.")
+    config["claims"] = raw["claims"]
     return config
 
 

@@ -1,10 +1,11 @@
 """What the command prints: the progress of long work, and the closing table."""
 
 import datetime
+import io
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,10 +33,7 @@ class _Progress:
         self.left -= work
         self.bar.update(work)
         now = time.monotonic()
-        self.mark = self.mark or (
-            now,
-            self.left,
-        )  # from the end of the first launch, which waited for the compiler
+        self.mark = self.mark or (now, self.left)  # the first launch, which waited for the compiler, is over
         if self.bar.disable and not self.told and now - self.mark[0] > 2 and self.mark[1] > self.left:
             seconds = self.left * (now - self.mark[0]) / (self.mark[1] - self.left)
             if seconds > _LONG_JOB:
@@ -53,6 +51,12 @@ def progress() -> Iterator[None]:
     finally:
         _progress.listener.reset(token)
         listener.bar.close()
+
+
+def tolerate_any_encoding() -> None:
+    """A terminal that has no δ is no reason to lose a result."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -77,24 +81,65 @@ def _point(curve: dict[str, Any], j: int) -> str:
     return status if error is None else f"{number(error)} [{number(low, 3)}, {number(high, 3)}]"
 
 
+def plan_rows(results: Results) -> list[list[str]]:
+    rows = [["format", "verdict", "n", "paths", "error", "bits stored"]]
+    for choice in (curve["choice"] for curve in results["curves"]):
+        reachable = choice["status"] == "reachable"
+        rows.append([
+            choice["format"], "cheapest" if choice["best"] else choice["status"], f"{choice['n']:,}",
+            f"{choice['paths']:,}" if choice["paths"] else "", "at best " * (not reachable) + estimate(choice["error"]),
+            f"{choice['bits']:,}" if reachable else "",
+        ])  # fmt: skip
+    return rows if any(row[3] for row in rows[1:]) else [row[:3] + row[4:] for row in rows]
+
+
+def _range(low: float | None, high: float | None) -> str:
+    return f"at most {high}" if low is None else f"at least {low}" if high is None else f"{low} to {high}"
+
+
+def claim_rows(claims: Sequence[dict[str, Any]]) -> list[list[str]]:
+    return [["claim", "curve", "measure", "measured", "claimed", "verdict"]] + [
+        [
+            each["says"],
+            each["curve"],
+            each["measure"],
+            estimate(each["measured"]),
+            _range(*each["between"]),
+            each["verdict"],
+        ]
+        for each in claims
+    ]
+
+
+def tally(claims: Sequence[dict[str, Any]]) -> str:
+    return f"{sum(claim['verdict'] == 'held' for claim in claims)} of {len(claims)} claims held."
+
+
+def _curve_lines(curves: list[dict[str, Any]], where: str) -> list[str]:
+    """A row for each n and a column for each curve."""
+    first = curves[0]
+    lines = [f"{first['title'] or first['problem']}: {first['task']} error [95% interval], {where}"]
+    for start in range(0, len(curves), 4):
+        part = curves[start : start + 4]
+        body = [[str(n), *(_point(curve, j) for curve in part)] for j, n in enumerate(first["n"])]
+        orders = ["order", *(estimate(curve["order"]) for curve in part)]
+        lines += aligned([["n", *(curve["label"] for curve in part)], *body, orders])
+    return lines
+
+
 def table(results: Results) -> str:
-    """A row for each n and a column for each curve, with 95% intervals."""
-    lines = []
+    config, where, lines = results["config"], f"{results['backend']} back end on {results['device']}", []
+    if claims := results["claims"]:  # an experiment has too many curves to print
+        missed = [": ".join(row) for row in claim_rows([each for each in claims if each["verdict"] != "held"])[1:]]
+        return "\n  ".join([f"{config['title'] or results['name']}: {tally(claims)}", *missed])
     for panel in dict.fromkeys(curve["panel"] for curve in results["curves"]):
         curves = [curve for curve in results["curves"] if curve["panel"] == panel]
-        first = curves[0]
-        lines.append(
-            f"{first['title'] or first['problem']}: {first['task']} error [95% interval], {results['backend']} back end on {results['device']}"
-        )
-        for start in range(0, len(curves), 4):
-            part = curves[start : start + 4]
-            body = [[str(n), *(_point(curve, j) for curve in part)] for j, n in enumerate(first["n"])]
-            lines += aligned(
-                [
-                    ["n", *(curve["label"] for curve in part)],
-                    *body,
-                    ["order", *(estimate(curve["order"]) for curve in part)],
-                ]
-            )
+        if config["task"] == "plan":
+            lines += [
+                f"{curves[0]['problem']}: tolerance {config['tolerance']:g}, {where}",
+                *aligned(plan_rows(results)),
+            ]
+        else:
+            lines += _curve_lines(curves, where)
         lines += [f"  {curve['label']}: {note}" for curve in curves for note in curve["notes"]]
     return "\n".join(lines)

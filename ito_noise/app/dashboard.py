@@ -27,9 +27,17 @@ def _hyperparameters(results: Results) -> dict[str, Any]:
     values: dict[str, dict[Any, None]] = {}
     for row in rows(results):
         for key, value in row.items():
-            if key not in ("error", "low", "high", "status", "label", "panel", "run") and not key.startswith(
-                "order"
-            ):
+            if key not in (
+                "error",
+                "low",
+                "high",
+                "status",
+                "label",
+                "panel",
+                "run",
+                "floor",
+                "best_n",
+            ) and not key.startswith("order"):
                 values.setdefault(key, {})[value] = None
     settings = {"n_max": max(values.pop("n")), "backend": results["backend"]}
     for key, seen in values.items():

@@ -26,6 +26,7 @@ _GREY = "0.35"
 class Panel:
     title: str
     quantity: str
+    tolerance: float | None
     curves: list[Curve] = field(default_factory=list)
 
 
@@ -37,20 +38,25 @@ def _text(text: str, width: int = 60) -> str:
 
 
 def _quantity(config: dict[str, Any]) -> str:
-    if config["task"] == "weak":
+    if config["task"] != "strong" and "_target_" in config["payoff"]:
         return r"weak error  $|\mathrm{E}\,f(A_n) - \mathrm{E}\,f(I)|$"
     return rf"strong error  $\Vert I - A_n \Vert_{{{config['r']:g}}}$"
 
 
-def panels(runs: Sequence[Results]) -> list[Panel]:
-    """One for each problem, or for each panel that a config lays out."""
+def _panels(runs: Sequence[Results]) -> list[Panel]:
+    """One for each title, or failing that for each problem and panel of the config."""
     found: dict[tuple[Any, ...], Panel] = {}
     names: dict[tuple[Any, ...], list[str]] = {}
     for results in runs:
         for curve in results["curves"]:
             config = panel_config(results, curve)
-            key = (curve["title"] or curve["problem"], _quantity(config), curve["panel"])
-            found.setdefault(key, Panel(*key[:2])).curves.append(dict(curve))
+            key = (
+                curve["title"] or curve["problem"],
+                _quantity(config),
+                config["tolerance"],
+                curve["title"] or curve["panel"],
+            )
+            found.setdefault(key, Panel(*key[:3])).curves.append(dict(curve))
             names.setdefault(key, []).append(results["name"])
     for key, panel in found.items():
         if len({curve["label"] for curve in panel.curves}) < len(panel.curves) and len(set(names[key])) > 1:
@@ -79,7 +85,11 @@ def _draw_curve(axes: Axes, curve: Curve, colour: Any, marker: str) -> Line2D:
     if "floor" in curve["status"]:
         about.append(f"floor {curve['floor']['value']:.2g}")
     if "rising" in curve["status"]:
-        about.append(f"best n {curve['best_n']}")
+        about.append(f"best n {curve['best_n']}, growth {curve['growth']['value']:.2f}")
+    if curve["bound"] and (curve["delta_x"] or curve["delta_w"]):
+        axes.plot(n, curve["bound"]["values"], ":", color=colour, linewidth=1.1)
+    if (choice := curve["choice"]) and choice["status"] == "reachable":
+        about.append(f"n = {choice['n']:,}" + ", cheapest" * choice["best"])
     line.set_label(_text(curve["label"] + (f": {', '.join(about)}" if about else ""), 70))
     return line
 
@@ -100,23 +110,30 @@ def _draw(axes: Axes, panel: Panel) -> None:
     if points:
         first, error = min(points)
         ends = np.array([first, max(points)[0]])
+        errors = [e for _, e in points]
+        axes.set_ylim(min(axes.get_ylim()[0], min(errors) / 2), max(axes.get_ylim()[1], 2 * max(errors)))
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], min(errors) / 10))
         lines += axes.plot(
             ends, 0.6 * error * (ends / first) ** -0.5, "--", color=_GREY, linewidth=1, label="$n^{-1/2}$"
         )
     else:
         axes.set(xlim=(1, 2 * max(n for curve in panel.curves for n in curve["n"])), ylim=(1e-3, 1))
         axes.text(0.5, 0.5, "every error is zero or not finite", ha="center", transform=axes.transAxes)
-    if any("unresolved" in curve["status"] for curve in panel.curves):
+    if panel.tolerance:
         lines.append(
-            Line2D(
-                [],
-                [],
-                linestyle="",
-                marker="v",
-                color=_GREY,
-                markerfacecolor="none",
-                label="unresolved: upper bound",
-            )
+            axes.axhline(panel.tolerance, color="black", linewidth=1.2, label=f"tolerance {panel.tolerance:g}")
+        )
+        axes.set_ylim(min(axes.get_ylim()[0], panel.tolerance / 2), max(axes.get_ylim()[1], 2 * panel.tolerance))
+    if any("unresolved" in curve["status"] for curve in panel.curves):
+        lines.append(Line2D([], [], ls="", marker="v", color=_GREY, mfc="none", label="unresolved: upper bound"))
+    cases = {
+        curve["bound"]["case"]
+        for curve in panel.curves
+        if curve["bound"] and (curve["delta_x"] or curve["delta_w"])
+    }
+    if cases:
+        lines.append(
+            Line2D([], [], ls=":", color=_GREY, label=f"Theorem 1({', '.join(sorted(cases))}), constants fitted")
         )
     # Below the axes, where it can hide no curve.
     labels = [str(line.get_label()) for line in lines]
@@ -132,8 +149,9 @@ def _draw(axes: Axes, panel: Panel) -> None:
     )
 
 
-def render(drawn: Sequence[Panel], title: str | None = None) -> dict[str, bytes]:
+def render(runs: Sequence[Results], title: str | None) -> dict[str, bytes]:
     """The figure as PNG and as PDF, by file ending."""
+    drawn = _panels(runs)
     columns = 1 if len(drawn) == 1 else 2 if len(drawn) in (2, 4) else 3
     rows = math.ceil(len(drawn) / columns)
     legend = 0.13 * min(max(len(panel.curves) for panel in drawn) + 2, _MOST_LABELS + 2)

@@ -1,20 +1,45 @@
 """One job, alone or in a sweep: check, compute, print, store."""
 
 import importlib
+import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ito_noise._checks import InputError
 from ito_noise.app import config as configs
-from ito_noise.app import console, folders, identity
+from ito_noise.app import console, failures, folders, identity, page, references
 from ito_noise.app import results as stored
-from ito_noise.app.compute import Computation
+from ito_noise.app.compute import REFERENCE_KEYS, Computation, device_of
 from ito_noise.app.results import Results
+from ito_noise.backends.engine import checked_device
+
+
+def rank() -> int | None:
+    """This process's rank, if torchrun started it."""
+    return int(os.environ["RANK"]) if "TORCHELASTIC_RUN_ID" in os.environ else None
+
+
+@contextmanager
+def _ranks(config: configs.Config) -> Iterator[Any]:
+    if rank() is None:
+        yield None
+        return
+    if (device := checked_device(device_of(config))).type == "cuda":
+        torch.cuda.set_device(device)
+    torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield torch.distributed.group.WORLD
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 @dataclass
@@ -31,22 +56,34 @@ class Launch:
             sys.path.append(str(self.directory))  # last, so that no file here hides a library
             importlib.invalidate_caches()
         hydra = HydraConfig.get()
-        root = Path(hydra.runtime.output_dir)
-        name = ",".join(
-            item.lstrip("+") for item in hydra.overrides.task if item.partition("=")[0].lstrip("+") in self.swept
-        )
+        root, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+        name = ",".join(item.lstrip("+") for item in overrides if item.partition("=")[0].lstrip("+") in self.swept)
         try:
-            _job(composed, root, (name or "job") if root == self.sweep else None, name or root.name)
+            if self.sweep is None:
+                config = configs.checked(composed)
+                with _ranks(config) as group:
+                    _job(Computation(config, group), root, None, root.name, group)
+                return
+            with failures.recorded(self.sweep, overrides, name or "job", self.token):
+                shares = any(key.partition(".")[0] not in (*REFERENCE_KEYS, "integrand") for key in self.swept)
+                kept = references.shared(self.sweep, self.token) if shares else None
+                folder_name = (name or "job") if root == self.sweep else None
+                _job(Computation(configs.checked(composed), references=kept), root, folder_name, name or "job")
         finally:
             if root != self.sweep:
                 folders.remove_if_empty(root)
 
 
-def _job(composed: DictConfig, root: Path, folder_name: str | None, name: str) -> None:
-    config = configs.checked(composed)
-    computation = Computation(config)
-    fingerprint = identity.fingerprint(config)
+def _job(computation: Computation, root: Path, folder_name: str | None, name: str, group: Any = None) -> None:
+    fingerprint = identity.fingerprint(computation.config)
     folder, results = folders.place(root, folder_name, fingerprint)
+    finished = [results is not None]
+    if group is not None:
+        torch.distributed.broadcast_object_list(finished, 0)
+        if group.rank():
+            if not finished[0]:
+                computation.run()
+            return
     if results is not None:
         print(f"Finished before, and skipped: {folder}", flush=True)
     else:
@@ -72,9 +109,12 @@ def _store(results: Results, root: Path, folder: Path) -> None:
         (scratch / "results.csv").write_bytes(stored.as_csv([results]).encode())
         (scratch / "config.yaml").write_bytes(OmegaConf.to_yaml(results["config"]).encode())
         try:
-            images = figures.render(figures.panels([results]), results["config"]["title"])
+            images = figures.render([results], results["config"]["title"])
             for ending, image in images.items():
                 (scratch / f"error.{ending}").write_bytes(image)
+            (scratch / "report.html").write_bytes(
+                page.html(results["name"], [([results], images["png"])]).encode()
+            )
             dashboard.write(scratch, results, images["png"])
         except OSError:
             raise

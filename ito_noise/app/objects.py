@@ -8,9 +8,10 @@ import re
 import sys
 from typing import Any
 
+from ito_noise import noise
 from ito_noise._checks import InputError, one_of
 
-_RESERVED = ("name", "_target_", "_partial_")
+_RESERVED = ("name", "_target_", "_partial_", "plus", "increments")
 
 
 def import_path(target: Any) -> str:
@@ -75,6 +76,22 @@ def build(spec: Any) -> Any:
         ):
             return target(**keywords)
     return functools.partial(target, **keywords) if keywords else target
+
+
+def build_noise(spec: Any) -> Any:
+    """With what `plus` adds to it. A part whose level is the run's list of levels follows the first part's."""
+    if "_target_" not in spec:
+        return None
+    result = build(spec)
+    for part in spec.get("plus") or ():
+        follows = isinstance(part.get("delta"), list) and "delta" in spec
+        if (more := build_noise({**part, "delta": spec["delta"]} if follows else part)) is not None:
+            if not all(isinstance(each, noise._Noise) for each in (result, more)):
+                raise InputError(
+                    "plus adds the noises of ito_noise.noise; wrap a function of your own in Analytic."
+                )
+            result += more
+    return noise.Increments(result) if spec.get("increments") else result
 
 
 def targets(spec: Any) -> list[str]:

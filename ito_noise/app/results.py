@@ -1,12 +1,14 @@
 """results.json and results.csv. docs/results.md specifies them."""
 
 import csv
+import hashlib
 import io
 import json
 import math
 import os
 import re
 import secrets
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,8 @@ Results = dict[str, Any]
 
 _POINT = ("n", "error", "low", "high", "status")
 _CURVE = ("problem", "noise_x", "delta_x", "noise_w", "delta_w")
-_SETTINGS = ("task", "paths", "T", "grading", "seed", "refine", "r", "dtype")
+_SETTINGS = ("task", "paths", "T", "grading", "seed", "refine", "r", "dtype", "noise_sum", "kahan")
+_CHOICE = ("format", "status", "n", "paths", "bits", "best")
 
 
 class NewerFormat(InputError):
@@ -48,7 +51,8 @@ def strict(data: Any) -> Any:
 
 
 def as_json(results: Results) -> str:
-    return json.dumps(strict(results), indent=1, allow_nan=False) + "\n"
+    plain = json.loads(json.dumps(strict(results)))
+    return json.dumps({**plain, "checksum": _checksum(plain)}, indent=1, allow_nan=False) + "\n"
 
 
 def panel_config(results: Results, curve: dict[str, Any]) -> dict[str, Any]:
@@ -59,17 +63,22 @@ def rows(results: Results) -> Iterator[dict[str, Any]]:
     """One row for each point."""
     for curve in results["curves"]:
         config, order = panel_config(results, curve), curve["order"]
-        groups = ("problem", "noise_x", "noise_w", *(["payoff"] if config["task"] == "weak" else []))
+        groups = ("problem", "noise_x", "noise_w", *(["payoff"] if config["task"] != "strong" else []))
         parameters = {
             f"{group}.{key}": value
             for group in groups
             for key, value in config[group].items()
-            if key not in ("name", "delta") and not key.startswith("_") and not isinstance(value, list | dict)
+            if key not in ("name", "delta", "plus")
+            and not key.startswith("_")
+            and not isinstance(value, list | dict)
         }
+        if choice := curve["choice"]:
+            parameters |= {"tolerance": config["tolerance"], **{f"choice.{key}": choice[key] for key in _CHOICE}}
         for point in zip(*(curve[key] for key in _POINT), strict=True):
             yield {
                 **{key: curve[key] for key in _CURVE}, **dict(zip(_POINT, point, strict=True)),
                 "order": order["value"], "order_low": order["low"], "order_high": order["high"],
+                "floor": curve["floor"] and curve["floor"]["value"], "best_n": curve["best_n"],
                 **{key: config[key] for key in _SETTINGS}, "label": curve["label"], "panel": curve["panel"],
                 "run": results["name"], **parameters,
             }  # fmt: skip
@@ -93,34 +102,18 @@ def as_csv(runs: Iterable[Results]) -> str:
     return text.getvalue()
 
 
-def _check(results: Results) -> None:
-    """Raise unless everything that the table, the figures and the page read is there and of its type."""
-    number = int | float | None
-    for row in rows(results):
-        if not (
-            isinstance(row["n"], int)
-            and row["n"] > 0
-            and all(isinstance(row[key], str) for key in ("run", "label", "problem", "status"))
-        ):
-            raise ValueError("a point has no n or no name")
-        if not all(
-            isinstance(row[key], number) for key in ("error", "low", "high", "order", "order_low", "order_high")
-        ):
-            raise ValueError("an error is not a number")
-    needed = [
-        (results, ("fingerprint", "backend", "device")),
-        *((curve, ("title", "notes", "task")) for curve in results["curves"]),
-    ]
-    for part, keys in needed:
-        if missing := [key for key in keys if key not in part]:
-            raise KeyError(missing[0])
+def _checksum(results: Results) -> str:
+    """Of the content and not of its spelling, so that a file which was only reformatted still opens."""
+    content = {key: value for key, value in results.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def read(path: Path) -> Results:
     try:
         results = json.loads(path.read_bytes())
         if results["format_version"] <= FORMAT_VERSION:
-            _check(results)
+            if results["checksum"] != _checksum(results):
+                raise ValueError("its content does not match its checksum")
             return results
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Run that job again.") from None
@@ -143,9 +136,13 @@ def gather(folder: Path) -> tuple[list[Results], list[InputError]]:
     runs, errors = [], []
     for path in [folder] if folder.is_file() else sorted(found, key=_natural):
         try:
-            runs.append(read(path))
+            runs.append({**read(path), "folder": path.parent})
         except InputError as error:
             errors.append(error)
+    names = Counter(results["name"] for results in runs)
+    for results in runs:
+        if names[results["name"]] > 1:  # the same job under other code or settings, or in another sweep
+            results["name"] = results["folder"].relative_to(folder).as_posix()
     return runs, errors
 
 
@@ -160,4 +157,6 @@ def table(folder: Path) -> Any:
     if not runs:
         raise InputError(f"There is no results.json in or below {folder}.")
     frame = pandas.DataFrame([row for results in runs for row in rows(results)])
-    return frame.astype(dict.fromkeys(("error", "low", "high", "order", "order_low", "order_high"), float))
+    return frame.astype(
+        dict.fromkeys(("error", "low", "high", "order", "order_low", "order_high", "floor"), float)
+    )

@@ -2,18 +2,19 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from ito_noise._checks import MAX_PATHS, InputError, one_of, whole
 from ito_noise.backends import fused, probe, threads, tracing  # noqa: F401  (threads guards forks from import on)
+from ito_noise.backends.derivative import Differentiable, parameters_of
 from ito_noise.backends.eager import Eager, Walk
 from ito_noise.backends.fused import Fused
-from ito_noise.backends.graph import Graph
+from ito_noise.backends.graph import Graph, Symbol
 from ito_noise.backends.program import Program
 from ito_noise.backends.scheme import Scheme
 from ito_noise.backends.spellings import Untraceable
@@ -28,6 +29,11 @@ _explained: set[tuple[Any, str]] = set()
 # Up to this many path-steps plain torch is done in a few hundredths of a second, long before a compiler would
 # be. The choice depends on the job alone, never on the cache, so that the same call gives the same bits.
 SMALL_WORK = 2**20
+_MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
+
+# Besides the sum, an engine may give it at every node, record the drivers, or read them from such a record.
+Mode = Literal["sum", "running", "record", "replay"]
+Engine = Fused | Differentiable | Eager
 
 
 @dataclass(frozen=True)
@@ -36,9 +42,16 @@ class Settings:
 
     paths: Paths
     backend: str
+    group: Any = None  # the torch.distributed ranks that share the paths
 
     @classmethod
-    def checked(cls, paths: Any, first_path: Any, seed: Any, dtype: Any, device: Any, backend: Any) -> "Settings":
+    def checked(
+        cls, paths: Any, first_path: Any, seed: Any, dtype: Any, device: Any, backend: Any, group: Any = None
+    ) -> "Settings":
+        if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
+            raise InputError(
+                f"group must be a process group, such as torch.distributed.group.WORLD; got {group!r}."
+            )
         count = whole("paths", paths, 1, MAX_PATHS)
         first = whole("first_path", first_path, 0, MAX_PATHS - count)
         dtype = torch.get_default_dtype() if dtype is None else dtype
@@ -48,7 +61,14 @@ class Settings:
                 "To see what a shorter format does, pass noise.Rounding(...) as noise_x and noise_w."
             )
         chosen = Paths(whole("seed", seed, 0, 2**64 - 1), first, count, dtype, checked_device(device))
-        return cls(chosen, one_of("backend", backend, ("auto", "fused", "torch")))
+        return cls(chosen, one_of("backend", backend, ("auto", "fused", "torch")), group)
+
+    @property
+    def own_paths(self) -> Paths:
+        """This rank's range of the paths."""
+        paths, (rank, ranks) = self.paths, (0, 1) if self.group is None else (self.group.rank(), self.group.size())
+        start, stop = paths.count * rank // ranks, paths.count * (rank + 1) // ranks
+        return replace(paths, first=paths.first + start, count=stop - start)
 
 
 def checked_device(given: Any) -> torch.device:
@@ -82,7 +102,7 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
 
     if (work is None or work > SMALL_WORK) and not torch._C._are_functorch_transforms_active():
         try:
-            fused.load(generator.program, paths.device)
+            fused.kernels(paths.device)
         except Untraceable:
             pass
         else:
@@ -90,38 +110,39 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
     return partial(walk.walk, drivers, mesh)
 
 
-def engine(
-    scheme: Scheme, mesh: Mesh, settings: Settings, work: int, *, replay: bool = False, record: bool = False
-) -> Fused | Eager:
+def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode = "sum") -> Engine:
     """The scheme, ready to run. work is the size of the whole job in path-steps."""
     paths, integrand = settings.paths, scheme.integrand
     if settings.backend != "torch":
         try:
-            if torch._C._are_functorch_transforms_active():
-                raise Untraceable("it is called inside a torch.func transform")
             integral = tracing.trace(scheme, mesh, paths.dtype, paths.device)
-            graph = integral.graph
-            if torch.is_grad_enabled() and (
-                any(getattr(x, "requires_grad", False) for x in graph.constants)
-                or any(c.parameters for c in graph.columns)
-            ):
-                raise Untraceable("it needs a gradient")
-            if settings.backend == "fused" or work > SMALL_WORK:
-                tracing.confirm(integrand, mesh.T, paths.dtype, paths.device)
-                program = Program.of(
-                    graph,
-                    [integral.index],
-                    integrand.drivers,
-                    mesh,
-                    replay=replay,
-                    records=("values",) if record else (),
-                    sparse=record,
-                )
-                fused.load(program, paths.device)
-                return Fused(program, graph, integrand.drivers, mesh)
+            # A step of Python, which a state needs, costs as much as thousands of paths do.
+            cost = max(work, 4096 * mesh.n) if scheme.sequential else work
+            if settings.backend == "fused" or cost > SMALL_WORK:
+                return _fused(integral, scheme, mesh, mode)
         except Untraceable as reason:
             _explain(integrand.source, str(reason), settings.backend)
-    return Eager(scheme, mesh, walker(integrand.drivers, mesh, paths, 0 if replay else work))
+    return Eager(
+        scheme, mesh, walker(integrand.drivers, mesh, paths, 0 if mode == "replay" else work), mode == "running"
+    )
+
+
+def _fused(integral: Symbol, scheme: Scheme, mesh: Mesh, mode: Mode) -> Fused | Differentiable:
+    graph, drivers = integral.graph, scheme.integrand.drivers
+    parameters = parameters_of(graph)
+    if parameters and mode == "running":
+        raise Untraceable("the running integral needs a gradient")
+    if len(parameters) > _MOST_PARAMETERS:
+        raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
+    for function in scheme.user_functions:
+        tracing.confirm(function)
+    records = {"record": ("values",), "running": ("outputs",)}.get(mode, ())
+    program = Program.of(
+        graph, [integral.index], drivers, mesh, replay=mode == "replay", records=records, sparse=mode == "record"
+    )
+    ready = Fused(program, graph, drivers, mesh, parameters)
+    fused.kernels(graph.device)  # or say why there are none, before any work
+    return Differentiable(ready) if parameters else ready
 
 
 def _explain(source: Any, reason: str, backend: str) -> None:

@@ -1,7 +1,7 @@
 """The host's side of the fused kernel: tables, launches, and the joining of segments in a fixed order."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -28,18 +28,19 @@ class Kernel(Protocol):
     def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None: ...
 
 
-def load(program: Program, device: torch.device) -> Kernel:
+def kernels(device: torch.device) -> Callable[[Program], Kernel]:
+    """The compiler for a device."""
     if device.type == "cpu":
         from ito_noise.backends import cpu
 
-        return cpu.load(program)
+        return cpu.load
     if device.type != "cuda":
         raise Untraceable(f"there is no fused kernel for {device.type}")
     try:
         from ito_noise.backends import cuda
     except ImportError as error:
         raise Untraceable(f"the CUDA kernel needs Triton, which cannot be imported ({error})") from None
-    return cuda.load(program)
+    return cuda.load
 
 
 class Replay(NamedTuple):
@@ -50,10 +51,10 @@ class Replay(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    outputs: Tensor  # (outputs, paths), float64
+    outputs: Tensor  # (outputs, paths), float64; for a running integral (outputs, paths, nodes)
     record: Tensor  # (parts, nodes, paths)
     position: Tensor
-    overflows: Tensor  # (paths,)
+    overflows: Tensor  # how many values overflowed their format
 
 
 def _typed(bridge: Bridge, dtype: torch.dtype) -> Bridge:
@@ -85,6 +86,7 @@ class Fused:
     graph: Graph
     drivers: Sequence[Driver]
     mesh: Mesh
+    parameters: Sequence[Tensor] = ()  # the tensors that columns may be differentiated in
 
     def run(
         self,
@@ -96,7 +98,7 @@ class Fused:
     ) -> Outcome:
         """Walk the whole mesh, or only a window (start, stop, position). A sparse program records at `nodes`."""
         program, device = self.program, paths.device
-        kernel = load(program, device)
+        kernel = kernels(device)(program)
         width = -(-paths.count // kernel.lanes) * kernel.lanes
         start, stop, position = window or (0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths))
         constants = self._constants(device)
@@ -121,11 +123,11 @@ class Fused:
             carry = self._launch(kernel, carry, arguments)
             if window is None and replay is None:
                 _progress.advance(paths.count * (last - first))
-        carry = carry[:, : paths.count]
-        outputs = carry[[program.carried[i] for i in program.outputs]]
-        return Outcome(
-            outputs, record[..., : paths.count], carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1]
+        carry, record = carry[:, : paths.count], record[..., : paths.count]
+        outputs = (
+            record.mT if "outputs" in program.records else carry[[program.carried[i] for i in program.outputs]]
         )
+        return Outcome(outputs, record, carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1].sum())
 
     def _constants(self, device: torch.device) -> Tensor:
         given = self.graph.constants
@@ -159,10 +161,11 @@ class Fused:
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
             values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])
+            values.known |= {id(x): x.detach().requires_grad_() for x in self.parameters}
         for place in columns:
             column = self.graph.columns[place]
-            with torch.no_grad():
-                table = values.of(column).to(device, paths.dtype).flatten()
+            with torch.set_grad_enabled(bool(self.parameters)):
+                table = values.of(column).detach().to(device, paths.dtype).flatten()
             tables[f"column{place}"] = table.expand(stop - start + column.at_nodes).contiguous()
         for stream, (kind, driver) in enumerate(zip(program.drivers, self.drivers, strict=True)):
             if isinstance(driver, Poisson) and kind == "arrivals":

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import readable
+from ito_noise.backends import probe
 from ito_noise.backends.operations import OPERATIONS
 from ito_noise.backends.spellings import ALIASES, SPELLINGS, Untraceable
 
@@ -36,6 +37,10 @@ class Graph:
     states: list[tuple[int, int]] = field(default_factory=list)
     _known: dict[Hashable, int] = field(default_factory=dict)
 
+    def copy(self) -> "Graph":
+        parts: Any = (part.copy() for part in (self.nodes, self.constants, self.columns, self.states, self._known))
+        return Graph(self.dtype, self.device, *parts)
+
     def add(self, op: str, *args: "Symbol", detail: Any = None) -> "Symbol":
         node = Node(op, tuple(arg.index for arg in args), detail)
         if node not in self._known:
@@ -46,7 +51,7 @@ class Graph:
     def lift(self, x: Any, boolean: bool = False) -> "Symbol":
         """x as a node, of the kernel's float type or boolean."""
         if isinstance(x, Column):
-            if x.example.is_complex() or x.example.squeeze().shape not in ((), (Column.EXAMPLE,)):
+            if x.example.is_complex() or x.example.squeeze().shape not in ((), probe.SHAPE[1:]):
                 raise Untraceable("it makes something of t that is not one real number a step")
             x = self.add("column", detail=_place(self.columns, x))
         elif isinstance(x, Tensor):
@@ -178,7 +183,7 @@ class Symbol(_StandIn):
 
 
 class Column(_StandIn):
-    EXAMPLE = 3  # the length of the example, which shows the dtype and shape that the real thing will have
+    """Its example, on the probe's sample of times, shows the dtype and shape that the real thing will have."""
 
     def __init__(
         self, compute: Callable[["Values"], Tensor], example: Tensor, at_nodes: bool, parameters: dict[int, Tensor]
@@ -213,9 +218,8 @@ class Values:
 
     times: Tensor  # (1, steps + 1), float64
     steps: Callable[[], Tensor]
-    known: dict[int, Tensor] = field(
-        default_factory=dict
-    )  # by the id of a column, or of a tensor that is replaced
+    # By the id of a column, or of a tensor that is replaced.
+    known: dict[int, Tensor] = field(default_factory=dict)
 
     def of(self, x: Any) -> Any:
         if isinstance(x, Column) and id(x) not in self.known:

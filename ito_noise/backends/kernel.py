@@ -7,6 +7,7 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     draw               a random number of this step
     number, truth      a boolean as a float, and a float as a boolean
     change             f(node i + 1) − f(node i), where f is its operand; f is computed once a node
+    store              its first operand, rounded to a number format that the others describe
     sum, state         what is carried from step to step
 
 What a task starts from and ends with lies in the float64 array `carry`, of shape (segments, rows, width).
@@ -16,7 +17,9 @@ the host learns where W stands at the start of each segment.
 
 from collections.abc import Callable, Sequence
 
+from ito_noise.backends import kernel_rounding
 from ito_noise.backends.emitter import Array, Emitter, Value
+from ito_noise.backends.graph import Node
 from ito_noise.backends.kernel_drivers import DRIVERS, Stream, Tile
 from ito_noise.backends.operations import OPERATIONS
 from ito_noise.backends.program import Program
@@ -59,10 +62,11 @@ class _Walker:
         self.drivers = [DRIVERS[kind](tile, stream, first) for stream, kind in enumerate(program.drivers)]
         self.draws = {i: Stream(tile, *nodes[i].detail) for i in program.having("draw")}
         self.streams = [*(stream for driver in self.drivers for stream in driver.streams), *self.draws.values()]
-        self.constants = {
-            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64").to(tile.real)
+        self.precise = {
+            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64")
             for i in program.having("constant")
         }
+        self.constants = {i: x.to(tile.real) for i, x in self.precise.items()}
         # A block is summed in the working precision, and the blocks in float64.
         self.totals = {i: k.variable(tile.resume(program.carried[i])) for i in program.having("sum")}
         self.sums = {i: k.variable(self.zero) for i in self.totals}
@@ -95,6 +99,8 @@ class _Walker:
                     waiting += missing
                 elif node.op == "column":
                     known[index] = self.tile.table(f"column{node.detail}", row)
+                elif node.op == "store":
+                    known[index] = self._stored(node, known)
                 elif node.op in ("number", "truth"):
                     known[index] = known[node.args[0]].to("bool" if node.op == "truth" else self.tile.real)
                 else:
@@ -102,6 +108,15 @@ class _Walker:
             return known[wanted]
 
         return value
+
+    def _stored(self, node: Node, known: dict[int, Value]) -> Value:
+        x, *others = node.args
+        count = len(kernel_rounding.Numbers._fields)
+        numbers = kernel_rounding.Numbers(
+            *((self.precise if node.detail.wide else known)[i] for i in others[:count])
+        )
+        uniform = [known[i] for i in others[count:]]
+        return kernel_rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 
     def step(self, row: Value, place: Value) -> None:
         k, nodes = self.k, self.program.nodes

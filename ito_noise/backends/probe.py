@@ -71,6 +71,7 @@ class Elementwise:
     results: int | None  # how many it returns in a tuple, or None for a single one
     like: int
     copies: bool  # it needs contiguous arguments of one shape, or writes to them
+    sample: Sequence[Tensor] = ()  # the arguments that it was tried on
 
     def __call__(self, *args: Any) -> Any:
         return self._finished(self._raw(args), args[self.like])
@@ -95,10 +96,15 @@ class Elementwise:
         return [one(part) for part in parts]
 
 
-def check_signature(function: Callable[..., Any], role: str, names: Sequence[str], **keywords: Any) -> None:
+def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
     try:
-        signature = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
+        return inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
     except (TypeError, ValueError):
+        return None
+
+
+def check_signature(function: Callable[..., Any], role: str, names: Sequence[str], **keywords: Any) -> None:
+    if (signature := signature_of(function)) is None:
         return
     try:
         signature.bind(*names, **keywords)
@@ -111,7 +117,7 @@ def elementwise(
 ) -> Elementwise:
     """The function, once it has shown on the sample args that each result depends on its own element alone."""
     with torch.no_grad():
-        checked = Elementwise(function, role, results, like, copies=_needs_copies(function, args, like))
+        checked = Elementwise(function, role, results, like, _needs_copies(function, args, like), args)
         raw = checked._raw(args)
         whole = checked._finished(raw, args[like])
         formats = [

@@ -1,6 +1,6 @@
 """Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ class Bridge(NamedTuple):
 
 @dataclass(frozen=True)
 class Mesh:
-    """t_i = T (i / n)^grading, or the given times."""
+    """t_i = T (i / n)^grading; or the given times, with each of their steps cut into equal parts to make n."""
 
     n: int
     T: float
@@ -33,8 +33,8 @@ class Mesh:
     @classmethod
     def checked(cls, n: Any, T: Any, times: Any = None, grading: Any = 1.0) -> "Mesh":
         if times is not None:
-            if n is not None or T is not None:
-                raise InputError("times= fixes the whole mesh, so leave out n and T.")
+            if n is not None or T is not None or grading != 1:
+                raise InputError("times= fixes the whole mesh, so leave out n, T and grading.")
             return cls._of(times)
         if n is None:
             raise InputError("Give the number of steps n=, or a mesh times=.")
@@ -71,6 +71,14 @@ class Mesh:
     def uniform(self) -> bool:
         return self.given is None and self.grading == 1
 
+    def refined(self, parts: int) -> "Mesh":
+        """A mesh that has each of these nodes, and parts − 1 more in every step."""
+        if self.given is None:
+            return Mesh.checked(self.n * parts, self.T, grading=self.grading)
+        if (self.given.diff() < parts * 1e-15 * self.given[1:]).any() and parts > 1:
+            raise InputError(f"Two of the times are too close to cut their step into {parts} parts. Lower refine.")
+        return replace(self, n=self.n * parts)
+
     def windows(self, size: int) -> list[tuple[int, int]]:
         """(start, stop) of runs of about size steps that begin on a block's boundary."""
         size = max(1, size // BLOCK) * BLOCK
@@ -79,7 +87,9 @@ class Mesh:
     def times(self, start: int, stop: int, device: torch.device) -> Tensor:
         """t_start, ..., t_stop, both included, in float64."""
         if self.given is not None:
-            return self.given[start : stop + 1].to(device, copy=True)
+            index, parts = torch.arange(start, stop + 1, device="cpu"), self.n // (len(self.given) - 1)
+            left, right = self.given[index // parts], self.given[(index + parts - 1) // parts]
+            return (left + (right - left) * (index % parts) / parts).to(device)
         share = torch.arange(start, stop + 1, dtype=torch.float64, device=device).div_(self.n)
         return (share if self.uniform else share**self.grading).mul_(self.T)
 
@@ -97,6 +107,16 @@ class Mesh:
         pull = step / ahead
         spread = torch.sqrt(pull * after)
         return Bridge(pull.flatten()[: stop - start], spread.flatten()[: stop - start], ahead[:, 0].sqrt())
+
+
+def meshes(n: Any, T: Any, times: Any, grading: Any) -> list[Mesh]:
+    """One for each distinct n, in increasing order; or the one that times gives."""
+    listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
+    if times is not None or not hasattr(listed, "__iter__") or isinstance(listed, str):
+        return [Mesh.checked(listed, T, times, grading)]
+    if not (steps := sorted({whole("n", each, 1, MAX_STEPS) for each in listed})):
+        raise InputError("n is empty. Give the numbers of steps to compare, such as [4, 16, 64].")
+    return [Mesh.checked(each, T, grading=grading) for each in steps]
 
 
 def by_block(steps: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Users store seeds, so nothing here may change: tests/test_paths.py pins it with 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -72,9 +73,9 @@ class Paths:
     def key(self) -> tuple[int, int]:
         return self.seed & WORD, self.seed >> 32
 
-    def batches(self, size: int) -> list["Paths"]:
-        starts = range(0, self.count, size)
-        return [replace(self, first=self.first + start, count=min(size, self.count - start)) for start in starts]
+    def batches(self, size: int) -> Iterator["Paths"]:
+        for start in range(0, self.count, size):
+            yield replace(self, first=self.first + start, count=min(size, self.count - start))
 
     def words(self, index: Tensor, stream: int, purpose: Purpose) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Four (count, k) tensors for an index of shape (k,) or (count, k)."""

@@ -14,6 +14,7 @@ import ito_noise as ito
 from ito_noise.analysis.study import Study, measure
 from ito_noise.backends.engine import Settings
 from ito_noise.backends.scheme import Noises
+from ito_noise.paths.mesh import meshes
 from scripts.benchmarks import jax_peers, numba_peer, torch_peers
 from scripts.benchmarks.problems import INTEGRANDS, PATHS, Contestant, check, interleaved, markdown, seconds
 
@@ -101,7 +102,9 @@ def study(options: Namespace) -> str:
         noises = [
             Noises.checked(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths) for d in deltas
         ]
-        results = measure(Study.checked(INTEGRANDS["put"], steps, settings, T=1, grading=1, refine=1000), noises)
+        results = measure(
+            Study.checked(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises
+        )
         return np.array([result.curve.error for result in results])
 
     calls = {"fused": ours, "JAX, tuned": jax_peers.study(steps, deltas, 1000)}

@@ -1,0 +1,38 @@
+# @package _global_
+defaults:
+  - override /problem: wiener
+
+title: "Figure 1: strong error for X₁ = W"
+panels:
+  - title: "(a) p_X = xt², p_W = xt²; δ₁ alone"
+    noise_x: relative_t2
+    noise_w: {name: relative_t2, delta: 0}
+  - title: "(b) p_X = xt², p_W = xt²; δ₂ alone"
+    noise_x: {name: relative_t2, delta: 0}
+    noise_w: relative_t2
+  - title: "(c) p_X = x, p_W = 1; δ₁ = δ₂"
+    noise_x: relative
+    noise_w: absolute
+  - title: "(d) p_X = 1, p_W = x; δ₁ = δ₂"
+    noise_x: absolute
+    noise_w: relative
+claims:
+  - says: With exact information the order is ½.
+    measure: order
+    curves: [[0, 0]]
+    between: [0.45, 0.55]
+  - says: Theorem 1(i). The floor is proportional to the noise level.
+    measure: floor
+    curves: [[0, 3]]
+    over: [0, 2]
+    between: [9, 11.5]
+  - says: Theorem 1(i). The floor is proportional to the noise level.
+    measure: floor
+    curves: [[1, 3]]
+    over: [1, 2]
+    between: [9, 11.5]
+  - says: Theorem 1(i). The floor is proportional to the noise level.
+    measure: floor
+    curves: [[2, 3]]
+    over: [2, 2]
+    between: [9, 11.5]

@@ -1,0 +1,36 @@
+# @package _global_
+defaults:
+  - override /problem: linear_sde
+  - override /task: weak
+
+title: "Figure 5 again, with enough paths to resolve it"
+n: [1, 2, 4, 8, 16, 32]
+paths: 1048576
+panels:
+  - title: "(a) p_X = 1, p_W = x; δ₁ = δ₂"
+    noise_x: absolute
+    noise_w: relative
+  - title: "(b) p_X = xt², p_W = 1; δ₁ alone"
+    noise_x: relative_t2
+    noise_w: {name: absolute, delta: 0}
+  - title: "(c) p_X = xt², p_W = 1; δ₂ alone"
+    noise_x: {name: relative_t2, delta: 0}
+    noise_w: absolute
+  - title: "(d) p_X = x, p_W = 1; δ₁ = δ₂"
+    noise_x: relative
+    noise_w: absolute
+claims:
+  - says: The weak order is at least the strong one.
+    measure: order
+    curves: [[0, 0]]
+    between: [0.5, null]
+  - says: Noise leaves a floor in the weak error too.
+    measure: last error
+    curves: [[0, 3], [3, 3]]
+    over: [0, 0]
+    between: [10, null]
+  - says: Absolute noise on W cancels.
+    measure: last error
+    curves: [[2, 3]]
+    over: [2, 0]
+    between: [0.999, 1.001]

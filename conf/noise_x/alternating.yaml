@@ -1,0 +1,6 @@
+name: alternating
+_target_: ito_noise.noise.Alternating
+delta: ${delta}
+decay: ${decay}
+alpha: 0.0
+plus: null

@@ -1,0 +1,5 @@
+name: drift
+_target_: ito_noise.noise.Drift
+delta: ${delta}
+decay: ${decay}
+plus: null

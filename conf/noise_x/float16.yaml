@@ -1,0 +1,5 @@
+name: ${.format}
+_target_: ito_noise.noise.Rounding
+format: float16
+mode: ${rounding}
+saturate: true

@@ -1,0 +1,52 @@
+"""What went wrong in a sweep. A job is noted as unfinished before it begins, so that even a crash is on record."""
+
+import contextlib
+import json
+import traceback
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ito_noise._checks import InputError
+from ito_noise.app import folders, identity, results
+
+Failure = dict[str, str]
+
+
+@contextlib.contextmanager
+def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> Iterator[None]:
+    """An error inside is printed and noted, and does not stop the sweep."""
+    path = sweep / "failures" / f"{identity.digest(sorted(overrides))[:16]}.json"
+
+    def note(reason: str, details: str = "") -> None:
+        results.write_whole(
+            path, json.dumps({"job": name, "launch": token, "reason": reason, "traceback": details})
+        )
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        note("It did not finish: it was stopped, or its process died.")
+    except OSError as error:
+        raise folders.disk_error(sweep, error) from None
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        ours = isinstance(error, InputError)
+        if not ours:
+            traceback.print_exception(error)
+        with contextlib.suppress(OSError):  # the first note stands
+            note(
+                str(error) if ours else f"{type(error).__name__}: {error}", "" if ours else traceback.format_exc()
+            )
+    else:
+        path.unlink(missing_ok=True)
+
+
+def found(folder: Path) -> list[Failure]:
+    failures = []
+    for path in folder.glob("**/failures/*.json"):
+        try:
+            failure = json.loads(path.read_bytes())
+            failures.append({key: str(failure[key]) for key in ("job", "launch", "reason")})
+        except (OSError, ValueError, LookupError, TypeError):
+            failures.append({"job": path.name, "launch": "", "reason": "Its note cannot be read."})
+    return sorted(failures, key=lambda failure: failure["job"])

@@ -1,0 +1,82 @@
+"""Lays a user's config directory over the packaged one, in a form that Hydra reads as it was meant.
+
+Left to itself Hydra prefers a packaged file of the same name, misses a header behind a byte-order mark, cannot
+read UTF-16, and lets `problem: wiener` in a file win over the command line.
+"""
+
+import re
+import shutil
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ito_noise._checks import InputError, one_of
+from ito_noise.app.config import GROUPS, decoded, packaged
+
+_BASE = "ito_noise_defaults"
+_CHOSEN = (*GROUPS, "task", "experiment")
+_PATTERNS = ("*.y*ml", "*/*.y*ml", "hydra/*/*.y*ml", *(f"{group}/*/**/*.y*ml" for group in _CHOSEN))
+
+
+def _parsed(text: str, origin: Path) -> dict[Any, Any]:
+    try:
+        content = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict) or not isinstance(content.get("defaults", []), list):
+        raise InputError(f"{origin} must hold `key: value` lines, and a list if it has `defaults`.")
+    return content
+
+
+def _whole_run(text: str, origin: Path, primary: bool) -> str:
+    """A file of settings, with its choices of options moved to where the command line can override them."""
+    content, root = _parsed(text, origin), "" if primary else "/"
+    included, choices = [_BASE] if primary else [], {}
+    for entry in content.pop("defaults", []):
+        key = str(next(iter(entry), "")) if isinstance(entry, dict) else ""
+        if (group := key.removeprefix("override ").lstrip("/")) in _CHOSEN or key.startswith("override "):
+            choices[group] = entry[key]
+        elif entry != "_self_" and not (primary and entry == "config" and origin.stem == "config"):
+            included.append(entry)
+    for group in _CHOSEN:
+        if isinstance(given := content.get(group), str):
+            choices[group] = content.pop(group)
+        elif isinstance(given, dict) and {"name", "_target_"} & set(given) and group not in choices:
+            choices[group] = None  # it is given in full, so the default's keys must not show through
+    if primary and "config" in included:
+        included.remove(_BASE)
+    defaults = [*included, "_self_", *({f"override {root}{group}": option} for group, option in choices.items())]
+    return "# @package _global_\n" + OmegaConf.to_yaml({"defaults": defaults, **content})
+
+
+def overlay(target: Path, folder: Path, name: str) -> None:
+    if not folder.is_dir():
+        raise InputError(f"The config directory {folder} does not exist.")
+    with resources.as_file(packaged() / "config.yaml") as base:
+        shutil.copytree(
+            base.parent,
+            target,
+            dirs_exist_ok=True,
+            copy_function=shutil.copyfile,
+            ignore=shutil.ignore_patterns("__*"),
+        )
+        shutil.copyfile(base, target / f"{_BASE}.yaml")
+    own = {path.relative_to(folder).with_suffix(".yaml"): path for each in _PATTERNS for path in folder.glob(each)}
+    names = [place.with_suffix("").as_posix() for place in own if not place.parts[0].startswith(".")]
+    one_of(f"config name in {folder}:", name, dict.fromkeys(["config", *names]))
+    for place, path in own.items():
+        if place.parts[0].startswith(".") or not path.is_file():
+            continue
+        text, primary = decoded(path.read_bytes()), place == Path(f"{name}.yaml")
+        if (
+            primary
+            or place == Path("config.yaml")
+            or (place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text))
+        ):
+            text = _whole_run(text, path, primary or place.parts[0] != "experiment")
+        (target / place).parent.mkdir(parents=True, exist_ok=True)
+        (target / place).write_bytes(text.encode())
