@@ -186,13 +186,9 @@ def expectation(
         outcome = run(batch)
         values = checked(outcome.outputs[0].to(chosen.dtype))
         if not readable(values):
-            raise InputError(
-                "expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean()."
-            )
+            raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
         if values.requires_grad and group is not None:
-            raise InputError(
-                "A gradient does not cross ranks. Leave out group=, or use integrate with first_path=."
-            )
+            raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
         total = values.sum(dtype=torch.float64) if values.requires_grad else 0.0
         return [Moments.of(values[None], None), total, int(outcome.overflows)]
 
@@ -204,9 +200,7 @@ def expectation(
     if few := intervals.carriers(moments, 0):
         warn(intervals.few_paths(few, chosen.count))
     estimate = intervals.mean(moments, 0)
-    return (
-        replace(estimate, value=(total / chosen.count).to(chosen.dtype)) if isinstance(total, Tensor) else estimate
-    )
+    return replace(estimate, value=(total / chosen.count).to(chosen.dtype)) if isinstance(total, Tensor) else estimate
 
 
 def _curve(study: Study, *noises: Any) -> ErrorCurve:

@@ -101,9 +101,7 @@ def fits_in_memory(what: str, size: int, device: torch.device, remedy: str) -> N
     else:
         return
     if size > room:
-        raise InputError(
-            f"{what} needs {size / 1e9:,.1f} GB of memory and {device} has {room / 1e9:.1f} GB. {remedy}"
-        )
+        raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory and {device} has {room / 1e9:.1f} GB. {remedy}")
 
 
 def not_finite(count: int, paths: int, what: str) -> str:

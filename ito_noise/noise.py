@@ -62,9 +62,7 @@ class _Noise:
 
         def draws(stream: int, normal: bool) -> Tensor:
             precision = torch.promote_types(values.dtype, torch.float32)
-            paths = Paths(
-                whole("seed", seed, 0, 2**64 - 1), 0, math.prod(values.shape[:-1]), precision, values.device
-            )
+            paths = Paths(whole("seed", seed, 0, 2**64 - 1), 0, math.prod(values.shape[:-1]), precision, values.device)
             drawn = paths.draws(0, values.shape[-1] if values.ndim else 1, stream, Purpose.NOISE_X, normal)
             return drawn.reshape(values.shape)
 

@@ -67,9 +67,7 @@ def main() -> None:
         for kind in ("f32", "f64"):
             about, function, (low, high), terms = entries(kind == "f32")[name]
             fit, error = mp.chebyfit(function, [low + mp.mpf(10) ** -25, high], terms, error=True)
-            lines.append(
-                f"    # {about}, on [{float(low):.4g}, {float(high):.4g}]; absolute error {float(error):.1e}"
-            )
+            lines.append(f"    # {about}, on [{float(low):.4g}, {float(high):.4g}]; absolute error {float(error):.1e}")
             lines += [f'    "{kind}": (', *(f"        {float(c)!r}," for c in reversed(fit)), "    ),"]
         lines.append("}")
     target = Path(__file__).parents[1] / "ito_noise" / "backends" / "coefficients.py"

@@ -18,11 +18,24 @@ panels:
   - {title: *d, label: "relative noise, δ = 2^−3", delta: 0.125}
   - {title: *d, label: "X and dW rounded", noise_x: float8_e5m2, noise_w: {name: float8_e5m2, increments: true}}
 claims:
-  - says: Until the steps of W are as small as the spacing of the format, rounding does no worse than the model.
-    measure: least error
+  - says: Until a step of W nears the format's spacing, rounding and the model agree.
+    measure: error
+    at: 32768
     curves: [[0, 0]]
     over: [1, 0]
-    between: [null, 1.5]
+    between: [0.8, 1.25]
+  - says: Until a step of W nears the format's spacing, rounding and the model agree.
+    measure: error
+    at: 1024
+    curves: [[3, 0]]
+    over: [4, 0]
+    between: [0.8, 1.25]
+  - says: Until a step of W nears the format's spacing, rounding and the model agree.
+    measure: error
+    at: 16
+    curves: [[6, 0]]
+    over: [7, 0]
+    between: [0.8, 1.25]
   - says: Beyond that the model keeps its floor, and real rounding leaves it.
     measure: last error
     curves: [[3, 0]]

@@ -4,6 +4,7 @@ defaults:
 
 title: "The running sum in a short format, for X = W"
 n: [4, 16, 64, 256, 1024, 4096, 16384, 65536]
+paths: 16384
 delta: 0
 panels:
   - {title: &a "(a) float16", label: exact sum}

@@ -4,16 +4,16 @@ defaults:
 
 title: "Figure 2: strong error for X₂ = W₂"
 panels:
-  - title: "(a) p_X = 1, p_W = x; δ₁ alone"
+  - title: "(a) p = 1 on X, x on W; δ₁ alone"
     noise_x: absolute
     noise_w: {name: relative, delta: 0}
-  - title: "(b) p_X = 1, p_W = x; δ₂ alone"
+  - title: "(b) p = 1 on X, x on W; δ₂ alone"
     noise_x: {name: absolute, delta: 0}
     noise_w: relative
-  - title: "(c) p_X = 1, p_W = x; δ₁ = δ₂"
+  - title: "(c) p = 1 on X, x on W; δ₁ = δ₂"
     noise_x: absolute
     noise_w: relative
-  - title: "(d) p_X = 1, p_W = x; δ₁ = 0.01"
+  - title: "(d) p = 1 on X, x on W; δ₁ = 0.01"
     noise_x: {name: absolute, delta: 0.01}
     noise_w: relative
 claims:

@@ -4,16 +4,16 @@ defaults:
 
 title: "Figure 4: strong error for X₄ = N exp(W)"
 panels:
-  - title: "(a) p_X = xt², p_W = 1; δ₁ = δ₂"
+  - title: "(a) p = xt² on X, 1 on W; δ₁ = δ₂"
     noise_x: relative_t2
     noise_w: absolute
-  - title: "(b) p_X = xt², p_W = xt²; δ₁ alone"
+  - title: "(b) p = xt² on X, xt² on W; δ₁ alone"
     noise_x: relative_t2
     noise_w: {name: relative_t2, delta: 0}
-  - title: "(c) p_X = 1, p_W = x; δ₁ = δ₂"
+  - title: "(c) p = 1 on X, x on W; δ₁ = δ₂"
     noise_x: absolute
     noise_w: relative
-  - title: "(d) p_X = xt², p_W = xt²; δ₂ alone"
+  - title: "(d) p = xt² on X, xt² on W; δ₂ alone"
     noise_x: {name: relative_t2, delta: 0}
     noise_w: relative_t2
 claims:

@@ -3,7 +3,7 @@ defaults:
   - override /problem: wiener
 
 title: "Rough noise on W makes the error grow"
-n: [4, 16, 64, 256, 1024, 4096, 16384, 65536]
+n: [4, 16, 64, 256, 1024, 4096, 16384, 65536, 262144]
 delta: [0.03, 0.1, 0.3]
 panels:  # the bounds are worst cases, which only a noise on X in step with that on W attains
   - title: "(a) Theorem 1(ii): C¹"

@@ -6,8 +6,8 @@ title: "Smooth noise leaves a floor, which no number of steps removes"
 n: [4, 16, 64, 256, 1024, 4096, 16384]
 delta: [1.0e-2, 3.0e-2, 1.0e-1]
 panels:
-  - {title: "(a) Proposition 1: X = 2, p_W = t", problem: constant, noise_x: exact, noise_w: drift, dtype: float64}
-  - {title: "(b) Lower bound: X = W, p_X = 1", noise_x: absolute, noise_w: exact}
+  - {title: "(a) Proposition 1: X = 2, p = t on W", problem: constant, noise_x: exact, noise_w: drift, dtype: float64}
+  - {title: "(b) Lower bound: X = W, p = 1 on X", noise_x: absolute, noise_w: exact}
 claims:
   - says: Proposition 1. The error is L T δ₂ for every n.
     measure: least error

@@ -2,7 +2,7 @@
 defaults:
   - override /noise_x: absolute
 
-title: "Figure 6: δ₁ = δ₂ = 1/√n, with p_X = 1 and p_W = x"
+title: "Figure 6: δ₁ = δ₂ = 1/√n, with p = 1 on X, x on W"
 delta: [0, 1]
 decay: 0.5
 panels:

@@ -7,16 +7,16 @@ title: "Figure 5 again, with enough paths to resolve it"
 n: [1, 2, 4, 8, 16, 32]
 paths: 1048576
 panels:
-  - title: "(a) p_X = 1, p_W = x; δ₁ = δ₂"
+  - title: "(a) p = 1 on X, x on W; δ₁ = δ₂"
     noise_x: absolute
     noise_w: relative
-  - title: "(b) p_X = xt², p_W = 1; δ₁ alone"
+  - title: "(b) p = xt² on X, 1 on W; δ₁ alone"
     noise_x: relative_t2
     noise_w: {name: absolute, delta: 0}
-  - title: "(c) p_X = xt², p_W = 1; δ₂ alone"
+  - title: "(c) p = xt² on X, 1 on W; δ₂ alone"
     noise_x: {name: relative_t2, delta: 0}
     noise_w: absolute
-  - title: "(d) p_X = x, p_W = 1; δ₁ = δ₂"
+  - title: "(d) p = x on X, 1 on W; δ₁ = δ₂"
     noise_x: relative
     noise_w: absolute
 claims:

@@ -27,7 +27,8 @@ class ErrorCurve:
     n, error, low, high: the points in increasing n, with 95% intervals.
     order: minus the log-log slope through the points whose status is "fitted"; NaN if there are fewer than two.
     status: for each point "fitted", "noisy" (bent by noise), "floor", "rising", "unresolved" (its interval
-        contains zero), "rounding" (as small as the dtype's own error) or "not finite".
+        contains zero), "marginal" (it does not, but perhaps by chance), "rounding" (as small as the dtype's own
+        error) or "not finite".
     floor: the error that no number of steps removes, if the noise leaves one.
     growth: the log-log slope of the noise's part of the error, if the curve turns upwards.
     best_n: past it more steps gain less than 10%, or do harm. It is extrapolated if it lies beyond the curve.
@@ -50,9 +51,7 @@ class ErrorCurve:
     def __str__(self) -> str:
         rows = [
             f"{n:>9} {error:>11.4g}  [{low:.4g}, {high:.4g}]{'' if status == 'fitted' else '  ' + status}"
-            for n, error, low, high, status in zip(
-                self.n, self.error, self.low, self.high, self.status, strict=True
-            )
+            for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True)
         ]
         order = "no order" if math.isnan(self.order.value) else f"order {self.order}"
         return "\n".join([f"{'n':>9} {'error':>11}  95% interval", *rows, order, *self.notes])
@@ -74,9 +73,7 @@ class Measured:
         return [intervals.size(self.moments, len(self.n) + j) for j in range(len(self.n))]
 
     def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
-        return intervals.slope(
-            self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points]
-        )
+        return intervals.slope(self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points])
 
     def resolved(self, estimate: Estimate) -> bool:
         return estimate.value > self.resolution and (self.moments.r is not None or estimate.low > 0)
@@ -93,9 +90,7 @@ class Measured:
         found = []
         if broken := [j for j in points if moments.not_finite[j]]:
             worst = max(broken, key=lambda j: moments.not_finite[j])
-            found.append(
-                not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error")
-            )
+            found.append(not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error"))
         errors = self.errors()
         few = [
             (c, self.n[j])
@@ -122,6 +117,10 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
     errors, noises, trend = measured.errors(), measured.noises(), measured.noise_trend()
     falling = trend < (0 if measured.vanishing else _FALLING)
     status = [_status(measured, error, noise, falling) for error, noise in zip(errors, noises, strict=True)]
+    for j, error in enumerate(errors):
+        # Once a bias has sunk out of sight, one later point in twenty stands just clear of zero by chance.
+        if status[j] == "fitted" and "unresolved" in status[:j] and error.low < error.value / 3:
+            status[j] = "marginal"
     fitted = [j for j, word in enumerate(status) if word == "fitted"]
     curve = ErrorCurve(
         list(measured.n),
@@ -155,19 +154,17 @@ def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCur
     best = int(np.nanargmin(curve.error))
     rising, noises = [j for j in noisy if j > best], measured.noises()
     dominated = [j for j in rising if noises[j].value > _DOMINANT * curve.error[j]]
-    growth = measured.slope(dominated if len(dominated) > 1 else noisy[-2:], of_noise=True)
-    note = f"The error is least at n = {curve.n[best]} and then rises: the noise's part grows like n^{growth.value:.2f}."
-    return replace(
-        curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note]
+    growth = measured.slope(
+        dominated[-3:] if len(dominated) > 1 else [len(curve.n) - 2, len(curve.n) - 1], of_noise=True
     )
+    note = f"The error is least at n = {curve.n[best]}, then rises: the noise's part grows like n^{growth.value:.2f}."
+    return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
 
 
 def _levelled(curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None) -> ErrorCurve:
     level = [j for j in noisy if all(1 / _LEVEL <= e / floor.value <= _LEVEL for e in curve.error[j:])]
     if level:
-        note = (
-            f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
-        )
+        note = f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
         return replace(
             curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note]
         )

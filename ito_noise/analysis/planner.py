@@ -84,9 +84,7 @@ class Plan(Mapping[str, Choice]):
 
     def __str__(self) -> str:
         verdict = f"Cheapest: {self.best.format}." if self.best else "No format was found to reach it."
-        return "\n".join(
-            [f"For a tolerance of {self.tolerance:g}:", *(f"  {each}" for each in self.values()), verdict]
-        )
+        return "\n".join([f"For a tolerance of {self.tolerance:g}:", *(f"  {each}" for each in self.values()), verdict])
 
 
 class Candidate(NamedTuple):
@@ -142,9 +140,7 @@ class Search:
     def _study(self, steps: Sequence[int], paths: int) -> Study:
         settings = self.study.settings
         settings = replace(settings, paths=replace(settings.paths, first=self.first_path, count=paths))
-        return replace(
-            self.study, meshes=tuple(replace(self.study.meshes[0], n=n) for n in steps), settings=settings
-        )
+        return replace(self.study, meshes=tuple(replace(self.study.meshes[0], n=n) for n in steps), settings=settings)
 
     def _cost(self, steps: Sequence[int], noises: int) -> float:
         """Of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
@@ -227,9 +223,7 @@ class Search:
             sampling = 1.96 * result.spread / math.sqrt(paths)
             error = Estimate(error.value + sampling, error.low + sampling, error.high + sampling)
         notes = [note for note in result.warnings if not note.startswith("The reference")]  # that was added back
-        return Choice(
-            name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes
-        )
+        return Choice(name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes)
 
     def _missed(self, name: str, status: str) -> Choice:
         finite = [point for point in self.points[name] if not math.isnan(point.error.value)]

@@ -29,21 +29,15 @@ def total(sample: Callable[[Paths], list[Any]], settings: Settings, size: int) -
     if settings.group is None:
         return sums
     gathered: list[Any] = [None] * settings.group.size()
-    torch.distributed.all_gather_object(
-        gathered, (settings.paths.seed, settings.paths.count, sums), settings.group
-    )
+    torch.distributed.all_gather_object(gathered, (settings.paths.seed, settings.paths.count, sums), settings.group)
     if len({each[:2] for each in gathered}) > 1:
-        raise InputError(
-            "The ranks of group= differ in seed or paths. Give all the same; each takes its own share."
-        )
+        raise InputError("The ranks of group= differ in seed or paths. Give all the same; each takes its own share.")
     return _added(each[2] for each in gathered)
 
 
 def checked_payoff(payoff: Any, paths: Paths) -> Callable[[Tensor], Tensor]:
     if isinstance(payoff, type) or not callable(payoff):
-        raise InputError(
-            f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {payoff!r}."
-        )
+        raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {payoff!r}.")
     probe.check_signature(payoff, "payoff", ["y"])
     checked = probe.elementwise(payoff, "payoff", [probe.sample_values(0, 3, paths.dtype, paths.device)], like=0)
     # A payoff such as the put would turn an infinite integral into an innocent zero.

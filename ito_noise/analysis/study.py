@@ -12,7 +12,7 @@ from torch import Tensor
 from ito_noise import _progress
 from ito_noise._checks import MAX_REFINE, MAX_STEPS, InputError, fits_in_memory, real, whole
 from ito_noise._formats import overflowed
-from ito_noise.analysis import curves, intervals, sampling
+from ito_noise.analysis import curves, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.declared import Declared, declared
@@ -58,9 +58,7 @@ class Study:
             meshes[-1].refined(refine)
         if payoff is None:
             return cls(integrand, tuple(meshes), settings, refine, r, None)
-        return cls(
-            integrand, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths)
-        )
+        return cls(integrand, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
@@ -182,9 +180,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     overflows, values, *moments = sampling.total(sample, study.settings, size)
     spreads = values.scale * np.sqrt(values.squares / values.count)
     resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
-    measured = [
-        Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)
-    ]
+    measured = [Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)]
     exact = curves.read(measured[0])
     backend = "fused" if isinstance(runners[0].fine, Fused) else "torch"
 
@@ -217,9 +213,7 @@ def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
 
 def _coarse_reference(study: Study, curve: ErrorCurve) -> list[str]:
     if study.refine == 1 and curve.reference_error:
-        return [
-            "With refine = 1 the reference is the sum itself, so only the noise's part is measured. Raise refine."
-        ]
+        return ["With refine = 1 the reference is the sum itself, so only the noise's part is measured. Raise refine."]
     if (
         curve.status[-1] in ("rounding", "unresolved", "not finite")
         or curve.reference_error <= _COARSE * curve.error[-1]

@@ -11,7 +11,7 @@ from ito_noise._checks import InputError, one_of, real, whole
 from ito_noise.analysis.intervals import UNKNOWN, Estimate
 
 Curve = dict[str, Any]
-_MEASURES = ("order", "growth", "floor", "last error", "least error", "largest error")
+_MEASURES = ("order", "growth", "floor", "error", "last error", "least error", "largest error")
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,15 @@ class Claim:
     between: Sequence[float | None]
     curves: Sequence[Sequence[int]]  # (panel, place in the panel) of each curve that it is about
     over: Any = None  # the divisor: "delta" for δ₁ + δ₂, or a curve, whose same measure it is
+    at: int | None = None  # the n of the measure "error"
 
 
 def _claim(given: Any, sizes: Sequence[int]) -> Claim:
     keys = [each.name for each in fields(Claim)]
-    if not isinstance(given, dict) or {one_of("key of a claim", key, keys) for key in given} | {"over"} != set(
+    if not isinstance(given, dict) or {one_of("key of a claim", key, keys) for key in given} | {"over", "at"} != set(
         keys
     ):
-        raise InputError(f"A claim needs {', '.join(keys[:-1])}; got {given!r}.")
+        raise InputError(f"A claim needs {', '.join(keys[:-2])}; got {given!r}.")
     claim = Claim(**given)
     one_of("measure", claim.measure, _MEASURES)
     try:
@@ -49,12 +50,14 @@ def checked(given: Any, sizes: Sequence[int]) -> list[Claim]:
     return [_claim(each, sizes) for each in (given if isinstance(given, list) else [given] if given else [])]
 
 
-def _measured(curve: Curve, measure: str) -> Estimate:
+def _measured(curve: Curve, claim: Claim) -> Estimate:
+    measure = claim.measure
+    if measure == "error" and claim.at not in curve["n"]:
+        return UNKNOWN
     if not measure.endswith("error"):
         return Estimate(**curve[measure]) if curve[measure] else UNKNOWN
-    j = {"last error": -1, "least error": np.argmin(curve["error"]), "largest error": np.argmax(curve["error"])}[
-        measure
-    ]
+    places = {"last error": -1, "least error": np.argmin(curve["error"]), "largest error": np.argmax(curve["error"])}
+    j = curve["n"].index(claim.at) if measure == "error" else places[measure]
     return Estimate(curve["error"][j], curve["low"][j], curve["high"][j])
 
 
@@ -76,7 +79,7 @@ def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[dict[str, A
             limit if end is None else end for end, limit in zip(claim.between, (-math.inf, math.inf), strict=True)
         )
         for curve in (curve_at(*each) for each in claim.curves):
-            found, measure = _measured(curve, claim.measure), claim.measure
+            found, measure = _measured(curve, claim), claim.measure + f" at n = {claim.at}" * (claim.measure == "error")
             if claim.over == "delta":
                 found, measure = (
                     _ratio(found, Estimate(*[curve["delta_x"] + curve["delta_w"]] * 3)),
@@ -84,7 +87,7 @@ def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[dict[str, A
                 )
             elif claim.over is not None:
                 other = curve_at(*claim.over)
-                found, measure = _ratio(found, _measured(other, measure)), f"{measure} / that of {other['label']}"
+                found, measure = _ratio(found, _measured(other, claim)), f"{measure} / that of {other['label']}"
             verdict = (
                 "held"
                 if low <= found.value <= high

@@ -50,17 +50,13 @@ def _arguments() -> Iterator[list[str]]:
         if own.config_dir or own.config_name:
             # In the working directory if it may be, since the nodes of a cluster see that too.
             here = "." if os.access(".", os.W_OK) else None
-            merged = Path(
-                stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))
-            ).resolve()
+            merged = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))).resolve()
             name = Path(own.config_name or "config")
             stem = name.stem if name.suffix in (".yaml", ".yml") else name.name
             own_configs.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
             flags += ["--config-path", str(merged), "--config-name", stem]
         if job.rank() is not None and {"-m", "--multirun"} & set(flags):
-            raise InputError(
-                "torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm."
-            )
+            raise InputError("torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm.")
         if job.rank():  # only rank 0 leaves files
             overrides.append(f"hydra.run.dir='{stack.enter_context(tempfile.TemporaryDirectory())}'")
         yield overrides + flags

@@ -48,16 +48,12 @@ def device_of(config: Config) -> str:
 
 def _study(config: Config, group: Any) -> Study:
     dtype, planning = getattr(torch, config["dtype"]), config["task"] == "plan"
-    settings = Settings.checked(
-        config["paths"], 0, config["seed"], dtype, device_of(config), config["backend"], group
-    )
+    settings = Settings.checked(config["paths"], 0, config["seed"], dtype, device_of(config), config["backend"], group)
     if config["times"] is None:
         chosen = meshes(1 if planning else config["n"], config["T"], None, config["grading"])
     else:
         chosen = meshes(None, None, config["times"], config["grading"])
-    payoff = (
-        objects.build(config["payoff"]) if config["task"] != "strong" and "_target_" in config["payoff"] else None
-    )
+    payoff = objects.build(config["payoff"]) if config["task"] != "strong" and "_target_" in config["payoff"] else None
     refine = planner.REFINE if planning else config["refine"]
     return Study.checked(
         objects.build(config["problem"]), chosen, settings, refine=refine, r=config["r"], payoff=payoff
@@ -65,9 +61,7 @@ def _study(config: Config, group: Any) -> Study:
 
 
 def _noises(config: Config, x: Config, w: Config, study: Study) -> Noises:
-    summed: Any = (
-        None if config["noise_sum"] is None else noise.Rounding(config["noise_sum"], mode=config["rounding"])
-    )
+    summed: Any = None if config["noise_sum"] is None else noise.Rounding(config["noise_sum"], mode=config["rounding"])
     summed = noise.Kahan(summed) if config["kahan"] else summed
     return Noises.checked(
         objects.build_noise(x), objects.build_noise(w), summed, T=config["T"], paths=study.settings.paths
@@ -107,7 +101,7 @@ class Computation:
         for place, panel in enumerate(config["panels"] or [config]):
             key = json.dumps([panel[name] for name in _STUDY_KEYS])
             if key not in self.studies:
-                reuse = references and references.of(json.dumps([panel[name] for name in REFERENCE_KEYS]))
+                reuse = references.of(json.dumps([panel[name] for name in REFERENCE_KEYS])) if references else None
                 self.studies[key] = replace(_study(panel, group), reuse=reuse), []
             study, wanted = self.studies[key]
             wanted += [_Wanted(place, panel, x, w, _noises(panel, x, w, study)) for x, w in noise_pairs(panel)]
@@ -130,9 +124,7 @@ class Computation:
             n, errors = [point.n for point in search.points[name]], [point.error for point in search.points[name]]
             curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
                                UNKNOWN, ["searched"] * len(n), notes=list(choice.notes))  # fmt: skip
-            curves.append(
-                _curve(wanted, curve, label=name, choice={**asdict(choice), "best": choice is plan.best})
-            )
+            curves.append(_curve(wanted, curve, label=name, choice={**asdict(choice), "best": choice is plan.best}))
         return curves, {search.backend}
 
     def _measured(self) -> tuple[list[dict[str, Any]], set[str]]:

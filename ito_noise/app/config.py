@@ -147,9 +147,7 @@ def _with_panels(raw: Any) -> Config:
     config = _checked(raw)
     if (panels := raw["panels"]) is not None:
         if not isinstance(panels, list) or not panels or not all(isinstance(panel, dict) for panel in panels):
-            raise InputError(
-                f"panels must be a list of settings, such as [{{noise_x: absolute}}]; got {panels!r}."
-            )
+            raise InputError(f"panels must be a list of settings, such as [{{noise_x: absolute}}]; got {panels!r}.")
         config["panels"] = [_checked({**raw, "title": None, **panel}) for panel in panels]
         if any(each["task"] == "plan" for each in (config, *config["panels"])):
             raise InputError("task=plan takes no panels. Sweep it with -m.")

@@ -64,9 +64,7 @@ def write(folder: Path, results: Results, png: bytes) -> None:
                 if error and status != "unresolved":
                     writer.add_scalar(tag, math.log2(error), round(scale * math.log2(n)))
         if len(curves) > 1:
-            writer.add_custom_scalars(
-                {"error": {f"log2 error against {scale} log2 n": ["Multiline", [f"^{family}/"]]}}
-            )
+            writer.add_custom_scalars({"error": {f"log2 error against {scale} log2 n": ["Multiline", [f"^{family}/"]]}})
         writer.add_image("error_against_n", np.uint8(255 * imread(io.BytesIO(png))[..., :3]), dataformats="HWC")
 
         # add_hparams would open a second run beside this one. The experiment summary is left out too: TensorBoard

@@ -18,9 +18,7 @@ def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> It
     path = sweep / "failures" / f"{identity.digest(sorted(overrides))[:16]}.json"
 
     def note(reason: str, details: str = "") -> None:
-        results.write_whole(
-            path, json.dumps({"job": name, "launch": token, "reason": reason, "traceback": details})
-        )
+        results.write_whole(path, json.dumps({"job": name, "launch": token, "reason": reason, "traceback": details}))
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -34,9 +32,7 @@ def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> It
         if not ours:
             traceback.print_exception(error)
         with contextlib.suppress(OSError):  # the first note stands
-            note(
-                str(error) if ours else f"{type(error).__name__}: {error}", "" if ours else traceback.format_exc()
-            )
+            note(str(error) if ours else f"{type(error).__name__}: {error}", "" if ours else traceback.format_exc())
     else:
         path.unlink(missing_ok=True)
 

@@ -66,9 +66,7 @@ def user_code(config: Any) -> dict[str, str]:
     own, waiting, hashes = {re.split("[.:]", name)[0] for name in named} - {"torch"}, named, {}
     while waiting:
         name = waiting.pop()
-        if (top := re.split("[.:]", name)[0]) == "ito_noise" or (
-            top in sys.stdlib_module_names and top not in own
-        ):
+        if (top := re.split("[.:]", name)[0]) == "ito_noise" or (top in sys.stdlib_module_names and top not in own):
             continue
         for module, path in _files(name).items():
             if module not in hashes and (top in own or not _installed(path)):

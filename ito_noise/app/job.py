@@ -112,9 +112,7 @@ def _store(results: Results, root: Path, folder: Path) -> None:
             images = figures.render([results], results["config"]["title"])
             for ending, image in images.items():
                 (scratch / f"error.{ending}").write_bytes(image)
-            (scratch / "report.html").write_bytes(
-                page.html(results["name"], [([results], images["png"])]).encode()
-            )
+            (scratch / "report.html").write_bytes(page.html(results["name"], [([results], images["png"])]).encode())
             dashboard.write(scratch, results, images["png"])
         except OSError:
             raise

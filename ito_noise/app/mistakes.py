@@ -25,21 +25,17 @@ def explained(error: Exception) -> str:
     text = " ".join(str(error).split())
     try:
         if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-            group, _, option = (
-                error.missing_cfg_file.partition("/")
-                if error.missing_cfg_file.count("/") == 1
-                else error.missing_cfg_file.rpartition("/")
-            )
+            group, _, option = error.missing_cfg_file.rpartition("/")
             if group == "problem" and re.search(r"\w[.:]\w", option):
                 return f"Unknown problem {option!r}. For a function of your own write integrand={option}."
             one_of(group, option, error.options)
-        if key := re.search(r"Could not override '([^'@]+)'", text):
-            _unknown_key(key[1])
+        if unknown := re.search(r"Could not override '([^'@]+)'", text):
+            _unknown_key(unknown[1])
     except InputError as clear:
         return str(clear)
     if ambiguous := re.search(r"Ambiguous value for argument '(.*?)=(.*?)'", text):
         key, values = ambiguous.groups()
-        return f"{key}={values} is ambiguous. For a list write '{key}=[{values}]'; for a sweep add -m; a decimal has a point."
+        return f"{key}={values} is ambiguous. For a list write '{key}=[{values}]'; for a sweep add -m."
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}. Write key=value, with no spaces; quote a list as 'n=[4,16]'."
     cause = f" ({' '.join(str(error.__cause__).split())})" if error.__cause__ else ""

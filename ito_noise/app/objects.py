@@ -31,19 +31,17 @@ def locate(target: Any) -> Any:
     except ModuleNotFoundError as error:
         if not path.startswith(f"{error.name}"):
             raise  # it is the user's module that fails to import something
-        raise InputError(
-            f"Cannot import {target}: no module {error.name!r} in this directory or installed."
-        ) from None
+        raise InputError(f"Cannot import {target}: no module {error.name!r} in this directory or installed.") from None
     except AttributeError as error:
         trace = error.__traceback__
         while trace and trace.tb_next:
             trace = trace.tb_next
         if trace and trace.tb_frame.f_globals["__name__"] != "pkgutil":
             raise
-        if inspect.ismodule(error.obj) and hasattr(error.obj, "__path__"):
-            # resolve_name takes a submodule that fails to import for a missing attribute.
-            if importlib.util.find_spec(submodule := f"{error.obj.__name__}.{error.name}"):
-                importlib.import_module(submodule)
+        # resolve_name takes a submodule that fails to import for a missing attribute.
+        package = error.obj.__name__ if inspect.ismodule(error.obj) and hasattr(error.obj, "__path__") else None
+        if package and importlib.util.find_spec(f"{package}.{error.name}"):
+            importlib.import_module(f"{package}.{error.name}")
         one_of(f"name in {target}:", error.name, [name for name in dir(error.obj) if not name.startswith("_")])
         raise
     finally:
@@ -71,9 +69,7 @@ def build(spec: Any) -> Any:
         if inspect.isclass(target) and not spec.get("_partial_"):
             raise InputError(f"Cannot make {spec['_target_']}: {error}.") from None
     else:
-        if not spec.get("_partial_") and (
-            inspect.isclass(target) or inspect.Parameter.VAR_POSITIONAL not in kinds
-        ):
+        if not spec.get("_partial_") and (inspect.isclass(target) or inspect.Parameter.VAR_POSITIONAL not in kinds):
             return target(**keywords)
     return functools.partial(target, **keywords) if keywords else target
 
@@ -87,9 +83,7 @@ def build_noise(spec: Any) -> Any:
         follows = isinstance(part.get("delta"), list) and "delta" in spec
         if (more := build_noise({**part, "delta": spec["delta"]} if follows else part)) is not None:
             if not all(isinstance(each, noise._Noise) for each in (result, more)):
-                raise InputError(
-                    "plus adds the noises of ito_noise.noise; wrap a function of your own in Analytic."
-                )
+                raise InputError("plus adds the noises of ito_noise.noise; wrap a function of your own in Analytic.")
             result += more
     return noise.Increments(result) if spec.get("increments") else result
 

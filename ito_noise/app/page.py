@@ -21,11 +21,7 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
         return f"<td{' class=problem' * (text in ('failed', 'unclear'))}>{escape(text)}</td>"
 
     head = "".join(f"<th>{escape(text)}</th>" for text in rows[0])
-    return (
-        f"<table><tr>{head}</tr>"
-        + "".join(f"<tr>{''.join(map(cell, row))}</tr>\n" for row in rows[1:])
-        + "</table>"
-    )
+    return f"<table><tr>{head}</tr>" + "".join(f"<tr>{''.join(map(cell, row))}</tr>\n" for row in rows[1:]) + "</table>"
 
 
 def _curves(runs: Sequence[Results]) -> list[list[str]]:

@@ -45,9 +45,7 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
             if joint := list(filter(_joins, runs)):
                 sections.insert(0, (joint, _figure(joint, folder, None)))
             failed = [f"{failure['job']} failed. {failure['reason']}" for failure in failures.found(folder)]
-            stored.write_whole(
-                folder / "report.html", page.html(folder.resolve().name, sections, failed + problems)
-            )
+            stored.write_whole(folder / "report.html", page.html(folder.resolve().name, sections, failed + problems))
     except OSError as error:
         raise folders.disk_error(folder, error) from None
     if claims := [claim for each in runs for claim in each["claims"]]:

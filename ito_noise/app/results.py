@@ -68,9 +68,7 @@ def rows(results: Results) -> Iterator[dict[str, Any]]:
             f"{group}.{key}": value
             for group in groups
             for key, value in config[group].items()
-            if key not in ("name", "delta", "plus")
-            and not key.startswith("_")
-            and not isinstance(value, list | dict)
+            if key not in ("name", "delta", "plus") and not key.startswith("_") and not isinstance(value, list | dict)
         }
         if choice := curve["choice"]:
             parameters |= {"tolerance": config["tolerance"], **{f"choice.{key}": choice[key] for key in _CHOICE}}
@@ -157,6 +155,4 @@ def table(folder: Path) -> Any:
     if not runs:
         raise InputError(f"There is no results.json in or below {folder}.")
     frame = pandas.DataFrame([row for results in runs for row in rows(results)])
-    return frame.astype(
-        dict.fromkeys(("error", "low", "high", "order", "order_low", "order_high", "floor"), float)
-    )
+    return frame.astype(dict.fromkeys(("error", "low", "high", "order", "order_low", "order_high", "floor"), float))

@@ -59,9 +59,7 @@ def _object_code(source: str) -> bytes:
 
 @functools.cache
 def _versions() -> str:
-    return (
-        f"{llvm.get_process_triple()} numba {importlib.metadata.version('numba')} llvmlite {llvmlite.__version__}"
-    )
+    return f"{llvm.get_process_triple()} numba {importlib.metadata.version('numba')} llvmlite {llvmlite.__version__}"
 
 
 class CPUKernel:

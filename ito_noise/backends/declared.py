@@ -34,9 +34,7 @@ class Declared:
     def mixed(self, independent: Sequence[Any]) -> list[Any]:
         """The drivers as the integrand sees them. The first is always the W of the seed."""
         first, *others = independent
-        mixes = [
-            sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]
-        ]
+        mixes = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]
         return [first, *mixes, *independent[self.channels :]]
 
 
@@ -53,36 +51,32 @@ def _further_drivers(given: Any, T: float) -> tuple[Driver, ...]:
         raise InputError(f"drivers must be a list of drivers.Wiener() and drivers.Poisson(rate); got {given!r}.")
     for driver in given:
         if isinstance(driver, Poisson) and driver.rate * T > MAX_JUMPS:
-            raise InputError(
-                f"rate × T must be at most {MAX_JUMPS:g}; got {driver.rate * T:g}. Use a Wiener driver."
-            )
+            raise InputError(f"rate × T must be at most {MAX_JUMPS:g}; got {driver.rate * T:g}. Use a Wiener driver.")
     return tuple(given)
 
 
 def _factor(correlation: Any) -> list[list[Any]]:
     """Cholesky's algorithm, written out so that a singular matrix, with a correlation of ±1, is allowed."""
     try:
-        matrix = torch.as_tensor(correlation, dtype=torch.float64, device="cpu")
+        given = [[x.detach() if isinstance(x, Tensor) else x for x in row] for row in correlation]
+        plain = torch.tensor(given, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
         raise InputError(f"correlation must be a square matrix of numbers ({error}).") from None
-    plain = matrix.detach()
     if plain.ndim != 2 or not 0 < len(plain) == plain.shape[1]:
         raise InputError(f"correlation must be a square matrix; got shape {tuple(plain.shape)}.")
     if not (torch.allclose(plain, plain.T, atol=1e-6) and ((plain.diagonal() - 1).abs() < 1e-6).all()):
         raise InputError(f"correlation must be symmetric, with ones on its diagonal; got {plain.tolist()}.")
     if (least := float(torch.linalg.eigvalsh(plain)[0])) < -1e-6:
         raise InputError(f"correlation must be positive semi-definite; it has the eigenvalue {least:.3g}.")
-    # The entries of a list may be tensors, whose gradients as_tensor would have dropped.
     entries = (
-        matrix
-        if matrix.requires_grad
-        else correlation
-        if isinstance(correlation, list | tuple)
-        else matrix.tolist()
+        correlation
+        if isinstance(correlation, list | tuple) or getattr(correlation, "requires_grad", False)
+        else plain.tolist()
     )
     rows: list[list[Any]] = []
     for i in range(len(plain)):
-        rows.append(row := [])
+        rows.append([])
+        row = rows[i]
         for j in range(i + 1):
             rest = entries[i][j] - sum(a * b for a, b in zip(row, rows[j], strict=False))
             if j == i:
@@ -124,9 +118,7 @@ def declared(f: Any, T: float, dtype: torch.dtype, device: torch.device) -> Decl
         raise InputError(f"The integrand is the class {f.__name__}; pass an instance, {f.__name__}().")
     source = f.function if isinstance(f, Integrand) else f
     if not callable(source):
-        raise InputError(
-            f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama."
-        )
+        raise InputError(f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama.")
     correlation, state = getattr(f, "correlation", None), _state(f)
     factor = [[1.0]] if correlation is None else _factor(correlation)
     drivers = (*[Wiener()] * len(factor), *_further_drivers(getattr(f, "drivers", ()), T))

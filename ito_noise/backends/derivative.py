@@ -45,9 +45,7 @@ def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tenso
     states: list[int] = []
 
     def times(factor: Any, tangent: Symbol) -> Any:
-        return (
-            tangent if isinstance(factor, int) and factor == 1 else factor if tangent is one else factor * tangent
-        )
+        return tangent if isinstance(factor, int) and factor == 1 else factor if tangent is one else factor * tangent
 
     def or_zero(index: int) -> Symbol:
         return zero if tangents[index] is None else tangents[index]
@@ -114,6 +112,6 @@ class Differentiable:
 
     fused: Fused
 
-    def run(self, paths: Paths, **unused: None) -> Outcome:
+    def run(self, paths: Paths, **unused: Any) -> Outcome:
         outputs, overflows = _Outputs.apply(self.fused, paths, *self.fused.parameters)
         return Outcome(outputs, outputs.new_empty(0), outputs.new_empty(0), overflows)

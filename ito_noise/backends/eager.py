@@ -22,9 +22,7 @@ Walk = Callable[[Paths, int, int, Tensor], walk.Window]
 def chunks(paths: Paths, mesh: Mesh) -> list[tuple[Paths, list[tuple[int, int]]]]:
     """Batches of paths, each with its windows of time, sized for a CPU's cache or to keep a GPU busy."""
     elements = 2**18 if paths.device.type == "cpu" else 2**23
-    return [
-        (batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))
-    ]
+    return [(batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))]
 
 
 class _TensorSteps:
@@ -143,9 +141,7 @@ class Eager:
             window = self.walk(batch, start, stop, position)
             if nodes is not None:
                 low, high = torch.searchsorted(nodes, nodes.new_tensor([start, stop + 1])).tolist()
-                record[:, low:high, part] = torch.stack(
-                    [driver.T[nodes[low:high] - start] for driver in window.values]
-                )
+                record[:, low:high, part] = torch.stack([driver.T[nodes[low:high] - start] for driver in window.values])
             return window
 
         may_recompute = len(layout) * len(layout[0][1]) > 1 and not torch._C._are_functorch_transforms_active()

@@ -49,9 +49,7 @@ class Settings:
         cls, paths: Any, first_path: Any, seed: Any, dtype: Any, device: Any, backend: Any, group: Any = None
     ) -> "Settings":
         if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
-            raise InputError(
-                f"group must be a process group, such as torch.distributed.group.WORLD; got {group!r}."
-            )
+            raise InputError(f"group must be a process group, such as torch.distributed.group.WORLD; got {group!r}.")
         count = whole("paths", paths, 1, MAX_PATHS)
         first = whole("first_path", first_path, 0, MAX_PATHS - count)
         dtype = torch.get_default_dtype() if dtype is None else dtype
@@ -77,9 +75,7 @@ def checked_device(given: Any) -> torch.device:
     except (RuntimeError, TypeError):
         raise InputError(f"Unknown device {given!r}. Use 'cpu', 'cuda' or 'cuda:1', say.") from None
     if device.type in ("mps", "meta"):
-        raise InputError(
-            f"Device {given!r} cannot compute in float64, which sums and times need. Use device='cpu'."
-        )
+        raise InputError(f"Device {given!r} cannot compute in float64, which sums and times need. Use device='cpu'.")
     if device.type != "cuda":
         return device
     if (device.index or 0) >= torch.cuda.device_count():

@@ -105,9 +105,7 @@ class Fused:
         carry = self._first_carry(position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
-        record = torch.empty(
-            program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device
-        )
+        record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
         arguments: dict[str, Any] = {
             "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
@@ -124,9 +122,7 @@ class Fused:
             if window is None and replay is None:
                 _progress.advance(paths.count * (last - first))
         carry, record = carry[:, : paths.count], record[..., : paths.count]
-        outputs = (
-            record.mT if "outputs" in program.records else carry[[program.carried[i] for i in program.outputs]]
-        )
+        outputs = record.mT if "outputs" in program.records else carry[[program.carried[i] for i in program.outputs]]
         return Outcome(outputs, record, carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1].sum())
 
     def _constants(self, device: torch.device) -> Tensor:
@@ -154,9 +150,7 @@ class Fused:
     ) -> dict[str, Tensor]:
         program, mesh, device = self.program, self.mesh, paths.device
         tables = (
-            _bridge(mesh, start, stop, paths)._asdict()
-            if replay is None
-            else {"node": replay.nodes[start : stop + 1]}
+            _bridge(mesh, start, stop, paths)._asdict() if replay is None else {"node": replay.nodes[start : stop + 1]}
         )
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:

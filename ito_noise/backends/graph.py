@@ -88,9 +88,7 @@ class Graph:
         if name in ("add", "mul") and all(getattr(arg, "dtype", None) == torch.bool for arg in args):
             name = "logical_or" if name == "add" else "logical_and"
         logical = name.startswith("logical")
-        return self.add(
-            name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args))
-        )
+        return self.add(name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args)))
 
 
 def _place(items: list[Any], item: Any) -> int:

@@ -63,16 +63,13 @@ class _Walker:
         self.draws = {i: Stream(tile, *nodes[i].detail) for i in program.having("draw")}
         self.streams = [*(stream for driver in self.drivers for stream in driver.streams), *self.draws.values()]
         self.precise = {
-            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64")
-            for i in program.having("constant")
+            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64") for i in program.having("constant")
         }
         self.constants = {i: x.to(tile.real) for i, x in self.precise.items()}
         # A block is summed in the working precision, and the blocks in float64.
         self.totals = {i: k.variable(tile.resume(program.carried[i])) for i in program.having("sum")}
         self.sums = {i: k.variable(self.zero) for i in self.totals}
-        self.states = {
-            i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")
-        }
+        self.states = {i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")}
         self.overflows = k.variable(self.zero)
 
         drawn = {i: each.before(first) for i, each in self.draws.items() if each.purpose == Purpose.NOISE_W}
@@ -112,9 +109,7 @@ class _Walker:
     def _stored(self, node: Node, known: dict[int, Value]) -> Value:
         x, *others = node.args
         count = len(kernel_rounding.Numbers._fields)
-        numbers = kernel_rounding.Numbers(
-            *((self.precise if node.detail.wide else known)[i] for i in others[:count])
-        )
+        numbers = kernel_rounding.Numbers(*((self.precise if node.detail.wide else known)[i] for i in others[:count]))
         uniform = [known[i] for i in others[count:]]
         return kernel_rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 

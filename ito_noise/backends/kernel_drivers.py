@@ -103,9 +103,7 @@ class Wiener(Driver):
     def begin_block(self, row: Value) -> None:
         tile = self.tile
         first, second, _, _ = tile.words(tile.step(row) // BLOCK, self.stream, Purpose.BLOCK_ENDS)
-        total = tile.table("reach", row // BLOCK, "f64") * elementary.box_muller(first, second, tile.real)[0].to(
-            "f64"
-        )
+        total = tile.table("reach", row // BLOCK, "f64") * elementary.box_muller(first, second, tile.real)[0].to("f64")
         self.precise.set(self.precise.get() + total)
         self.end.set(self.precise.get().to(tile.real))
         self.remaining.set(total.to(tile.real))
@@ -183,9 +181,7 @@ class Replay(Driver):
     def begin(self, row: Value) -> None:
         k, tile = self.k, self.tile
         line = k.argument("source_nodes") * self.stream + tile.table("node", row, "i64")
-        self.value.set(
-            k.load(Array("source", tile.real), line * k.argument("source_width") + tile.offset, wide=True)
-        )
+        self.value.set(k.load(Array("source", tile.real), line * k.argument("source_width") + tile.offset, wide=True))
 
     def advance(self, row: Value, place: Value) -> Value:
         before = self.value.get()

@@ -50,9 +50,7 @@ class _Slot:
         return self.k.line(f"getelementptr {self.k.type_of(self.like)}, ptr {self.pointer}, i64 {place.text}")
 
     def get(self, place: Value | None = None) -> Value:
-        return self.k.value(
-            f"load {self.k.type_of(self.like)}, ptr {self._at(place)}, align {self.align}", self.like
-        )
+        return self.k.value(f"load {self.k.type_of(self.like)}, ptr {self._at(place)}, align {self.align}", self.like)
 
     def set(self, value: Value, place: Value | None = None) -> None:
         value = self.k.widen(value) if self.like.wide else value
@@ -154,9 +152,7 @@ class LLVMEmitter(Emitter):
         with self.loop(0, self.constant(self.lanes, "i64")) as lane:
             place = self.line(f"getelementptr {_TYPES[x.type]}, ptr {result.pointer}, i64 {lane.text}")
             one = _Slot(self, place, self.constant(0, x.type))
-            answer = self._intrinsic(
-                name, Value(self, self.line(f"load {_TYPES[x.type]}, ptr {place}"), x.type, False)
-            )
+            answer = self._intrinsic(name, Value(self, self.line(f"load {_TYPES[x.type]}, ptr {place}"), x.type, False))
             self.body.append(f"  store {self.typed(answer)}, ptr {one.pointer}")
         return result.get()
 
@@ -174,9 +170,7 @@ class LLVMEmitter(Emitter):
         size, letter = (16, "s") if x.type == "f32" else (8, "d")
         register, parts = f"<{size} x {_TYPES[x.type]}>", []
         for first in range(0, self.lanes, size):
-            a, b = (
-                self._shuffle(self.type_of(x), v.text, "poison", range(first, first + size)) for v in (x, whole)
-            )
+            a, b = (self._shuffle(self.type_of(x), v.text, "poison", range(first, first + size)) for v in (x, whole))
             operands = [f"{register} {a}", f"{register} {b}", f"{register} {a}", f"i{size} -1", "i32 4"]
             parts.append(self._call(f"llvm.x86.avx512.mask.scalef.p{letter}.512", register, operands))
         while len(parts) > 1:

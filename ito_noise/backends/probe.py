@@ -90,9 +90,7 @@ class Elementwise:
             return one(result)
         parts = result if isinstance(result, tuple | list) else [result]
         if len(parts) != self.results:
-            raise InputError(
-                f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}."
-            )
+            raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
         return [one(part) for part in parts]
 
 

@@ -82,9 +82,7 @@ class Noises:
         on_x, on_w = parts(x, "noise_x"), parts(w, "noise_w")
         if any(isinstance(part, noise.Increments) for part in on_x):
             raise InputError("noise.Increments is for noise_w; X has no increments in the sum.")
-        on_dw = [
-            each for part in on_w if isinstance(part, noise.Increments) for each in parts(part.noise, "noise_w")
-        ]
+        on_dw = [each for part in on_w if isinstance(part, noise.Increments) for each in parts(part.noise, "noise_w")]
         return cls(on_x, tuple(part for part in on_w if not isinstance(part, noise.Increments)), tuple(on_dw), sum)
 
     @property
@@ -131,9 +129,7 @@ class Scheme:
         t, values, states = site.t64 if integrand.precise_time else site.t, integrand.mixed(steps.values), ()
         if update := integrand.update:
             inputs = [t, *values, steps.lengths(), *integrand.mixed(steps.increments)]
-            states = tuple(
-                steps.states(integrand.state, lambda site, states, inputs: update(*inputs, *states), inputs)
-            )
+            states = tuple(steps.states(integrand.state, lambda site, states, inputs: update(*inputs, *states), inputs))
         x = integrand.x(t, *values, *states)
         return [noise._disturbed(self.noises.x, site, each) for each in (x if integrand.x.results else [x])]
 

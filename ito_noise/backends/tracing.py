@@ -40,9 +40,7 @@ class _TracedSteps:
             return self.graph.add("draw", detail=(int(purpose), stream, normal))
 
         at_nodes = purpose == Purpose.NOISE_W
-        t64 = Column(
-            lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes, {}
-        )
+        t64 = Column(lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes, {})
         return _TracedSite(t64.to(self.graph.dtype), t64, self.mesh.n, self.mesh.T, draws, [])
 
     def change(self, observe: Callable[[Site, Sequence[Any]], list[Any]]) -> list[Any]:
@@ -53,9 +51,7 @@ class _TracedSteps:
         graph = self.graph
         states = [graph.add("state", detail=len(graph.states) + i) for i in range(len(starts))]
         following = update(self.site(Purpose.NOISE_SUM), states, inputs)
-        graph.states += [
-            (graph.lift(a).index, graph.lift(b).index) for a, b in zip(starts, following, strict=True)
-        ]
+        graph.states += [(graph.lift(a).index, graph.lift(b).index) for a, b in zip(starts, following, strict=True)]
         return states
 
     def sum(self, term: Any) -> Any:
@@ -72,9 +68,7 @@ def _tracing() -> Iterator[None]:
     except Untraceable:
         raise
     except Exception as error:  # the function ran on real tensors, so it is the stand-ins that it cannot take
-        raise Untraceable(
-            f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        ) from error
+        raise Untraceable(f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
 
 
 def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> Symbol:
@@ -102,9 +96,7 @@ def confirm(function: probe.Elementwise) -> None:
         elif op in ("truth", "number"):
             result = results[args[0]].to(torch.bool if op == "truth" else graph.dtype)
         elif op == "constant":
-            result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(
-                graph.dtype
-            )
+            result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(graph.dtype)
         else:
             result = values.of(graph.columns[detail]).to(graph.dtype) if op == "column" else others[detail]
         results.append(result)

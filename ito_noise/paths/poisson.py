@@ -50,9 +50,7 @@ NEGLIGIBLE = 1e-20
 
 def counts(paths: Paths, stream: int, mean: Tensor, start: int) -> Tensor:
     """The jumps in steps start, start + 1, ..., by inversion in the order m, m + 1, m − 1, m + 2, ..."""
-    left = paths.fine_uniforms(
-        start + torch.arange(len(mean), device=paths.device), stream, Purpose.POISSON_COUNTS
-    )
+    left = paths.fine_uniforms(start + torch.arange(len(mean), device=paths.device), stream, Purpose.POISSON_COUNTS)
     up = down = mean.floor()
     above = below = peak(mean)
     result, left = up.expand_as(left), left - above

@@ -21,7 +21,10 @@ SECTIONS = {
         resources.scaling,
         resources.memory,
         resources.startup,
-        resources.code,
+        resources.vectors,
+        resources.registers,
+        kernels.rounding,
+        kernels.gradients,
     )
 }
 
@@ -30,9 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         "scripts/benchmark", description="Prints Markdown tables, and saves them with the charts."
     )
-    parser.add_argument(
-        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default peers, study and gpu"
-    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default peers, study and gpu")
     parser.add_argument("--problems", nargs="+", choices=list(INTEGRANDS), default=list(INTEGRANDS))
     parser.add_argument("--dtypes", nargs="+", choices=["float32", "float64"], default=["float32", "float64"])
     parser.add_argument("--rounds", type=int, default=5)
@@ -43,9 +44,7 @@ def main() -> None:
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", ito.ResultWarning)
-    print(
-        f"{platform.machine()} {cpu.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    )
+    print(f"{platform.machine()} {cpu.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["ITO_NOISE_CACHE_DIR"] = cache  # so that compile times are real
         for name in options.sections or ("peers", "study", "gpu"):

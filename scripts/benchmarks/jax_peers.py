@@ -87,9 +87,7 @@ def study(steps: list[int], deltas: list[float], refine: int) -> Callable[[int],
         for n in steps:
             coarse = w[:: steps[-1] // n]
             sums.append(
-                (
-                    x(jnp.arange(n, dtype=jnp.float32)[:, None] / n, coarse[:-1], None) * jnp.diff(coarse, axis=0)
-                ).sum(0)
+                (x(jnp.arange(n, dtype=jnp.float32)[:, None] / n, coarse[:-1], None) * jnp.diff(coarse, axis=0)).sum(0)
             )
         return jnp.stack([((reference - (1 + delta) ** 2 * jnp.stack(sums)) ** 2).sum(-1) for delta in deltas])
 

@@ -1,6 +1,7 @@
 """Our two back ends beside every peer, and a whole study beside JAX."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,16 @@ from ito_noise.backends.engine import Settings
 from ito_noise.backends.scheme import Noises
 from ito_noise.paths.mesh import meshes
 from scripts.benchmarks import jax_peers, numba_peer, torch_peers
-from scripts.benchmarks.problems import INTEGRANDS, PATHS, Contestant, check, interleaved, markdown, seconds
+from scripts.benchmarks.problems import (
+    INTEGRANDS,
+    PATHS,
+    Contestant,
+    check,
+    interleaved,
+    markdown,
+    put_sensitivities,
+    seconds,
+)
 
 
 def _contestants(problem: str, n: int, dtype: str) -> dict[str, Contestant]:
@@ -67,9 +77,10 @@ def peers(options: Namespace) -> str:
             )
     header = ["problem", "dtype", *names, "× fastest peer", "× JAX", "× eager, chunks"]
     _chart(pandas.DataFrame(rows, columns=header), names, options.output / "speed.png")
+    compiled = markdown([["problem", "dtype", "fused", "JAX", "Numba"], *compiles])
     return (
         f"ns a path-step, {PATHS} paths, n = {n}, median of {options.rounds}:\n\n{markdown([header, *rows])}\n\n"
-        f"Seconds to compile, from an empty cache:\n\n{markdown([['problem', 'dtype', 'fused', 'JAX', 'Numba'], *compiles])}"
+        f"Seconds to compile, from an empty cache:\n\n{compiled}"
     )
 
 
@@ -102,9 +113,7 @@ def study(options: Namespace) -> str:
         noises = [
             Noises.checked(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths) for d in deltas
         ]
-        results = measure(
-            Study.checked(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises
-        )
+        results = measure(Study.checked(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises)
         return np.array([result.curve.error for result in results])
 
     calls = {"fused": ours, "JAX, tuned": jax_peers.study(steps, deltas, 1000)}
@@ -114,6 +123,46 @@ def study(options: Namespace) -> str:
     times = interleaved(calls, 1)
     rows = [[name, time, time / times["fused"]] for name, time in times.items()]
     return f"A whole study, n up to {steps[-1]}, float32:\n\n" + markdown([["", "seconds", "ratio"], *rows])
+
+
+def rounding(options: Namespace) -> str:
+    """The time with both X and W rounded, as a multiple of the time without."""
+    n, rows = 2**12 if options.quick else 2**17, []
+    stored = {"none": None, **{name: ito.noise.Rounding(name) for name in ("bfloat16", "float8_e4m3fn")}}
+    stored["bfloat16, stochastic"] = ito.noise.Rounding("bfloat16", mode="stochastic")
+    for problem in options.problems:
+        run = partial(ito.integrate, INTEGRANDS[problem], n, PATHS)
+        calls = {name: lambda seed, x=x, run=run: run(seed=seed, noise_x=x, noise_w=x) for name, x in stored.items()}
+        for call in calls.values():
+            call(0)
+        plain, *others = interleaved(calls, options.rounds).values()
+        rows.append([problem, *(each / plain for each in others)])
+    return markdown([["problem", *list(stored)[1:]], *rows])
+
+
+def gradients(options: Namespace) -> str:
+    """E A_n² for the put, alone and with its derivatives in the strike and σ."""
+    n = 2**11 if options.quick else 2**15
+
+    def ours(wanted: bool, seed: int) -> np.ndarray:
+        strike, sigma = (torch.tensor(x, requires_grad=wanted) for x in (9.0, 1.0))
+        value = ito.expectation(ito.integrands.Put(strike, sigma), torch.square, n, PATHS, seed=seed).value
+        return np.array([value.item(), *torch.autograd.grad(value, (strike, sigma))] if wanted else [value])
+
+    calls = {
+        "fused, value": partial(ours, False),
+        "fused, with two sensitivities": partial(ours, True),
+        "JAX, value": jax_peers.put_moment(n, None),
+        "`jax.grad`": jax_peers.put_moment(n, "grad"),
+        "`jax.jacfwd`": jax_peers.put_moment(n, "jacfwd"),
+    }
+    for name, call in calls.items():
+        found = np.array([call(seed) for seed in range(8)])
+        if (abs(found.mean(0) - put_sensitivities(n)[: found.shape[1]]) > 6 * found.std(0) / 7**0.5).any():
+            raise SystemExit(f"{name} is wrong: {found.mean(0)} where {put_sensitivities(n)} is true.")
+    times = interleaved(calls, options.rounds)
+    rows = [[name, 1e9 * time / (n * PATHS), time / times["fused, value"]] for name, time in times.items()]
+    return markdown([["", "ns a path-step", "× fused value"], *rows])
 
 
 def gpu(options: Namespace) -> str:

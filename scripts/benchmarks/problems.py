@@ -47,6 +47,17 @@ def second_moment(problem: str, n: int) -> float:
     return float((x**2 @ weight).mean() / weight.sum())
 
 
+def put_sensitivities(n: int) -> np.ndarray:
+    """The put's E A_n², and its derivatives in the strike and σ, by quadrature and central differences."""
+    t, z = np.arange(0, n, max(n // 512, 1))[:, None] / n, np.linspace(-8, 8, 2001)
+
+    def moment(strike: float, sigma: float) -> float:
+        price = np.exp(sigma * np.sqrt(t) * z - sigma**2 * t / 2)
+        return float(np.average(((strike - price).clip(0) * price) ** 2, 1, np.exp(-z * z / 2)).mean())
+
+    return np.array([moment(9, 1), 50 * (moment(9.01, 1) - moment(8.99, 1)), 50 * (moment(9, 1.01) - moment(9, 0.99))])
+
+
 def check(name: str, problem: str, n: int, integrals: np.ndarray) -> None:
     """E A_n = 0 and E A_n² as it should be, within five standard errors."""
     for sample, truth in ((integrals, 0.0), (integrals.astype(float) ** 2, second_moment(problem, n))):

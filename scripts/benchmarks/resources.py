@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Iterator
 
 import torch
 
@@ -13,6 +14,7 @@ from ito_noise.backends import cpu, kernel
 from ito_noise.backends.declared import declared
 from ito_noise.backends.engine import Settings, engine
 from ito_noise.backends.llvm import LLVMEmitter, Processor
+from ito_noise.backends.program import Program
 from ito_noise.backends.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
 from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown
@@ -22,6 +24,8 @@ import time, torch
 start = time.perf_counter()
 import ito_noise as ito
 from ito_noise.integrands import *
+layers = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+network = lambda t, w: layers(torch.stack([t, w], -1)).squeeze(-1)
 def peak():
     return int(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]) / 1000
 before = peak()
@@ -68,6 +72,7 @@ def memory(options: Namespace) -> str:
         "ito.expectation(Put(), ito.payoffs.Put(2.0), n=64, paths=10**7)",
         "ito.strong_error(Wiener(), n=[4, 16, 64, 256], paths=10**7)",
         "ito.strong_error(Put(), n=[4, 16], paths=10**7, refine=50)",
+        *(f"ito.integrate(network, n=2**{k}, paths=1024).square().mean().backward()" for k in (10, 14)),
     ]
     rows = [[f"`{call}`", *fresh(call)] for call in (calls[:1] if options.quick else calls)]
     return markdown([["call", "seconds", "MB beyond the imports"], *rows])
@@ -82,35 +87,39 @@ def startup(options: Namespace) -> str:
     return markdown([["first result", "seconds after `import torch`"], *rows])
 
 
-def code(options: Namespace) -> str:
-    """The share of floating-point instructions that work on whole registers, and a GPU's registers and spills."""
-    import triton
-
-    from ito_noise.backends import cuda
-
-    rows = []
+def _programs(options: Namespace) -> Iterator[tuple[str, str, Program]]:
     for dtype in options.dtypes:
         for problem in options.problems:
             settings = Settings.checked(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
             integrand = declared(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
-            program = engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
-            row = [problem, dtype]
-            for processor, register in (
-                (Processor("haswell", ""), "ymm"),
-                (Processor("skylake-avx512", "+avx512f"), "zmm"),
-            ):
-                kernel.write(k := LLVMEmitter(processor, program.real), program)
-                lines = re.findall(
-                    r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", cpu.compiled(k.source()).get_asm_str()
-                )
-                row.append(f"{sum(register in line for line in lines) / len(lines):.0%}")
-            for capability in (80, 90):
-                with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-                    file.write(cuda.load(program).binary(capability).asm["cubin"])
-                    file.flush()
-                    usage = subprocess.check_output(
-                        [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
-                    )
-                row.append(" / ".join(re.findall(r"(?:REG|STACK):(\d+)", usage)[:2]))
-            rows.append(row)
-    return markdown([["problem", "dtype", "AVX2", "AVX-512", "sm_80 registers / stack bytes", "sm_90"], *rows])
+            yield problem, dtype, engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
+
+
+def vectors(options: Namespace) -> str:
+    """The share of floating-point instructions that work on whole registers."""
+
+    def share(program: Program, processor: Processor, register: str) -> str:
+        kernel.write(k := LLVMEmitter(processor, program.real), program)
+        lines = re.findall(r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", cpu.compiled(k.source()).get_asm_str())
+        return f"{sum(register in line for line in lines) / len(lines):.0%}"
+
+    targets = ((Processor("haswell", ""), "ymm"), (Processor("skylake-avx512", "+avx512f"), "zmm"))
+    rows = [[*names, *(share(program, *each) for each in targets)] for *names, program in _programs(options)]
+    return markdown([["problem", "dtype", "AVX2", "AVX-512"], *rows])
+
+
+def registers(options: Namespace) -> str:
+    """What the compiled CUDA binaries use. A spill would show as stack."""
+    import triton
+
+    from ito_noise.backends import cuda
+
+    def usage(program: Program, capability: int) -> str:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(cuda.load(program).binary(capability).asm["cubin"])
+            file.flush()
+            report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+        return " / ".join(re.findall(r"(?:REG|STACK):(\d+)", report)[:2])
+
+    rows = [[*names, usage(program, 80), usage(program, 90)] for *names, program in _programs(options)]
+    return markdown([["problem", "dtype", "sm_80 registers / stack bytes", "sm_90"], *rows])

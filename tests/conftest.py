@@ -1,0 +1,93 @@
+import os
+import sys
+import tempfile
+
+import pytest
+import torch
+
+from ito_noise.backends import fused
+
+CUDA = torch.cuda.is_available()
+if not CUDA:
+    os.environ["TRITON_INTERPRET"] = "1"
+if "ITO_NOISE_TEST_CACHE" not in os.environ:  # workers and child processes share the first one's
+    _cache = tempfile.TemporaryDirectory()
+    os.environ |= dict.fromkeys(("ITO_NOISE_TEST_CACHE", "ITO_NOISE_CACHE_DIR", "TRITON_CACHE_DIR"), _cache.name)
+# The tests run side by side, where idle threads that spin would take the other's core.
+os.environ["OMP_WAIT_POLICY"] = "passive"
+torch.set_num_threads(1)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not CUDA:
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(params=["fused", "torch"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=["interpreter", pytest.param("cuda", marks=pytest.mark.gpu)])
+def triton(request, monkeypatch):
+    """Keywords that run the Triton kernel: on the GPU, or where there is none in Triton's interpreter."""
+    pytest.importorskip("triton")
+    from ito_noise.backends import cuda
+
+    if request.param == "cuda":
+        return {"backend": "fused", "device": "cuda"}
+    if CUDA:
+        pytest.skip("the GPU runs this test")
+    monkeypatch.setattr(fused, "kernels", lambda device: cuda.load)
+    return {"backend": "fused", "device": "cpu"}
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs ito-noise in this process, in an empty directory, and gives its exit code and all that it printed."""
+    import logging
+
+    from ito_noise.app import cli, identity
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(logging.root, "handlers", [])
+    monkeypatch.setattr(logging.root, "level", logging.root.level)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["ito-noise", *map(str, arguments)])
+        code = 0
+        try:
+            cli.main()
+        except SystemExit as stop:
+            code = stop.code
+        finally:  # as if the process had ended
+            identity._read.cache_clear()
+            for name, module in list(sys.modules.items()):
+                if str(vars(module).get("__file__") if module else "").startswith(str(tmp_path)):
+                    del sys.modules[name]
+        printed = "".join(capsys.readouterr())
+        return (1, printed + code) if isinstance(code, str) else (code, printed)
+
+    return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """One small picture in place of each figure, for tests that are about something else."""
+    import io
+
+    import numpy as np
+    from matplotlib.image import imsave
+
+    from ito_noise.app import figures
+
+    imsave(png := io.BytesIO(), np.zeros((2, 2, 3)))
+    monkeypatch.setattr(figures, "render", lambda runs, title: {"png": png.getvalue(), "pdf": b"%PDF"})

@@ -1,0 +1,22 @@
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from scripts.examples import greeks, hedge, with_torchsde
+
+
+def test_greeks_match_black_scholes():
+    rows = greeks.main(n=128, paths=2**18)
+    assert [truth for _, _, truth in rows.values()] == pytest.approx([0.0796557, 0.5398278, 0.3969525], rel=1e-5)
+    assert all(abs(value - truth) < 4 * error < 0.03 * truth for value, error, truth in rows.values())
+
+
+def test_the_network_learns_a_hedge(tmp_path):
+    with torch.random.fork_rng():
+        learnt, benchmark = hedge.main(100, tmp_path)
+    losses = EventAccumulator(str(tmp_path)).Reload().Scalars("risk/network")
+    assert learnt < 1.5 * benchmark < losses[0].value and len(losses) == 100
+
+
+def test_torchsde_agrees():
+    assert with_torchsde.main(n=300, paths=16) < 1e-11

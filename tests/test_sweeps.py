@@ -1,0 +1,205 @@
+import json
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import pandas
+import pytest
+
+import ito_noise as ito
+from ito_noise import _progress
+from ito_noise.app import config as configs
+from ito_noise.app import report
+from ito_noise.app import results as stored
+from tests.common import ROOT, python
+
+SMALL = ("n=[4,16]", "paths=301", "refine=8")
+SWEEP = ("-m", "problem=put,poisson_exp", "seed=0,1", *SMALL)
+
+
+def numbers(folder):
+    return pandas.read_csv(Path(folder, "results.csv")).drop(columns="run")
+
+
+def alike(first, second):
+    pandas.testing.assert_frame_equal(first, second, rtol=1e-4)
+
+
+def test_a_sweep_is_one_study(command):
+    assert command(*SWEEP, "hydra.sweep.dir=sweep")[0] == 0
+    table = ito.load_results("sweep")
+    assert list(table["run"].unique()) == [
+        f"problem={name},seed={seed}" for name in ("poisson_exp", "put") for seed in (0, 1)
+    ]
+    assert len(table) == len(numbers("sweep")) == 32 and Path("sweep/error.pdf").exists()
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    arguments = ["--logdir", "sweep", "--host", "127.0.0.1", "--port", str(port), "--load_fast", "false"]
+    server = subprocess.Popen([sys.executable, "-m", "tensorboard.main", *arguments], stderr=subprocess.DEVNULL)
+    opener, groups = urllib.request.build_opener(urllib.request.ProxyHandler({})), []
+    query = b'{"sliceSize": 9, "allowedStatuses": ["STATUS_SUCCESS"]}'
+    try:
+        for _ in range(600):
+            time.sleep(0.1)
+            try:
+                groups = json.load(opener.open(f"http://127.0.0.1:{port}/data/plugin/hparams/session_groups", query))[
+                    "sessionGroups"
+                ]
+            except OSError:
+                continue
+            if len(groups) == 4 and all(group["metricValues"] for group in groups):
+                break
+    finally:
+        server.kill()
+        server.wait()
+    assert sorted(group["name"].partition("-")[0] for group in groups) == list(table["run"].unique())
+    assert sorted(group["hparams"]["seed"] for group in groups) == [0, 0, 1, 1]
+
+
+def test_a_failing_job_stops_no_other(command, no_figures):
+    Path("mine.py").write_text("good = lambda t, w: w\nbad = lambda t, w: 1 / 0")
+    sweep = ("-m", "integrand=mine.bad,mine.good", "T=-1,1", *SMALL, "hydra.sweep.dir=sweep")
+    code, printed = command(*sweep)
+    assert code == 1 and printed.count(" failed. ") == 3 and "mine.bad,T=1 failed. ZeroDivisionError" in printed
+    assert set(numbers("sweep")["problem"]) == {"mine.good"} and "ZeroDivisionError" in Path(
+        "sweep/report.html"
+    ).read_text(encoding="utf-8")
+    Path("mine.py").write_text("good = lambda t, w: w\nbad = lambda t, w: w / 2")
+    assert command(*sweep)[1].count(" failed. ") == 2
+
+
+def test_a_job_is_finished_only_under_the_same_code(command, no_figures):
+    Path("mine.py").write_text("from helper import scale\nf = lambda t, w: scale * w")
+    sweep = ("-m", "integrand=mine.f", "seed=0,1", "delta=0", *SMALL, "hydra.sweep.dir=sweep")
+    for scale, skipped in ((1, 0), (1, 2), (2, 0), (1, 2)):
+        Path("helper.py").write_text(f"scale = {scale}")
+        assert command(*sweep)[1].count("skipped") == skipped
+    errors = ito.load_results("sweep").query("seed == 0 and n == 4")
+    assert errors["error"].max() == pytest.approx(2 * errors["error"].min()) and errors["run"].is_unique
+
+
+def test_a_sweep_over_noise_makes_one_reference_pass(command, no_figures, monkeypatch):
+    done, settings = [], ("n=[4,64]", "refine=100")
+    monkeypatch.setattr(_progress, "advance", done.append)
+    assert command("-m", "delta=0.01,0.1", "noise_x=relative,absolute", *settings, "hydra.sweep.dir=sweep")[0] == 0
+    assert sum(done) == 2048 * 6400
+    command("delta=0.1", *settings, "hydra.run.dir=alone")
+    assert list(numbers("alone")["error"]) == list(numbers("sweep")["error"][-2:])
+
+
+def start(*arguments):
+    return subprocess.Popen(
+        [sys.executable, "-m", "ito_noise", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def wait_for(process, text):
+    assert any(text in line for line in process.stdout)
+
+
+def test_killed_and_resumed_is_unbroken(command, no_figures):
+    sweep, moments = ("-m", "seed=0,1,2,3,4,5,6,7", "delta=0.1", *SMALL), random.Random(0)
+    for cue in ("order", "Results:", "order"):  # the table is printed just before the files are written
+        with start(*sweep, "hydra.sweep.dir=broken") as process:
+            wait_for(process, cue)
+            time.sleep(moments.uniform(0, 1.5))
+            process.kill()
+    assert 0 < len(list(Path("broken").glob("seed*/results.json"))) < 8
+    assert command(*sweep, "hydra.sweep.dir=broken")[0] == command(*sweep, "hydra.sweep.dir=whole")[0] == 0
+    assert Path("broken/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
+    assert sorted(os.listdir("broken")) == sorted(os.listdir("whole"))
+
+
+def test_ctrl_c_keeps_what_was_finished(command):
+    with start("-m", "paths=100,1e9", "n=[4,16]", "hydra.sweep.dir=sweep") as process:
+        wait_for(process, "This job will take")
+        process.send_signal(signal.SIGINT)
+        printed = process.communicate()[0]
+    assert process.returncode == 130 and "To resume" in printed and set(numbers("sweep")["paths"]) == {100}
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_give_the_serial_numbers(launcher, command, no_figures):
+    Path("mine.py").write_text("f = lambda t, w: w.sin()")
+    sweep = ("-m", "integrand=mine.f", "T=2,-1", *SMALL)
+    done = python(
+        "-m",
+        "ito_noise",
+        *sweep,
+        f"hydra/launcher={launcher}",
+        "hydra.sweep.dir=apart",
+        check=False,
+        OMP_NUM_THREADS=None,
+    )
+    assert done.returncode == command(*sweep, "hydra.sweep.dir=serial")[0] == 1 and "T=-1 failed" in done.stderr
+    alike(numbers("apart"), numbers("serial"))
+    assert launcher != "joblib" or stored.gather(Path("apart"))[0][0]["threads"] == 1
+
+
+def torchrun(*arguments):
+    return python(ROOT / "tests/loopback_torchrun.py", *arguments)
+
+
+def test_two_ranks_give_the_serial_numbers(command, no_figures):
+    torchrun("-m", "ito_noise", "problem=poisson_exp", "device=cpu", *SMALL)
+    (folder,) = Path("outputs").iterdir()
+    command("problem=poisson_exp", *SMALL, "hydra.run.dir=serial")
+    alike(numbers(folder), numbers("serial"))
+
+
+def test_ranks_are_opt_in_from_python(tmp_path):
+    (script := tmp_path / "script.py").write_text("""if True:
+        import torch, torch.distributed as dist, ito_noise as ito
+        dist.init_process_group("gloo")
+        call = lambda paths, **more: ito.expectation(lambda t, w: w, torch.square, 8, paths, **more)
+        shared = [call(paths, group=dist.group.WORLD) for paths in (1001, 1)]
+        if dist.get_rank() == 0:  # a collective here would fail
+            assert abs(shared[0].high - call(1001).high) < 1e-6 and shared[1].value == call(1).value
+        dist.destroy_process_group()
+    """)  # fmt: skip
+    assert torchrun(script).returncode == 0
+
+
+def test_the_report_names_a_damaged_file_and_goes_on(command, no_figures, monkeypatch):
+    command(*SWEEP, "hydra.sweep.dir=sweep")
+    first, second, *_ = Path("sweep").glob("*/results.json")
+    first.write_bytes(first.read_bytes()[:-99])
+    second.write_text(second.read_text().replace('"paths": 301', '"paths": 302'))
+    Path("sweep/report.html").unlink()
+    monkeypatch.setattr(sys, "argv", ["ito-noise-report", "sweep"])
+    with pytest.raises(SystemExit) as stop:
+        report.main()
+    assert str(first) in stop.value.code and str(second) in stop.value.code
+    assert len(numbers("sweep")) == 16 and "damaged" in Path("sweep/report.html").read_text(encoding="utf-8")
+    with pytest.warns(ito.ResultWarning, match="damaged"):
+        assert len(ito.load_results("sweep")) == 16
+    assert command(*SWEEP, "hydra.sweep.dir=sweep")[0] == 0 and len(numbers("sweep")) == 32
+
+
+def test_stored_results_of_format_1_open_whole(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/format_1", tmp_path / "copy")
+    then = pandas.read_csv(folder / "results.csv")
+    assert report.rebuild(folder) == []
+    pandas.testing.assert_frame_equal(pandas.read_csv(folder / "results.csv")[then.columns], then)
+    assert list(ito.load_results(folder)["error"]) == pytest.approx(list(then["error"]))
+    (folder / "results.json").write_text('{"format_version": 2}')
+    with pytest.raises(ito.InputError, match="format version 2"):
+        ito.load_results(folder)
+
+
+def test_the_quick_reproduction(tmp_path):
+    done = subprocess.run([ROOT / "scripts/reproduce", "--quick"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    (folder,) = (tmp_path / "outputs").iterdir()
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.count('src="data:image/png') == page.count("src=") == len(configs.options("experiment"))
+    claims = [claim for run in stored.gather(folder)[0] for claim in run["claims"] if "Proposition 1" in claim["says"]]
+    assert [claim["verdict"] for claim in claims] == ["held"] * 6
