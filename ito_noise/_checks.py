@@ -88,7 +88,8 @@ def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
     if value not in valid:
         near = difflib.get_close_matches(str(value), valid, n=1)
         guess = f" Did you mean {near[0]!r}?" if near else ""
-        raise InputError(f"Unknown {name} {value!r}.{guess} Choose from: {', '.join(valid)}.")
+        listed = "" if near and len(valid) > 12 else f" Choose from: {', '.join(valid)}."
+        raise InputError(f"Unknown {name} {value!r}.{guess}{listed}")
     return str(value)
 
 

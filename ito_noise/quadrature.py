@@ -59,7 +59,7 @@ def _check_shapes(x: torch.Size, path: torch.Size, increments: bool) -> None:
     name, steps = ("dw", path[-1]) if increments else ("w", path[-1] - 1)
     if steps < 1:
         raise InputError(
-            f"{name} has shape {tuple(path)}, which holds no step. Time is the last axis: flatten or transpose a column."
+            f"{name} has shape {tuple(path)}, with no step in it. Time is the last axis: flatten or transpose a column."
         )
     if x[-1] not in (steps, steps + 1):
         unit, hint = (

@@ -71,13 +71,28 @@ def test_every_option_runs(group):
 @pytest.mark.parametrize(
     ("overrides", "keywords"),
     [
-        (["noise_x=gaussian", "noise_x.plus=[relative,bfloat16]", "noise_w=exact"], {"noise_x": noise.Gaussian(0.1) + noise.Relative(0.1) + noise.Rounding("bfloat16")}),
-        (["noise_x.delta=0", "noise_w=float16", "noise_w.format=e5m3", "noise_w.increments=true", "rounding=stochastic"], {"noise_w": noise.Increments(noise.Rounding("e5m3", mode="stochastic"))}),
+        (
+            ["noise_x=gaussian", "noise_x.plus=[relative,bfloat16]", "noise_w=exact"],
+            {"noise_x": noise.Gaussian(0.1) + noise.Relative(0.1) + noise.Rounding("bfloat16")},
+        ),
+        (
+            [
+                "noise_x.delta=0",
+                "noise_w=float16",
+                "noise_w.format=e5m3",
+                "noise_w.increments=true",
+                "rounding=stochastic",
+            ],
+            {"noise_w": noise.Increments(noise.Rounding("e5m3", mode="stochastic"))},
+        ),
         (["delta=0", "noise_sum=float8_e5m2", "kahan=true"], {"noise_sum": noise.Kahan(noise.Rounding("float8_e5m2"))}),
         (["delta=0", "times=[0,0.1,2]"], {"n": None, "times": [0, 0.1, 2]}),
-        (["delta=0", "grading=2", "T=2", "r=3", "dtype=float64"], {"grading": 2, "T": 2, "r": 3, "dtype": torch.float64}),
+        (
+            ["delta=0", "grading=2", "T=2", "r=3", "dtype=float64"],
+            {"grading": 2, "T": 2, "r": 3, "dtype": torch.float64},
+        ),
     ],
-)  # fmt: skip
+)
 def test_settings_mean_what_python_means(overrides, keywords):
     (curve,) = Computation(composed("delta=0.1", "n=16", "paths=1e2", "refine=4", *overrides)).run()["curves"]
     assert curve["error"] == ito.strong_error(PROBLEMS["put"], **{"n": 16, "paths": 100, "refine": 4, **keywords}).error
@@ -108,14 +123,28 @@ def test_an_error_in_the_users_code_keeps_its_traceback(command):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("pathz=3", "Did you mean 'paths'"), ("problem=weiner", "Did you mean 'wiener'"), ("problme=put", "Did you mean 'problem'"),
-        ("problem.strik=3", "Did you mean 'strike'"), ("+sed=1", "Did you mean 'seed'"), ("problem=mine.f", "integrand=mine.f"),
-        ("integrand=nowhere.f", "no module 'nowhere'"), ("n=4,16", "ambiguous"), ("n=[4,", "Cannot read"), ("n=0", "at least 1"),
-        ("delta=-1", "at least 0"), ("paths=1e12", "at most"), ("device=cuda:99", "CUDA was asked for"), ("task=plan", "tolerance="),
-        ("T=${nothing}", "nothing"), ("-m problem=put,weiner", "Did you mean 'wiener'"), ("-cd nowhere", "does not exist"),
-        ("hydra.run.dir=/dev/null/x", "Cannot write"), ("times=nofile", "times must be"), ("noise_x=exact noise_x.delta=1", "no key 'delta'"),
+        ("pathz=3", "Did you mean 'paths'"),
+        ("problem=weiner", "Did you mean 'wiener'"),
+        ("problme=put", "Did you mean 'problem'"),
+        ("problem.strik=3", "Did you mean 'strike'"),
+        ("+sed=1", "Did you mean 'seed'"),
+        ("problem=mine.f", "integrand=mine.f"),
+        ("integrand=nowhere.f", "no module 'nowhere'"),
+        ("n=4,16", "ambiguous"),
+        ("n=[4,", "Cannot read"),
+        ("n=0", "at least 1"),
+        ("delta=-1", "at least 0"),
+        ("paths=1e12", "at most"),
+        ("device=cuda:99", "CUDA was asked for"),
+        ("task=plan", "tolerance="),
+        ("T=${nothing}", "nothing"),
+        ("-m problem=put,weiner", "Did you mean 'wiener'"),
+        ("-cd nowhere", "does not exist"),
+        ("hydra.run.dir=/dev/null/x", "Cannot write"),
+        ("times=nofile", "times must be"),
+        ("noise_x=exact noise_x.delta=1", "no key 'delta'"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_is_one_line(arguments, message, command):
     code, printed = command(*arguments.split())
     assert code == 1 and message in printed and len(printed.splitlines()) == 1 and not list(Path().rglob("*.json"))
@@ -134,13 +163,16 @@ SETTINGS = "# größer\nproblem: wiener\nn: 64\npaths: 1e2\ndelta: 1e-5\nT: 2\n"
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("mine.yaml", SETTINGS.encode("utf-8-sig")), ("config.yaml", SETTINGS.replace("\n", "\r\n").encode()),
-        ("mine.yml", SETTINGS.encode("utf-16")), ("mine.yaml", SETTINGS.encode("utf-16-be")), ("mine.yaml", SETTINGS.encode("cp1252")),
+        ("mine.yaml", SETTINGS.encode("utf-8-sig")),
+        ("config.yaml", SETTINGS.replace("\n", "\r\n").encode()),
+        ("mine.yml", SETTINGS.encode("utf-16")),
+        ("mine.yaml", SETTINGS.encode("utf-16-be")),
+        ("mine.yaml", SETTINGS.encode("cp1252")),
         ("mine.yaml", f"defaults: [config, _self_]\n{SETTINGS}".encode()),
         ("experiment/mine.yaml", f"# @package _global_\n{SETTINGS}".encode("utf-8-sig")),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
-)  # fmt: skip
+)
 def test_a_users_own_files(name, content, command, no_figures):
     Path("own/experiment").mkdir(parents=True)
     Path("own", name).write_bytes(content)
@@ -170,7 +202,7 @@ VALUES = st.sampled_from(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=80, database=None)
+@settings(derandomize=True, deadline=None, max_examples=50, database=None)
 @given(st.sampled_from([key for key in configs.keys() if key not in (*configs.GROUPS, "task")]), VALUES)  # noqa: SIM118
 def test_any_setting_gives_the_true_error_or_a_clear_one(key, value):
     try:

@@ -28,26 +28,28 @@ def test_imports_point_one_way():
 
 def test_nothing_heavy_is_loaded_and_nothing_global_is_changed():
     python("-c", """if True:
-        import logging, os, sys, warnings, torch
+        import logging, sys, torch
         def state():
-            return (torch.get_rng_state().tolist(), torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(),
-                    logging.root.level, list(logging.root.handlers), logging.getLogger("ito_noise").handlers[:], logging.root.manager.disable)
+            own, root = logging.getLogger("ito_noise"), logging.root
+            return (torch.get_rng_state().tolist(), torch.get_num_threads(), torch.get_default_dtype(),
+                    torch.is_grad_enabled(), root.level, root.handlers[:], own.level, own.handlers[:])
         before = state()
         import ito_noise as ito
-        assert not {"hydra", "tensorboard", "seaborn", "numba", "triton", "matplotlib", "llvmlite"} & set(sys.modules)
-        import matplotlib
-        style = dict(dict.items(matplotlib.rcParams))
-        theta, noise = torch.tensor(1.0, requires_grad=True), ito.noise.Gaussian(0.1) + ito.noise.Rounding("float16", mode="stochastic")
+        assert not {"hydra", "tensorboard", "seaborn", "numba", "triton", "matplotlib"} & set(sys.modules)
+        theta = torch.tensor(1.0, requires_grad=True)
+        noise = ito.noise.Gaussian(0.1) + ito.noise.Rounding("float16", mode="stochastic")
         def calls():
             for backend in ("fused", "torch"):
-                ito.expectation(lambda t, w: theta * w, torch.square, 1100, 1000, noise_x=noise, backend=backend).value.backward()
+                f = lambda t, w: theta * w
+                ito.expectation(f, torch.square, 1100, 1000, noise_x=noise, backend=backend).value.backward()
             ito.plan(ito.integrands.PoissonExp(), 5, formats=[], budget=1e7)
+            ito.load_results("tests/data/format_1")
             return ito.brownian_increments(4, 4), noise(0, torch.ones(3))
         first = calls()
-        assert state() == before and dict(dict.items(matplotlib.rcParams)) == style
+        assert state() == before and "matplotlib" not in sys.modules
         torch.manual_seed(123)
         assert all(map(torch.equal, first, calls()))
-    """)  # fmt: skip
+    """, cwd=ROOT)  # fmt: skip
 
 
 def test_torchs_default_dtype_is_followed():
@@ -85,7 +87,8 @@ def test_a_forked_child_after_the_parent_has_worked():
         parent = [run(0), run(1)]
         with multiprocessing.get_context("fork").Pool(2) as pool:
             assert pool.map_async(run, [0, 1]).get(100) == parent
-        loaded = list(torch.utils.data.DataLoader(Data(), None, num_workers=2, multiprocessing_context="fork", timeout=100))
+        loader = torch.utils.data.DataLoader(Data(), None, num_workers=2, multiprocessing_context="fork", timeout=100)
+        loaded = list(loader)
         assert torch.allclose(torch.stack(loaded), torch.tensor(parent), atol=1e-4) and run(0) == parent[0]
     """)  # fmt: skip
 

@@ -84,10 +84,17 @@ def test_gradients_of_first_and_second_order():
 
 
 NOISES = [
-    noise.Absolute(0.1), noise.Relative(0.1, decay=0.5), noise.RelativeT2(0.1), noise.Drift(0.1), noise.Oscillating(0.1),
-    noise.Alternating(0.1), noise.Analytic(lambda t, x: x.sin(), 0.1), noise.Gaussian(0.1), noise.Rounding("bfloat16"),
+    noise.Absolute(0.1),
+    noise.Relative(0.1, decay=0.5),
+    noise.RelativeT2(0.1),
+    noise.Drift(0.1),
+    noise.Oscillating(0.1),
+    noise.Alternating(0.1),
+    noise.Analytic(lambda t, x: x.sin(), 0.1),
+    noise.Gaussian(0.1),
+    noise.Rounding("bfloat16"),
     noise.Relative(0.1) + noise.Rounding("float8_e4m3fn", mode="stochastic"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("seen", NOISES, ids=lambda each: type(each).__name__)

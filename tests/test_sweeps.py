@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import random
@@ -46,15 +47,13 @@ def test_a_sweep_is_one_study(command):
     server = subprocess.Popen([sys.executable, "-m", "tensorboard.main", *arguments], stderr=subprocess.DEVNULL)
     opener, groups = urllib.request.build_opener(urllib.request.ProxyHandler({})), []
     query = b'{"sliceSize": 9, "allowedStatuses": ["STATUS_SUCCESS"]}'
+    address = f"http://127.0.0.1:{port}/data/plugin/hparams/session_groups"
     try:
         for _ in range(600):
             time.sleep(0.1)
-            try:
-                groups = json.load(opener.open(f"http://127.0.0.1:{port}/data/plugin/hparams/session_groups", query))[
-                    "sessionGroups"
-                ]
-            except OSError:
-                continue
+            with contextlib.suppress(OSError):
+                groups = json.load(opener.open(urllib.request.Request(address, query, {"Content-Type": "text/plain"})))
+                groups = groups["sessionGroups"]
             if len(groups) == 4 and all(group["metricValues"] for group in groups):
                 break
     finally:

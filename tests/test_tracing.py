@@ -12,15 +12,30 @@ from tests.common import DTYPES, F64, agree
 HALF = torch.tensor(0.5)
 FORMULAS = {
     "arithmetic": lambda t, w: (1 - w) * 2 / (3 + w * w) - t + (-w) + HALF * w + 2 / (t + 1) + torch.add(w, t, alpha=2),
-    "powers": lambda t, w: w**2 + w**3 + (w.abs() + 1) ** -1.5 + 2**w + torch.pow(t + 1, w) + w.square() + (t + w * w).sqrt(),
-    "choices": lambda t, w: torch.where((w > 0) & ~(t >= 0.5), w, 0.25) + (w <= t).to(w.dtype) + w.where(w != 0, t) * (w < 1),
-    "bounds": lambda t, w: w.clamp(-0.5, 0.3) + torch.clamp(w, min=t) + torch.minimum(w, HALF) + torch.max(w, t) + F.relu(w) + abs(w).sign(),
-    "exponentials": lambda t, w: w.exp() + torch.log(1 + w * w) + w.abs().log1p() + torch.expm1(w) + F.softplus(w, beta=2),
-    "waves": lambda t, w: torch.sin(3 * w) + w.cos() + w.tanh() + torch.sigmoid(w) + torch.erf(w) + torch.special.erf(t),
+    "powers": lambda t, w: (
+        w**2 + w**3 + (w.abs() + 1) ** -1.5 + 2**w + torch.pow(t + 1, w) + w.square() + (t + w * w).sqrt()
+    ),
+    "choices": lambda t, w: (
+        torch.where((w > 0) & ~(t >= 0.5), w, 0.25) + (w <= t).to(w.dtype) + w.where(w != 0, t) * (w < 1)
+    ),
+    "bounds": lambda t, w: (
+        w.clamp(-0.5, 0.3)
+        + torch.clamp(w, min=t)
+        + torch.minimum(w, HALF)
+        + torch.max(w, t)
+        + F.relu(w)
+        + abs(w).sign()
+    ),
+    "exponentials": lambda t, w: (
+        w.exp() + torch.log(1 + w * w) + w.abs().log1p() + torch.expm1(w) + F.softplus(w, beta=2)
+    ),
+    "waves": lambda t, w: (
+        torch.sin(3 * w) + w.cos() + w.tanh() + torch.sigmoid(w) + torch.erf(w) + torch.special.erf(t)
+    ),
     "time alone": lambda t, w: torch.lgamma(t + 1) * torch.atan(t),
     "constant": lambda t, w: 2,
     "filled": lambda t, w: torch.ones_like(w) + torch.full_like(w, 3),
-}  # fmt: skip
+}
 
 
 def both(f, **keywords):
@@ -42,10 +57,32 @@ def test_changed_constants_are_seen():
     agree(ito.integrate(f, 16, 8, backend="fused"), 6 * first)
 
 
-UNARY = [torch.sin, torch.cos, torch.tanh, torch.sigmoid, torch.erf, torch.abs, torch.relu, torch.neg, F.softplus, torch.square,
-         lambda x: x.tanh().exp(), lambda x: x.abs().log1p(), lambda x: (x * x + 1).sqrt(), lambda x: x.clamp(-0.7, 0.9)]  # fmt: skip
-BINARY = [torch.add, torch.sub, torch.mul, torch.minimum, torch.maximum, lambda a, b: a / (1 + b * b),
-          lambda a, b: torch.where(a > 0.123, a, b), lambda a, b: (a.abs() + 0.5) ** b.tanh()]  # fmt: skip
+UNARY = [
+    torch.sin,
+    torch.cos,
+    torch.tanh,
+    torch.sigmoid,
+    torch.erf,
+    torch.abs,
+    torch.relu,
+    torch.neg,
+    F.softplus,
+    torch.square,
+    lambda x: x.tanh().exp(),
+    lambda x: x.abs().log1p(),
+    lambda x: (x * x + 1).sqrt(),
+    lambda x: x.clamp(-0.7, 0.9),
+]
+BINARY = [
+    torch.add,
+    torch.sub,
+    torch.mul,
+    torch.minimum,
+    torch.maximum,
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: torch.where(a > 0.123, a, b),
+    lambda a, b: (a.abs() + 0.5) ** b.tanh(),
+]
 TREES = st.recursive(
     st.sampled_from(["w", "t", "p", "w"]) | st.floats(-2, 2),
     lambda trees: st.tuples(st.sampled_from(UNARY), trees) | st.tuples(st.sampled_from(BINARY), trees, trees),

@@ -38,11 +38,21 @@ STORED = noise.Rounding("bfloat16", mode="stochastic")
 CASES = {
     "counts": (integrands.PoissonExp(30), {}),
     "mesh": (integrands.Weierstrass(0.5), {"n": None, "times": [0, 0.1, 0.15, 0.9, 2]}),
-    "rough": (OWN, {"noise_x": noise.Oscillating(0.1) + noise.Absolute(0.1), "noise_w": noise.Alternating(0.1) + noise.Drift(1)}),
-    "rounding": (OWN, {"noise_x": STORED, "noise_w": noise.Rounding("float16") + noise.Increments(STORED), "noise_sum": noise.Kahan(STORED)}),
+    "rough": (
+        OWN,
+        {"noise_x": noise.Oscillating(0.1) + noise.Absolute(0.1), "noise_w": noise.Alternating(0.1) + noise.Drift(1)},
+    ),
+    "rounding": (
+        OWN,
+        {
+            "noise_x": STORED,
+            "noise_w": noise.Rounding("float16") + noise.Increments(STORED),
+            "noise_sum": noise.Kahan(STORED),
+        },
+    ),
     "state": (PEAK, {}),
     "correlated": (correlated(lambda t, a, b: (b, a * t)), {}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CASES)

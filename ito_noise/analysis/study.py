@@ -220,6 +220,7 @@ def _coarse_reference(study: Study, curve: ErrorCurve) -> list[str]:
     ):
         return []
     return [
-        f"The reference is itself off by about {curve.reference_error:.2g}, which is {curve.reference_error / curve.error[-1]:.0%} "
-        f"of the error at n = {curve.n[-1]}, so the true error is larger than shown. Raise refine."
+        f"The reference is itself off by about {curve.reference_error:.2g}, which is "
+        f"{curve.reference_error / curve.error[-1]:.0%} of the error at n = {curve.n[-1]}, so the true error is larger "
+        "than shown. Raise refine."
     ]

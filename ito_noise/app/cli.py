@@ -63,8 +63,15 @@ def _arguments() -> Iterator[list[str]]:
 
 
 def _start(launch: Launch) -> None:
+    mistake: list[InputError] = []
+
     def task(config: DictConfig) -> None:
-        launch.run(config)
+        try:
+            launch.run(config)
+        except InputError as error:
+            if launch.sweep:
+                raise
+            mistake.append(error)  # Hydra would add a line of its own
 
     with (
         _arguments() as arguments,
@@ -74,6 +81,8 @@ def _start(launch: Launch) -> None:
         mock.patch.object(argparse._ActionsContainer, "_check_help", lambda *_: None, create=True),
     ):
         hydra.main("pkg://ito_noise.conf", "config", version_base="1.3")(task)()
+    if mistake:
+        raise mistake[0]
 
 
 def _problem(error: Exception) -> str:

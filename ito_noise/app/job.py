@@ -56,7 +56,8 @@ class Launch:
             sys.path.append(str(self.directory))  # last, so that no file here hides a library
             importlib.invalidate_caches()
         hydra = HydraConfig.get()
-        root, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+        root = Path(hydra.runtime.output_dir)
+        overrides: Any = OmegaConf.to_container(hydra.overrides.task)  # as typed, with nothing resolved
         name = ",".join(item.lstrip("+") for item in overrides if item.partition("=")[0].lstrip("+") in self.swept)
         try:
             if self.sweep is None:

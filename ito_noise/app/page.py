@@ -27,12 +27,16 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 def _curves(runs: Sequence[Results]) -> list[list[str]]:
     return [["run", "curve", "order", "floor", "best n", "notes"]] + [
         [
-            results["name"], f"{curve['title'] or curve['problem']}: {curve['label']}", console.estimate(curve["order"]),
-            console.estimate(curve["floor"]), str(curve["best_n"] or "n/a"), " ".join(curve["notes"]),
+            results["name"],
+            f"{curve['title'] or curve['problem']}: {curve['label']}",
+            console.estimate(curve["order"]),
+            console.estimate(curve["floor"]),
+            str(curve["best_n"] or "n/a"),
+            " ".join(curve["notes"]),
         ]
         for results in runs
         for curve in results["curves"]
-    ]  # fmt: skip
+    ]
 
 
 def _section(runs: Sequence[Results], png: bytes) -> str:

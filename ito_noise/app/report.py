@@ -50,9 +50,8 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
         raise folders.disk_error(folder, error) from None
     if claims := [claim for each in runs for claim in each["claims"]]:
         print(console.tally(claims))
-    print(
-        f"Results of {len(runs)} run{'s' * (len(runs) > 1)}: {folder / ('results.csv' if table_only else 'report.html')}"
-    )
+    main_file = folder / ("results.csv" if table_only else "report.html")
+    print(f"Results of {len(runs)} run{'s' * (len(runs) > 1)}: {main_file}")
     return problems
 
 

@@ -130,7 +130,7 @@ def elementwise(
                 if readable(b) and not close(a, b[rows][:, columns], tolerance):
                     raise InputError(
                         f"The {role} is not a function of each element alone (it is not elementwise): its value at one "
-                        "time and path changed with the others, or from call to call. Such a result would depend on the "
+                        "time and path changed with the others, or from call to call. The result would depend on the "
                         "chunk size or look into the future. Remove cumsum, mean, shapes, random draws and the like; "
                         "put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
                     )
