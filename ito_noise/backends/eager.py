@@ -1,5 +1,7 @@
 """The torch back end: Algorithm 1 as plain tensor code on M×n increments, a chunk at a time."""
 
+import contextlib
+import ctypes
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -91,6 +93,13 @@ class _Chunk(NamedTuple):
     overflows: Any
 
 
+def _release_free_memory() -> None:
+    """The small graph that autograd keeps for each chunk splits the holes that the large tensors leave, so glibc
+    cannot use them again, and would hold on to more and more of them."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _recomputed(compute: Callable[[], _Chunk]) -> _Chunk:
     """compute(), with nothing kept for the backward pass: that draws the paths again from their counters."""
     from torch.utils.checkpoint import checkpoint
@@ -98,6 +107,7 @@ def _recomputed(compute: Callable[[], _Chunk]) -> _Chunk:
     sizes: list[Tensor] = []
 
     def guarded() -> _Chunk:
+        _release_free_memory()
         chunk = compute()
         size = chunk.integral.detach().abs().mean()
         if not sizes:

@@ -45,12 +45,13 @@ def main() -> None:
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", ito.ResultWarning)
     print(f"{platform.machine()} {cpu.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["ITO_NOISE_CACHE_DIR"] = cache  # so that compile times are real
-        for name in options.sections or ("peers", "study", "gpu"):
+    for name in options.sections or ("peers", "study", "gpu"):
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["ITO_NOISE_CACHE_DIR"] = cache  # so that compile times are real
+            cpu.load.cache_clear()
             text = SECTIONS[name](options)
-            print(f"\n## {name}\n\n{text}", flush=True)
-            (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+        print(f"\n## {name}\n\n{text}", flush=True)
+        (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Our two back ends beside every peer, and a whole study beside JAX."""
 
+import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -32,28 +33,29 @@ from scripts.benchmarks.problems import (
 def _contestants(problem: str, n: int, dtype: str) -> dict[str, Contestant]:
     real = getattr(torch, dtype)
 
-    def ours(backend: str) -> Contestant:
+    def ours(backend: str, n: int) -> Contestant:
         return Contestant(
             lambda seed: ito.integrate(INTEGRANDS[problem], n, PATHS, seed=seed, dtype=real, backend=backend), n
         )
 
     return {
-        "fused": ours("fused"),
-        "torch back end": ours("torch"),
+        "fused": ours("fused", n),
+        "torch back end": ours("torch", n // 8),
         "JAX, tuned": jax_peers.scan(problem, n, dtype, tuned=True),
-        "JAX": jax_peers.scan(problem, n, dtype, tuned=False),
-        "eager, chunks": torch_peers.eager(problem, n, real, chunk=128),
-        "eager, whole": torch_peers.eager(problem, n // 4, real, chunk=n // 4),
-        "Numba": numba_peer.plain(problem, n // 4, dtype),
-        "torchsde": torch_peers.euler(problem, n // 32, real),
+        "JAX": jax_peers.scan(problem, n // 8, dtype, tuned=False),
+        "eager, chunks": torch_peers.eager(problem, n // 8, real, chunk=128),
+        "eager, whole": torch_peers.eager(problem, n // 16, real, chunk=n // 16),
+        "Numba": numba_peer.plain(problem, n // 16, dtype),
+        "torchsde": torch_peers.euler(problem, n // 128, real),
     }
 
 
 def peers(options: Namespace) -> str:
-    """Nanoseconds a path-step. The slowest peers get fewer steps, which does not raise their cost a step."""
-    n, rows, compiles, names = 2**11 if options.quick else 2**14, [], [], []
+    """Nanoseconds a path-step. The slower contestants get fewer steps, which does not raise their cost a step."""
+    n, rows, compiles, names = 2**12 if options.quick else 2**16, [], [], []
     for dtype in options.dtypes:
         for problem in options.problems:
+            print(f"Timing {problem} in {dtype}", file=sys.stderr, flush=True)
             contestants, first = _contestants(problem, n, dtype), {}
             for name, each in contestants.items():
                 answer: list[Any] = []
