@@ -45,7 +45,7 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     """value as an int in [low, high]. A float that is whole, such as 1e6, is accepted."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or value % 1 != 0:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
     if not low <= value <= high:
         bound = f"at least {low}" if value < low else f"at most {high:,}"

@@ -74,7 +74,7 @@ def rounded(x: Tensor, rule: Rule, uniform: Tensor | None) -> tuple[Tensor, Tens
     """x rounded once, with a straight-through gradient, and where it overflowed. Every step before the rounding
     itself is exact in float64."""
     size = x.detach().double().abs()
-    octave = (size.view(torch.int64) & 0x7FF0000000000000).view(torch.float64)
+    octave = (size / (2 * torch.frexp(size).mantissa)).nan_to_num(0)  # the power of two at or below it
     spacing = octave.clamp(rule.format.smallest_normal, 2.0**1023) * 2.0**-rule.format.mantissa
     steps = size / spacing
     whole = steps.round() if rule.mode == "nearest" else steps.floor()

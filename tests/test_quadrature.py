@@ -112,6 +112,7 @@ def test_noises_and_payoffs_under_transforms(seen):
     agree(torch.compile(loss, fullgraph=True, backend="eager")(w), loss(w))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers cannot make a frozen dataclass")
 def test_objects_made_inside_a_transform():
     w = ito.brownian_increments(1, 9)[0]
 

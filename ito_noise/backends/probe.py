@@ -39,7 +39,7 @@ def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.de
 
 def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
     """Equal to within tolerance, relative to each value or to a typical one. Infinities and NaN must match."""
-    a, b = a.detach().double(), b.detach().double()
+    a, b = torch.broadcast_tensors(a.detach().double(), b.detach().double())
     typical = float(b.abs().nan_to_num(0, 0, 0).median())
     return torch.allclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
 
