@@ -190,9 +190,11 @@ def test_the_command_line_wins_over_a_file_and_a_stored_config_runs_again(comman
     assert results("again")["fingerprint"] == results()["fingerprint"]
 
 
-@pytest.mark.parametrize("content", ["n: [4", "n: 4\nn: 8", "- 4", "n:\n\t- 4", "paths: 1,000", "pahts: 4"])
+@pytest.mark.parametrize(
+    "content", ["n: [4", "n: 4\nn: 8", "- 4", "n:\n\t- 4", "paths: 1,000", "pahts: 4", "", "title: Größe"]
+)
 def test_a_faulty_file_is_named_in_one_line(content, command):
-    Path("mine.yaml").write_text(content)
+    Path("mine.yaml").write_text(content, encoding="cp1252")
     code, printed = command("-cn", "mine")
     assert code == 1 and len(printed.splitlines()) == 1 and ("mine.yaml" in printed or "paths" in printed)
 

@@ -204,7 +204,8 @@ class Search:
         if missed and last.noise.low > self.tolerance and last.noise.value > 0.9 * last.error.value:
             return UNREACHABLE
         # What is left is a floor too near the tolerance to be told from it with the paths that can be paid for.
-        return NOT_FOUND if result.exact.high[-1] < self.tolerance / 8 and not self._guess(name, 0) else None
+        stuck = result.exact.high[-1] < self.tolerance / 8 and last.noise.high > 0.9 * self.tolerance
+        return NOT_FOUND if stuck and not self._guess(name, 0) else None
 
     def _check(self, tried: dict[str, int]) -> None:
         for _ in range(_CHECKS):

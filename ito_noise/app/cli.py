@@ -52,7 +52,7 @@ def _arguments() -> Iterator[list[str]]:
             here = "." if os.access(".", os.W_OK) else None
             merged = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))).resolve()
             name = Path(own.config_name or "config")
-            stem = name.stem if name.suffix in (".yaml", ".yml") else name.name
+            stem = name.stem if name.suffix.lower() in (".yaml", ".yml") else name.name
             own_configs.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
             flags += ["--config-path", str(merged), "--config-name", stem]
         if job.rank() is not None and {"-m", "--multirun"} & set(flags):

@@ -34,7 +34,7 @@ class _Progress:
         self.bar.update(work)
         now = time.monotonic()
         self.mark = self.mark or (now, self.left)  # the first launch, which waited for the compiler, is over
-        if self.bar.disable and not self.told and now - self.mark[0] > 2 and self.mark[1] > self.left:
+        if self.bar.disable and not self.told and now - self.mark[0] > 5 and self.mark[1] > self.left:
             seconds = self.left * (now - self.mark[0]) / (self.mark[1] - self.left)
             if seconds > _LONG_JOB:
                 self.told = True

@@ -5,7 +5,6 @@ read UTF-16, and lets `problem: wiener` in a file win over the command line.
 """
 
 import re
-import shutil
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,12 @@ from ito_noise.app.config import GROUPS, decoded, packaged
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")
-_PATTERNS = ("*.y*ml", "*/*.y*ml", "hydra/*/*.y*ml", *(f"{group}/*/**/*.y*ml" for group in _CHOSEN))
+_PATTERNS = (
+    "*.[yY]*[mM][lL]",
+    "*/*.[yY]*[mM][lL]",
+    "hydra/*/*.[yY]*[mM][lL]",
+    *(f"{group}/*/**/*.[yY]*[mM][lL]" for group in _CHOSEN),
+)
 
 
 def _parsed(text: str, origin: Path) -> dict[Any, Any]:
@@ -53,30 +57,41 @@ def _whole_run(text: str, origin: Path, primary: bool) -> str:
     return "# @package _global_\n" + OmegaConf.to_yaml({"defaults": defaults, **content})
 
 
+def _text(path: Path, ours: bool) -> str:
+    """A code page is not guessed. Its letters do no harm in a comment, or in a file that is not for us."""
+    text = decoded(path.read_bytes())
+    for number, line in enumerate(text.splitlines(), 1):
+        if ours and "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
+            raise InputError(f"Line {number} of {path} is not UTF-8 or UTF-16. Save the file as UTF-8.")
+    return text
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+
+
 def overlay(target: Path, folder: Path, name: str) -> None:
     if not folder.is_dir():
         raise InputError(f"The config directory {folder} does not exist.")
     with resources.as_file(packaged() / "config.yaml") as base:
-        shutil.copytree(
-            base.parent,
-            target,
-            dirs_exist_ok=True,
-            copy_function=shutil.copyfile,
-            ignore=shutil.ignore_patterns("__*"),
-        )
-        shutil.copyfile(base, target / f"{_BASE}.yaml")
+        _write(target / f"{_BASE}.yaml", base.read_bytes())
+        for path in base.parent.rglob("*.yaml"):
+            _write(target / path.relative_to(base.parent), path.read_bytes())
     own = {path.relative_to(folder).with_suffix(".yaml"): path for each in _PATTERNS for path in folder.glob(each)}
     names = [place.with_suffix("").as_posix() for place in own if not place.parts[0].startswith(".")]
     one_of(f"config name in {folder}:", name, dict.fromkeys(["config", *names]))
     for place, path in own.items():
         if place.parts[0].startswith(".") or not path.is_file():
             continue
-        text, primary = decoded(path.read_bytes()), place == Path(f"{name}.yaml")
+        primary = place == Path(f"{name}.yaml")
+        text = _text(path, primary or place.parts[0] in _CHOSEN)
+        if primary and not text.strip():
+            raise InputError(f"{path} is empty. Put your settings into it, or leave it out to use the defaults.")
         if (
             primary
             or place == Path("config.yaml")
             or (place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text))
         ):
             text = _whole_run(text, path, primary or place.parts[0] != "experiment")
-        (target / place).parent.mkdir(parents=True, exist_ok=True)
-        (target / place).write_bytes(text.encode())
+        _write(target / place, text.encode())

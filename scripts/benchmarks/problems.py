@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 
-from ito_noise import integrands
+from ito_noise import integrands, integrate
 
 PATHS = 2048
 JUMPS = 32  # exponentials that a peer draws ahead for each Poisson path; P(N(1) > 32) < 1e-15
@@ -59,10 +60,16 @@ def put_sensitivities(n: int) -> np.ndarray:
 
 
 def check(name: str, problem: str, n: int, integrals: np.ndarray) -> None:
-    """E A_n = 0 and E A_n² as it should be, within five standard errors."""
-    for sample, truth in ((integrals, 0.0), (integrals.astype(float) ** 2, second_moment(problem, n))):
-        if not abs(sample.mean() - truth) < 5 * sample.std() / len(sample) ** 0.5:
-            raise SystemExit(f"{name} is wrong on {problem}: {sample.mean()} where {truth} is true.")
+    """E A_n = 0 and E A_n² as it should be, within five standard errors. A sample that has missed a heavy tail
+    understates those, so a larger one of ours helps to estimate them; and the whole law must match its law too."""
+    dtype = torch.float32 if integrals.dtype == np.float32 else torch.float64
+    ours = integrate(INTEGRANDS[problem], n, 2**13, seed=12345, dtype=dtype).numpy()
+    for power, truth in ((1, 0.0), (2, second_moment(problem, n))):
+        found, spread = (integrals**power).mean(), max((integrals**power).std(), (ours**power).std())
+        if not abs(found - truth) < 5 * spread / len(integrals) ** 0.5:
+            raise SystemExit(f"{name} is wrong on {problem}: {found} where {truth} is true.")
+    if not stats.ks_2samp(integrals, ours).pvalue > 1e-5:
+        raise SystemExit(f"{name} has another law than ours on {problem}.")
 
 
 @dataclass
