@@ -92,11 +92,12 @@ def test_without_triton_there_is_a_reason(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_it_compiles_for_sm_80_and_sm_90_without_spills(dtype, tmp_path):
+def test_it_compiles_for_sm_80_and_sm_90_without_spills(dtype):
     pytest.importorskip("triton")
     problems = [*PROBLEMS, "lambda"] if dtype == "float32" else ["put"]
-    arguments = ["registers", "--dtypes", dtype, "--problems", *problems, "--output", tmp_path]
-    table = python("-m", "scripts.benchmarks", *arguments, cwd=ROOT, TRITON_INTERPRET=None).stdout
+    options = f"argparse.Namespace(dtypes={[dtype]}, problems={problems})"
+    code = f"import argparse; from scripts.benchmarks import resources; print(resources.registers({options}))"
+    table = python("-c", code, cwd=ROOT, TRITON_INTERPRET=None).stdout
     usage = re.findall(r"(\d+) / (\d+)", table)
     assert len(usage) == 2 * len(problems) and all(0 < int(registers) <= 168 for registers, _ in usage), table
     # The lambda's sine keeps a table on the stack for huge arguments, which is no spill.
