@@ -46,6 +46,7 @@ BAD = [
     (lambda: ito.brownian_increments(10**7, 10**7), "400,000.0 GB.*stream"),
     (lambda: ito.running_integral(W, 10**7, 10**7), "GB of memory"),
     (lambda: ito.plan(W, 0), "tolerance must be greater"),
+    (lambda: ito.plan(lambda t, w: w.log(), 0.1, budget=1e8), "integral is not finite on"),
     (lambda: ito.plan(W, 0.1, budget=10), "too small to begin"),
     (lambda: ito.plan(W, 0.1, stored=["X"]), "Unknown entry of stored"),
     (lambda: noise.Relative(-0.1), "delta must be at least 0"),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ito_noise import noise
-from ito_noise._checks import MAX_PATHS, InputError, one_of, real
+from ito_noise._checks import MAX_PATHS, InputError, not_finite, one_of, real
 from ito_noise._formats import FORMATS, format_of
 from ito_noise.analysis.intervals import UNKNOWN, Estimate
 from ito_noise.analysis.study import Result, Study, measure, reference_error
@@ -157,6 +157,8 @@ class Search:
         study = self._study(steps, paths)
         results = measure(study, [self.options[name].noises for name in names])
         self.spent, self.first_path = self.spent + paths * cost, self.first_path + paths
+        if "not finite" in results[0].exact.status:  # no format is to blame for that
+            raise InputError(not_finite(int(results[0].measured.moments.not_finite.max()), paths, "The integral"))
         if len(steps) > 3:
             self.order = results[0].exact.order.value
         hidden = reference_error(study, results[0].exact, self.order)

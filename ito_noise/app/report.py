@@ -41,7 +41,8 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
         stored.write_whole(folder / "results.csv", stored.as_csv(runs))
         if not table_only:
             own = {each["folder"]: _own_figure(each) for each in runs}
-            sections = [([each], own[each["folder"]]) for each in runs if not _joins(each)]
+            titled = sorted(runs, key=lambda each: each["config"]["title"] or "")
+            sections = [([each], own[each["folder"]]) for each in titled if not _joins(each)]
             if joint := list(filter(_joins, runs)):
                 sections.insert(0, (joint, _figure(joint, folder, None)))
             failed = [f"{failure['job']} failed. {failure['reason']}" for failure in failures.found(folder)]
