@@ -26,7 +26,7 @@ from ito_noise.paths.philox import Paths
 _log = logging.getLogger("ito_noise")
 _explained: set[tuple[Any, str]] = set()
 
-# Up to this many path-steps plain torch is done in a few hundredths of a second, long before a compiler would
+# Up to this many path-steps plain torch is done in about a tenth of a second, long before a compiler would
 # be. The choice depends on the job alone, never on the cache, so that the same call gives the same bits.
 SMALL_WORK = 2**20
 _MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
