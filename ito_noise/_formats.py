@@ -58,6 +58,9 @@ def format_of(name: Any) -> Format:
     return FORMATS[one_of("number format", name, [*FORMATS, "e<exponent bits>m<mantissa bits>"])]
 
 
+MODES = ("nearest", "toward_zero", "stochastic")
+
+
 @dataclass(frozen=True)
 class Rule:
     format: Format

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import InputError, Scalar, one_of, parameter, readable, real, warn, whole
-from ito_noise._formats import Rule, format_of, overflowed
+from ito_noise._formats import MODES, Rule, format_of, overflowed
 from ito_noise._site import Site
 from ito_noise.paths.philox import Paths, Purpose
 
@@ -254,7 +254,7 @@ class Rounding(_Noise):
     saturate: bool = True
 
     def __post_init__(self) -> None:
-        one_of("rounding mode", self.mode, ("nearest", "toward_zero", "stochastic"))
+        one_of("rounding mode", self.mode, MODES)
         if not isinstance(self.saturate, bool):
             raise InputError(f"saturate must be True or False; got {self.saturate!r}.")
         if format_of(self.format).top == "nothing" and not self.saturate:

@@ -169,9 +169,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
         references = torch.stack([valued(found[steps][0]) for steps in n])
         sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
-        overflows = np.array(
-            [sum(float(found[steps][1][i].overflows.sum()) for steps in n) for i in range(len(distinct))]
-        )
+        overflows = np.array([sum(float(found[steps][1][i].overflows) for steps in n) for i in range(len(distinct))])
         moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
         return [overflows, Moments.of(torch.stack([each[-1] for each in sums]), None), *moments]
 

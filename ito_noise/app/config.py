@@ -10,6 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import MAX_PATHS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
+from ito_noise._formats import MODES
+from ito_noise.backends.engine import BACKENDS
 from ito_noise.paths.mesh import Mesh
 
 Config = dict[str, Any]
@@ -112,9 +114,9 @@ def _checked(raw: Config) -> Config:
         "delta": _levels("delta", config["delta"]),
         "decay": real("decay", config["decay"], at_least=0),
         "dtype": one_of("dtype", str(config["dtype"]).removeprefix("torch."), ("float32", "float64")),
-        "backend": one_of("backend", config["backend"], ("auto", "fused", "torch")),
+        "backend": one_of("backend", config["backend"], BACKENDS),
         "kahan": _flag("kahan", config["kahan"]),
-        "rounding": one_of("rounding", config["rounding"], ("nearest", "toward_zero", "stochastic")),
+        "rounding": one_of("rounding", config["rounding"], MODES),
         **{key: None if config[key] is None else str(config[key]) for key in ("title", "label")},
     }
     if config["times"] is not None:

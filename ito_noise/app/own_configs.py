@@ -78,11 +78,12 @@ def overlay(target: Path, folder: Path, name: str) -> None:
         _write(target / f"{_BASE}.yaml", base.read_bytes())
         for path in base.parent.rglob("*.yaml"):
             _write(target / path.relative_to(base.parent), path.read_bytes())
-    own = {path.relative_to(folder).with_suffix(".yaml"): path for each in _PATTERNS for path in folder.glob(each)}
-    names = [place.with_suffix("").as_posix() for place in own if not place.parts[0].startswith(".")]
+    found = {path.relative_to(folder).with_suffix(".yaml"): path for each in _PATTERNS for path in folder.glob(each)}
+    own = {place: path for place, path in found.items() if not place.parts[0].startswith(".")}
+    names = [place.with_suffix("").as_posix() for place in own]
     one_of(f"config name in {folder}:", name, dict.fromkeys(["config", *names]))
     for place, path in own.items():
-        if place.parts[0].startswith(".") or not path.is_file():
+        if not path.is_file():
             continue
         primary = place == Path(f"{name}.yaml")
         text = _text(path, primary or place.parts[0] in _CHOSEN)

@@ -26,6 +26,8 @@ from ito_noise.paths.philox import Paths
 _log = logging.getLogger("ito_noise")
 _explained: set[tuple[Any, str]] = set()
 
+BACKENDS = ("auto", "fused", "torch")
+
 # Up to this many path-steps plain torch is done in about a tenth of a second, long before a compiler would
 # be. The choice depends on the job alone, never on the cache, so that the same call gives the same bits.
 SMALL_WORK = 2**20
@@ -59,7 +61,7 @@ class Settings:
                 "To see what a shorter format does, pass noise.Rounding(...) as noise_x and noise_w."
             )
         chosen = Paths(whole("seed", seed, 0, 2**64 - 1), first, count, dtype, checked_device(device))
-        return cls(chosen, one_of("backend", backend, ("auto", "fused", "torch")), group)
+        return cls(chosen, one_of("backend", backend, BACKENDS), group)
 
     @property
     def own_paths(self) -> Paths:
