@@ -1,0 +1,128 @@
+"""What a released version promised: its signatures, its numbers, its configs and its pickles.
+
+tests/data/released was written by `python -m tests.test_released` at commit d741e6f. It must not be written again.
+"""
+
+import inspect
+import json
+import pickle
+import sys
+
+import pytest
+import torch
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+import ito_noise as ito
+from ito_noise import drivers, integrands, noise, payoffs
+from tests.common import F64, PROBLEMS, ROOT
+
+DATA = ROOT / "tests/data/released"
+COIN = noise.Rounding("bfloat16", mode="stochastic")
+
+
+def signatures():
+    found = {}
+    for module in (ito, drivers, integrands, noise, payoffs):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            if callable(thing) and name not in ("InputError", "ResultWarning"):
+                parameters = inspect.signature(thing).parameters.values()
+                found[f"{module.__name__}.{name}"] = [[p.name, p.kind.name, repr(p.default)] for p in parameters]
+    return found
+
+
+def numbers(backend):
+    shared = {"backend": backend, "seed": 7, **F64}
+    noises = {"noise_x": noise.Gaussian(0.1) + COIN, "noise_w": noise.RelativeT2(0.1) + noise.Increments(COIN)}
+    update = lambda step, v: v + (1 - v) * step.dt + 0.1 * step.increments[1]
+    rich = ito.Integrand(
+        lambda t, a, b, count, v: (v * b, count + t),
+        drivers=[drivers.Poisson(200)],
+        state=0.5,
+        update=update,
+        correlation=[[1, 0.3], [0.3, 1]],
+    )
+    sigma = torch.tensor(0.7, requires_grad=True, **F64)
+    price = ito.expectation(integrands.Put(sigma=sigma), payoffs.Put(), 20, 100, **shared)
+    strong = ito.strong_error(PROBLEMS["put"], [4, 6, 16], 64, 8, noise_w=noise.Relative(0.01), **shared)
+    weak = ito.weak_error(PROBLEMS["wiener"], payoffs.Call(0.0), [2, 8], 64, grading=2, **shared)
+    return {
+        **{name: ito.integrate(f, 300, 3, **shared).tolist() for name, f in PROBLEMS.items()},
+        "increments": ito.brownian_increments(1, times=[0, 0.1, 2], first_path=5, **shared)[0].tolist(),
+        "noises": ito.integrate(PROBLEMS["put"], 300, 3, **noises, **shared).tolist(),
+        "rich": ito.integrate(rich, 300, 3, noise_sum=noise.Kahan(COIN), **noises, **shared).tolist(),
+        "running": ito.running_integral(rich, 5, 1, **shared)[0].tolist(),
+        "price": [float(price), price.low, price.high, float(torch.autograd.grad(price.value, sigma)[0])],
+        "strong": [*strong.error, *strong.low, *strong.high],
+        "weak": [*weak.error, *weak.high],
+    }
+
+
+def composed(override):
+    with initialize_config_module("ito_noise.conf", version_base="1.3"):
+        return OmegaConf.to_container(compose("config", [override]), resolve=True)
+
+
+def objects():
+    return [
+        *PROBLEMS.values(),
+        integrands.Weierstrass(0.3),
+        ito.Integrand(integrands.PoissonExp(), drivers=[drivers.Poisson(2)]),
+        noise.Oscillating(0.1) + noise.Alternating(0.1) + noise.Absolute(1, 0.5) + noise.Increments(COIN),
+        noise.Analytic(torch.mul, 0.1),
+        noise.Kahan(COIN),
+        payoffs.Call(1.0),
+        ito.Estimate(1.0, 0.5, 2.0),
+        ito.ErrorCurve([4], [1.0], [0.5], [2.0], ito.Estimate(1.0, 0.5, 2.0), ["fitted"]),
+    ]
+
+
+def released():
+    return json.loads((DATA / "surface.json").read_text())
+
+
+def test_signatures_only_gain_optional_arguments():
+    now = signatures()
+    for name, then in released()["signatures"].items():
+        positional = [each for each in then if each[1] != "KEYWORD_ONLY"]
+        assert now[name][: len(positional)] == positional and all(each in now[name] for each in then), name
+        assert all("empty" not in each[2] for each in now[name] if each not in then), name
+
+
+def test_seeds_keep_their_numbers(backend):
+    then = released()["numbers"][backend]
+    assert numbers(backend) == {name: pytest.approx(values, rel=1e-10) for name, values in then.items()}
+
+
+def test_options_keep_their_keys_and_defaults():
+    for override, then in released()["options"].items():
+        assert composed(override)[override.partition("=")[0]] == then, override
+    assert composed("seed=0").items() >= released()["defaults"].items()
+
+
+def test_pickles_open():
+    *then, plan = pickle.loads((DATA / "objects.pickle").read_bytes())
+    assert then == objects() and list(map(str, then)) == list(map(str, objects()))
+    assert plan.best.format == "float16" and "Cheapest" in str(plan)
+
+
+def test_the_config_of_an_earlier_run_repeats_it(command, no_figures):
+    assert command("--config-dir", DATA / "run", "hydra.run.dir=again")[0] == 0
+    assert list(ito.load_results("again")["error"]) == pytest.approx(list(ito.load_results(DATA)["error"]), rel=1e-4)
+
+
+if __name__ == "__main__":
+    groups = ("problem", "noise_x", "noise_w", "payoff")
+    overrides = [f"{group}={path.stem}" for group in groups for path in sorted((ROOT / "conf" / group).glob("*.yaml"))]
+    surface = {
+        "signatures": signatures(),
+        "numbers": {backend: numbers(backend) for backend in ("fused", "torch")},
+        "options": {each: composed(each)[each.partition("=")[0]] for each in overrides},
+        "defaults": composed("seed=0"),
+    }
+    plan = ito.plan(PROBLEMS["wiener"], 0.3, formats=["float16"], budget=1e8)
+    if (DATA / "surface.json").exists():
+        sys.exit(__doc__)
+    (DATA / "surface.json").write_text(json.dumps(surface) + "\n")
+    (DATA / "objects.pickle").write_bytes(pickle.dumps([*objects(), plan]))
