@@ -19,11 +19,11 @@ from ito_noise.analysis.moments import Moments
 from ito_noise.analysis.planner import Plan
 from ito_noise.analysis.study import Study, measure
 from ito_noise.backends import eager
-from ito_noise.backends.declared import declared
 from ito_noise.backends.engine import Mode, Settings, engine, walker
 from ito_noise.backends.fused import Outcome
-from ito_noise.backends.scheme import Noises, Scheme
 from ito_noise.drivers import Wiener
+from ito_noise.model.integrand import declared
+from ito_noise.model.scheme import Noises, Scheme
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh, meshes
 from ito_noise.paths.philox import Paths

@@ -1,4 +1,4 @@
-"""Write ito_noise/backends/coefficients.py: Chebyshev interpolants computed by mpmath at 60 digits."""
+"""Write ito_noise/kernel/coefficients.py: Chebyshev interpolants computed by mpmath at 60 digits."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -70,7 +70,7 @@ def main() -> None:
             lines.append(f"    # {about}, on [{float(low):.4g}, {float(high):.4g}]; absolute error {float(error):.1e}")
             lines += [f'    "{kind}": (', *(f"        {float(c)!r}," for c in reversed(fit)), "    ),"]
         lines.append("}")
-    target = Path(__file__).parents[1] / "ito_noise" / "backends" / "coefficients.py"
+    target = Path(__file__).parents[1] / "ito_noise" / "kernel" / "coefficients.py"
     target.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

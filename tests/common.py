@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from ito_noise import integrands
-from ito_noise.backends.emitter import Array
+from ito_noise.kernel.emitter import Array
 
 ROOT = Path(__file__).parents[1]
 TRUE = json.loads((ROOT / "tests/data/exact_values.json").read_text())
@@ -59,11 +59,11 @@ def in_kernel(function, *inputs, target="cpu", device="cpu"):
             k.store(Array("carry", real), task * k.lanes, function(*values).to(real))
 
     if target == "cpu":
-        from ito_noise.backends.cpu import CPUKernel
+        from ito_noise.backends.cpu.runtime import CPUKernel
 
         kernel = CPUKernel(real, write)
     else:
-        from ito_noise.backends.cuda import CUDAKernel
+        from ito_noise.backends.cuda.runtime import CUDAKernel
 
         kernel = CUDAKernel(write)
     count = len(inputs[0])

@@ -32,13 +32,13 @@ def backend(request):
 def triton(request, monkeypatch):
     """Keywords that run the Triton kernel: on the GPU, or where there is none in Triton's interpreter."""
     pytest.importorskip("triton")
-    from ito_noise.backends import cuda
+    from ito_noise.backends.cuda import runtime
 
     if request.param == "cuda":
         return {"backend": "fused", "device": "cuda"}
     if CUDA:
         pytest.skip("the GPU runs this test")
-    monkeypatch.setattr(fused, "kernels", lambda device: cuda.load)
+    monkeypatch.setattr(fused, "kernels", lambda device: runtime.load)
     return {"backend": "fused", "device": "cpu"}
 
 

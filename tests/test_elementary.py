@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from ito_noise.backends import elementary
-from ito_noise.backends.operations import OPERATIONS
+from ito_noise.kernel import elementary
+from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.paths import philox
 from tests.common import DTYPES, in_kernel
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import ito_noise as ito
-from ito_noise.backends import cache, threads
+from ito_noise.backends.cpu import cache, threads
 from tests.common import PROBLEMS, ROOT, agree, python
 
 LAYERS = {"app": 4, "_api": 3, "analysis": 2, "backends": 1}

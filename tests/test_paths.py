@@ -9,9 +9,9 @@ from scipy import stats
 
 import ito_noise as ito
 from ito_noise import drivers
-from ito_noise.backends.declared import declared
 from ito_noise.backends.engine import Settings, engine
-from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.model.integrand import declared
+from ito_noise.model.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose, philox
 from tests.common import DTYPES, F64, PROBLEMS, agree, in_kernel, mean_is

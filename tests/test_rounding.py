@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise._formats import FORMATS, Rule, format_of, rounded
-from ito_noise.backends import kernel_rounding
+from ito_noise.kernel import rounding
 from ito_noise.noise import Increments, Kahan, Relative, Rounding
 from tests.common import DTYPES, F64, PROBLEMS, agree, in_kernel, mean_is
 
@@ -69,13 +69,11 @@ def same_bits(found, truth):
 
 
 def by_kernel(x, rule, *uniform, **where):
-    how, numbers = kernel_rounding.prepared(rule, x.dtype)
+    how, numbers = rounding.prepared(rule, x.dtype)
 
     def store(x, *uniform):
-        constants = kernel_rounding.Numbers(
-            *(x.k.constant(each, "f64").to("f64" if how.wide else x.type) for each in numbers)
-        )
-        return kernel_rounding.store(x, how, constants, uniform, x.k.variable(x))
+        constants = rounding.Numbers(*(x.k.constant(each, "f64").to("f64" if how.wide else x.type) for each in numbers))
+        return rounding.store(x, how, constants, uniform, x.k.variable(x))
 
     return in_kernel(store, x, *uniform, **where)
 

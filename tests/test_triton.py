@@ -9,7 +9,7 @@ import torch
 import ito_noise as ito
 from ito_noise import integrands, noise
 from ito_noise.backends import fused
-from ito_noise.backends.spellings import Untraceable
+from ito_noise.compiler.spellings import Untraceable
 from tests.common import DTYPES, F64, PROBLEMS, ROOT, agree, python
 from tests.test_richer_integrands import PEAK, correlated
 
@@ -85,8 +85,8 @@ def test_large_jobs_on_the_gpu(name):
 
 def test_without_triton_there_is_a_reason(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.delitem(sys.modules, "ito_noise.backends.cuda", raising=False)
-    monkeypatch.delattr("ito_noise.backends.cuda", raising=False)
+    monkeypatch.delitem(sys.modules, "ito_noise.backends.cuda.runtime", raising=False)
+    monkeypatch.delattr("ito_noise.backends.cuda.runtime", raising=False)
     with pytest.raises(Untraceable, match="needs Triton"):
         fused.kernels(torch.device("cuda"))
 

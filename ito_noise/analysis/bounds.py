@@ -7,7 +7,7 @@ import numpy as np
 
 from ito_noise import noise
 from ito_noise.analysis.curves import ErrorCurve
-from ito_noise.backends.scheme import Noises
+from ito_noise.model.scheme import Noises
 
 _CASES = {"smooth": "i", "C1": "ii", "Hölder": "iii"}
 

@@ -14,7 +14,7 @@ from ito_noise.analysis.intervals import UNKNOWN, Estimate
 from ito_noise.analysis.study import Result, Study, measure, reference_error
 from ito_noise.backends.engine import SMALL_WORK, engine
 from ito_noise.backends.fused import Fused
-from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.model.scheme import Noises, Scheme
 
 BUDGET = 2e10
 REFINE = 24  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back

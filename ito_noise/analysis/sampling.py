@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import InputError
-from ito_noise.backends import probe
 from ito_noise.backends.engine import Settings
+from ito_noise.model import probe
 from ito_noise.paths.philox import Paths
 
 

@@ -15,10 +15,10 @@ from ito_noise._formats import overflowed
 from ito_noise.analysis import curves, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
-from ito_noise.backends.declared import Declared, declared
 from ito_noise.backends.engine import SMALL_WORK, Settings, engine
 from ito_noise.backends.fused import Fused, Outcome, Replay
-from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.model.integrand import Declared, declared
+from ito_noise.model.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 

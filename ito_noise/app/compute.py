@@ -22,7 +22,7 @@ from ito_noise.app.config import Config, noise_pairs
 from ito_noise.app.references import References
 from ito_noise.app.results import FORMAT_VERSION, Results
 from ito_noise.backends.engine import Settings
-from ito_noise.backends.scheme import Noises
+from ito_noise.model.scheme import Noises
 from ito_noise.paths.mesh import meshes
 
 # Jobs that agree in the first keys have the same reference; panels that agree in all are measured together.

@@ -1,1 +1,1 @@
-"""Internal: Algorithm 1 as plain tensor code, and as a fused kernel for the CPU and for CUDA."""
+"""Internal: running a scheme, as plain tensor code or as a fused kernel."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from ito_noise import _progress
 from ito_noise._site import Site
 from ito_noise.backends.fused import Outcome, Replay
-from ito_noise.backends.scheme import Scheme, Update
+from ito_noise.model.scheme import Scheme, Update
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import BLOCK, Mesh
 from ito_noise.paths.philox import Paths, Purpose

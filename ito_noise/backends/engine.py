@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import MAX_PATHS, InputError, one_of, whole
-from ito_noise.backends import fused, probe, threads, tracing  # noqa: F401  (threads guards forks from import on)
-from ito_noise.backends.derivative import Differentiable, parameters_of
+from ito_noise.backends import fused
+from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
 from ito_noise.backends.eager import Eager, Walk
 from ito_noise.backends.fused import Fused
-from ito_noise.backends.graph import Graph, Symbol
-from ito_noise.backends.program import Program
-from ito_noise.backends.scheme import Scheme
-from ito_noise.backends.spellings import Untraceable
+from ito_noise.compiler import tracing
+from ito_noise.compiler.derivative import Differentiable, parameters_of
+from ito_noise.compiler.graph import Graph, Symbol
+from ito_noise.compiler.spellings import Untraceable
 from ito_noise.drivers import Driver
+from ito_noise.kernel.program import Program
+from ito_noise.model import probe
+from ito_noise.model.scheme import Scheme
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ito_noise import _progress
-from ito_noise.backends.graph import Graph, Values
-from ito_noise.backends.program import Program
-from ito_noise.backends.spellings import Untraceable
+from ito_noise.compiler.graph import Graph, Values
+from ito_noise.compiler.spellings import Untraceable
 from ito_noise.drivers import Driver, Poisson
+from ito_noise.kernel.program import Program
 from ito_noise.paths import poisson, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
@@ -31,16 +31,16 @@ class Kernel(Protocol):
 def kernels(device: torch.device) -> Callable[[Program], Kernel]:
     """The compiler for a device."""
     if device.type == "cpu":
-        from ito_noise.backends import cpu
+        from ito_noise.backends.cpu.runtime import load
 
-        return cpu.load
+        return load
     if device.type != "cuda":
         raise Untraceable(f"there is no fused kernel for {device.type}")
     try:
-        from ito_noise.backends import cuda
+        from ito_noise.backends.cuda.runtime import load as load_cuda
     except ImportError as error:
         raise Untraceable(f"the CUDA kernel needs Triton, which cannot be imported ({error})") from None
-    return cuda.load
+    return load_cuda
 
 
 class Replay(NamedTuple):

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import ito_noise as ito
-from ito_noise.backends import cpu
+from ito_noise.backends.cpu import runtime
 from scripts.benchmarks import kernels, resources
 from scripts.benchmarks.problems import INTEGRANDS
 
@@ -44,11 +44,13 @@ def main() -> None:
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", ito.ResultWarning)
-    print(f"{platform.machine()} {cpu.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    print(
+        f"{platform.machine()} {runtime.processor().name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
     for name in options.sections or ("peers", "study", "gpu"):
         with tempfile.TemporaryDirectory() as cache:
             os.environ["ITO_NOISE_CACHE_DIR"] = cache  # so that compile times are real
-            cpu.load.cache_clear()
+            runtime.load.cache_clear()
             text = SECTIONS[name](options)
         print(f"\n## {name}\n\n{text}", flush=True)
         (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")

@@ -10,12 +10,13 @@ from collections.abc import Iterator
 import torch
 
 import ito_noise as ito
-from ito_noise.backends import cpu, kernel
-from ito_noise.backends.declared import declared
+from ito_noise.backends.cpu import runtime
+from ito_noise.backends.cpu.printer import LLVMEmitter, Processor
 from ito_noise.backends.engine import Settings, engine
-from ito_noise.backends.llvm import LLVMEmitter, Processor
-from ito_noise.backends.program import Program
-from ito_noise.backends.scheme import Noises, Scheme
+from ito_noise.kernel import algorithm
+from ito_noise.kernel.program import Program
+from ito_noise.model.integrand import declared
+from ito_noise.model.scheme import Noises, Scheme
 from ito_noise.paths.mesh import Mesh
 from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown
 
@@ -99,8 +100,10 @@ def vectors(options: Namespace) -> str:
     """The share of floating-point instructions that work on whole registers."""
 
     def share(program: Program, processor: Processor, register: str) -> str:
-        kernel.write(k := LLVMEmitter(processor, program.real), program)
-        lines = re.findall(r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", cpu.compiled(k.source()).get_asm_str())
+        algorithm.write(k := LLVMEmitter(processor, program.real), program)
+        lines = re.findall(
+            r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", runtime.compiled(k.source()).get_asm_str()
+        )
         return f"{sum(register in line for line in lines) / len(lines):.0%}"
 
     targets = ((Processor("haswell", ""), "ymm"), (Processor("skylake-avx512", "+avx512f"), "zmm"))
@@ -112,11 +115,11 @@ def registers(options: Namespace) -> str:
     """What the compiled CUDA binaries use. A spill would show as stack."""
     import triton
 
-    from ito_noise.backends import cuda
+    from ito_noise.backends.cuda import runtime
 
     def usage(program: Program, capability: int) -> str:
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(cuda.load(program).binary(capability).asm["cubin"])
+            file.write(runtime.load(program).binary(capability).asm["cubin"])
             file.flush()
             report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
         return " / ".join(re.findall(r"(?:REG|STACK):(\d+)", report)[:2])

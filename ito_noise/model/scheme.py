@@ -7,8 +7,8 @@ from typing import Any, Protocol
 from ito_noise import noise
 from ito_noise._checks import InputError
 from ito_noise._site import Site
-from ito_noise.backends import probe
-from ito_noise.backends.declared import Declared
+from ito_noise.model import probe
+from ito_noise.model.integrand import Declared
 from ito_noise.paths.philox import Paths, Purpose
 
 # From a site, the states and the inputs of one step to the next states.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ito_noise.backends.fused import Fused, Outcome
-from ito_noise.backends.graph import Column, Graph, Symbol, Values
-from ito_noise.backends.operations import OPERATIONS
+from ito_noise.compiler.graph import Column, Graph, Symbol, Values
+from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.paths.philox import Paths
 
 

@@ -17,12 +17,12 @@ the host learns where W stands at the start of each segment.
 
 from collections.abc import Callable, Sequence
 
-from ito_noise.backends import kernel_rounding
-from ito_noise.backends.emitter import Array, Emitter, Value
-from ito_noise.backends.graph import Node
-from ito_noise.backends.kernel_drivers import DRIVERS, Stream, Tile
-from ito_noise.backends.operations import OPERATIONS
-from ito_noise.backends.program import Program
+from ito_noise.compiler.graph import Node
+from ito_noise.kernel import rounding
+from ito_noise.kernel.drivers import DRIVERS, Stream, Tile
+from ito_noise.kernel.emitter import Array, Emitter, Value
+from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.kernel.program import Program
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 
@@ -108,10 +108,10 @@ class _Walker:
 
     def _stored(self, node: Node, known: dict[int, Value]) -> Value:
         x, *others = node.args
-        count = len(kernel_rounding.Numbers._fields)
-        numbers = kernel_rounding.Numbers(*((self.precise if node.detail.wide else known)[i] for i in others[:count]))
+        count = len(rounding.Numbers._fields)
+        numbers = rounding.Numbers(*((self.precise if node.detail.wide else known)[i] for i in others[:count]))
         uniform = [known[i] for i in others[count:]]
-        return kernel_rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
+        return rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 
     def step(self, row: Value, place: Value) -> None:
         k, nodes = self.k, self.program.nodes

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from ito_noise._formats import Rule, format_of
-from ito_noise.backends.emitter import FLOATS, Value, Variable
+from ito_noise.kernel.emitter import FLOATS, Value, Variable
 
 
 class How(NamedTuple):

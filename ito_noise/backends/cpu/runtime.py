@@ -13,9 +13,10 @@ import llvmlite.binding as llvm
 import torch
 from torch import Tensor
 
-from ito_noise.backends import cache, kernel, threads
-from ito_noise.backends.llvm import ENTRY, LLVMEmitter, Processor
-from ito_noise.backends.program import Program
+from ito_noise.backends.cpu import cache, threads
+from ito_noise.backends.cpu.printer import ENTRY, LLVMEmitter, Processor
+from ito_noise.kernel import algorithm
+from ito_noise.kernel.program import Program
 
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # no child inherits a compile that is half done
@@ -95,4 +96,4 @@ class CPUKernel:
 
 @functools.lru_cache(maxsize=256)
 def load(program: Program) -> CPUKernel:
-    return CPUKernel(program.real, lambda k: kernel.write(k, program))
+    return CPUKernel(program.real, lambda k: algorithm.write(k, program))

@@ -7,8 +7,8 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from ito_noise.backends.coefficients import COS, ERF, ERFC, EXP, LOG, SIN
-from ito_noise.backends.emitter import FLOATS, Value
+from ito_noise.kernel.coefficients import COS, ERF, ERFC, EXP, LOG, SIN
+from ito_noise.kernel.emitter import FLOATS, Value
 
 
 def _pieces(digits: str, bits: int, count: int) -> list[float]:

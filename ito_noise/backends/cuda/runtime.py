@@ -13,9 +13,9 @@ import torch
 import triton
 import triton.language as tl
 
-from ito_noise.backends import kernel
-from ito_noise.backends.program import Program
-from ito_noise.backends.triton_source import ENTRY, TritonEmitter
+from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
+from ito_noise.kernel import algorithm
+from ito_noise.kernel.program import Program
 
 # Rounding relies on each operation rounding as it is written, so only an explicit fma is fused.
 _OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
@@ -88,4 +88,4 @@ class CUDAKernel:
 
 @functools.lru_cache(maxsize=256)
 def load(program: Program) -> CUDAKernel:
-    return CUDAKernel(lambda k: kernel.write(k, program))
+    return CUDAKernel(lambda k: algorithm.write(k, program))

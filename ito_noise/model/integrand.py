@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import InputError, parameter
-from ito_noise.backends import probe
 from ito_noise.drivers import Driver, Poisson, Wiener
 from ito_noise.integrands import Integrand, Step
+from ito_noise.model import probe
 from ito_noise.paths.poisson import MAX_JUMPS
 
 

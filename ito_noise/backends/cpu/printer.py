@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ito_noise.backends.emitter import COMPARISONS, FLOATS, Array, Emitter, Value
+from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value
 from ito_noise.paths.philox import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD
 
 ENTRY = "ito_noise_kernel"

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import torch
 
-from ito_noise.backends.graph import Graph, Node
+from ito_noise.compiler.graph import Graph, Node
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.paths import poisson
 from ito_noise.paths.mesh import Mesh

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import readable
-from ito_noise.backends import probe
-from ito_noise.backends.operations import OPERATIONS
-from ito_noise.backends.spellings import ALIASES, SPELLINGS, Untraceable
+from ito_noise.compiler.spellings import ALIASES, SPELLINGS, Untraceable
+from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.model import probe
 
 
 class Node(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ito_noise.backends import elementary
-from ito_noise.backends.emitter import Value
+from ito_noise.kernel import elementary
+from ito_noise.kernel.emitter import Value
 
 
 class Operation(NamedTuple):

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ito_noise.backends import elementary
-from ito_noise.backends.emitter import Array, Emitter, Value
+from ito_noise.kernel import elementary
+from ito_noise.kernel.emitter import Array, Emitter, Value
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 from ito_noise.paths.poisson import NEGLIGIBLE

@@ -9,18 +9,19 @@ from torch import Tensor
 
 from ito_noise._formats import Rule
 from ito_noise._site import Site
-from ito_noise.backends import kernel_rounding, probe
-from ito_noise.backends.graph import Column, Graph, Symbol, Values
-from ito_noise.backends.operations import OPERATIONS
-from ito_noise.backends.scheme import Scheme, Update
-from ito_noise.backends.spellings import Untraceable
+from ito_noise.compiler.graph import Column, Graph, Symbol, Values
+from ito_noise.compiler.spellings import Untraceable
+from ito_noise.kernel import rounding
+from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.model import probe
+from ito_noise.model.scheme import Scheme, Update
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
 
 class _TracedSite(Site):
     def store(self, x: Any, rule: Rule) -> Any:
-        how, numbers = kernel_rounding.prepared(rule, x.graph.dtype)
+        how, numbers = rounding.prepared(rule, x.graph.dtype)
         uniform = [self.draw(normal=False)] if rule.mode == "stochastic" else []
         return x.graph.add("store", x, *map(x.graph.lift, [*numbers, *uniform]), detail=how)
 

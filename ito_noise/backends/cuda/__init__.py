@@ -1,0 +1,1 @@
+"""Internal: the fused kernel on CUDA."""
