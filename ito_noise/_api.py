@@ -317,6 +317,6 @@ def plan(
 
 def load_results(folder: str | PathLike[str]) -> Any:
     """Every point of every run in and below a folder of the command line's output, as a pandas DataFrame."""
-    from ito_noise.app import results
+    from ito_noise.storage import files
 
-    return results.table(Path(folder))
+    return files.table(Path(folder))

@@ -54,7 +54,8 @@ def command(tmp_path, monkeypatch, capsys):
     """Runs ito-noise in this process, in an empty directory, and gives its exit code and all that it printed."""
     import logging
 
-    from ito_noise.app import cli, identity
+    from ito_noise.app import cli
+    from ito_noise.app.jobs import fingerprints
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -69,7 +70,7 @@ def command(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             code = stop.code
         finally:  # as if the process had ended
-            identity._read.cache_clear()
+            fingerprints._read.cache_clear()
             for name, module in list(sys.modules.items()):
                 if str(vars(module).get("__file__") if module else "").startswith(str(tmp_path)):
                     del sys.modules[name]
@@ -87,7 +88,7 @@ def no_figures(monkeypatch):
     import numpy as np
     from matplotlib.image import imsave
 
-    from ito_noise.app import figures
+    from ito_noise.app.views import figures
 
     imsave(png := io.BytesIO(), np.zeros((2, 2, 3)))
     monkeypatch.setattr(figures, "render", lambda runs, title: {"png": png.getvalue(), "pdf": b"%PDF"})

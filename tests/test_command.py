@@ -16,9 +16,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ito_noise as ito
 from ito_noise import noise
-from ito_noise.app import config as configs
-from ito_noise.app import results as stored
-from ito_noise.app.compute import Computation
+from ito_noise.app.config import settings as configs
+from ito_noise.app.jobs.compute import Computation
+from ito_noise.storage import files as stored
 from tests.common import PROBLEMS
 
 SMALL = ("n=[4,16,64]", "paths=256", "refine=8", "hydra.run.dir=run")

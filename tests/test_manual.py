@@ -8,8 +8,8 @@ from hydra import compose, initialize_config_module
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import ito_noise as ito
-from ito_noise.app import config
-from ito_noise.app.compute import Computation
+from ito_noise.app.config import settings
+from ito_noise.app.jobs.compute import Computation
 from tests.common import ROOT
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
@@ -32,7 +32,7 @@ def test_commands_are_valid():
             for each in parsed
         ]
         with initialize_config_module("ito_noise.conf", version_base="1.3"):
-            Computation(config.checked(compose("config", first)))
+            Computation(settings.checked(compose("config", first)))
 
 
 def test_links_lead_somewhere():
@@ -42,5 +42,5 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_the_whole_surface():
     modules = (ito, ito.integrands, ito.noise, ito.payoffs, ito.drivers)
-    names = [*(name for module in modules for name in module.__all__), *config.keys()]
+    names = [*(name for module in modules for name in module.__all__), *settings.keys()]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", TEXT["reference.md"])] == []

@@ -16,9 +16,9 @@ import pytest
 
 import ito_noise as ito
 from ito_noise import _progress
-from ito_noise.app import config as configs
 from ito_noise.app import report
-from ito_noise.app import results as stored
+from ito_noise.app.config import settings as configs
+from ito_noise.storage import files as stored
 from tests.common import ROOT, python
 
 SMALL = ("n=[4,16]", "paths=301", "refine=8")

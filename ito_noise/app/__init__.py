@@ -1,1 +1,1 @@
-"""Internal: the command line, result files, TensorBoard, figures and reports."""
+"""Internal: the command line."""

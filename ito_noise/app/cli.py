@@ -18,8 +18,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from ito_noise._checks import InputError
-from ito_noise.app import console, failures, folders, job, mistakes, own_configs, report
-from ito_noise.app.job import Launch
+from ito_noise.app import report
+from ito_noise.app.config import hydra_errors, user_files
+from ito_noise.app.jobs import failure_log, folders
+from ito_noise.app.jobs.launch import Launch, rank
+from ito_noise.app.views import console
 
 _launch: Launch | None = None
 
@@ -53,11 +56,11 @@ def _arguments() -> Iterator[list[str]]:
             merged = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))).resolve()
             name = Path(own.config_name or "config")
             stem = name.stem if name.suffix.lower() in (".yaml", ".yml") else name.name
-            own_configs.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
+            user_files.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
             flags += ["--config-path", str(merged), "--config-name", stem]
-        if job.rank() is not None and {"-m", "--multirun"} & set(flags):
+        if rank() is not None and {"-m", "--multirun"} & set(flags):
             raise InputError("torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm.")
-        if job.rank():  # only rank 0 leaves files
+        if rank():  # only rank 0 leaves files
             overrides.append(f"hydra.run.dir='{stack.enter_context(tempfile.TemporaryDirectory())}'")
         yield overrides + flags
 
@@ -90,8 +93,8 @@ def _problem(error: Exception) -> str:
     in_job = any(frame.f_code is Launch.run.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
     if isinstance(error, InputError):
         return str(error)
-    if not in_job and isinstance(error, mistakes.OF_SETTINGS):
-        return mistakes.explained(error)
+    if not in_job and isinstance(error, hydra_errors.OF_SETTINGS):
+        return hydra_errors.explained(error)
     if not in_job and isinstance(error, OSError) and error.filename:
         return str(folders.disk_error(error.filename, error))
     traceback.print_exception(error)
@@ -99,7 +102,7 @@ def _problem(error: Exception) -> str:
 
 
 def _close(sweep: Path, token: str, interrupted: bool) -> list[str]:
-    failed = [each for each in failures.found(sweep) if each["launch"] == token and not interrupted]
+    failed = [each for each in failure_log.found(sweep) if each["launch"] == token and not interrupted]
     folders.remove_if_empty(sweep / "failures")
     problems = [f"{each['job']} failed. {each['reason']}" for each in failed]
     try:

@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 
 from ito_noise._checks import InputError
-from ito_noise.app import console, failures, folders, page
-from ito_noise.app import results as stored
-from ito_noise.app.results import Results
+from ito_noise.app.jobs import failure_log, folders
+from ito_noise.app.views import console, html_report
+from ito_noise.storage import files as stored
+from ito_noise.storage.files import Results
 
 
 def _figure(runs: list[Results], folder: Path, title: str | None) -> bytes:
-    from ito_noise.app import figures
+    from ito_noise.app.views import figures
 
     images = figures.render(runs, title)
     for ending, image in images.items():
@@ -45,8 +46,10 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
             sections = [([each], own[each["folder"]]) for each in titled if not _joins(each)]
             if joint := list(filter(_joins, runs)):
                 sections.insert(0, (joint, _figure(joint, folder, None)))
-            failed = [f"{failure['job']} failed. {failure['reason']}" for failure in failures.found(folder)]
-            stored.write_whole(folder / "report.html", page.html(folder.resolve().name, sections, failed + problems))
+            failed = [f"{failure['job']} failed. {failure['reason']}" for failure in failure_log.found(folder)]
+            stored.write_whole(
+                folder / "report.html", html_report.html(folder.resolve().name, sections, failed + problems)
+            )
     except OSError as error:
         raise folders.disk_error(folder, error) from None
     if claims := [claim for each in runs for claim in each["claims"]]:
@@ -67,7 +70,7 @@ def main() -> None:
         problems = rebuild(folder.parent if folder.is_file() else folder)
     except InputError as error:
         problems = [str(error)]
-    for failure in failures.found(folder):
+    for failure in failure_log.found(folder):
         print(f"{failure['job']} failed. {failure['reason']}", file=sys.stderr)
     if problems:
         sys.exit("\n".join(f"error: {problem}" for problem in problems))

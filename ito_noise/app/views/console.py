@@ -12,7 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ito_noise import _progress
-from ito_noise.app.results import Results
+from ito_noise.storage.files import Results
 
 _LONG_JOB = 60  # seconds
 

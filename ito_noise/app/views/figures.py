@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from ito_noise.app.console import number
-from ito_noise.app.results import Results, panel_config
+from ito_noise.app.views.console import number
+from ito_noise.storage.files import Results, panel_config
 
 Curve = dict[str, Any]
 _MARKERS = "osD^PXp*<>"

@@ -7,7 +7,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import InputError, one_of
-from ito_noise.app import config
+from ito_noise.app.config import settings
 
 # Raised while the settings are put together, these are mistakes in them.
 OF_SETTINGS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
@@ -15,9 +15,9 @@ OF_SETTINGS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 def _unknown_key(key: str) -> None:
     group, _, inner = key.partition(".")
-    one_of("setting or group", group, [*config.keys(), "experiment", "hydra"])
-    if group in config.GROUPS and inner:
-        one_of(f"key of {group}:", inner, [name for name in config.keys_of(group) if not name.startswith("_")])
+    one_of("setting or group", group, [*settings.keys(), "experiment", "hydra"])
+    if group in settings.GROUPS and inner:
+        one_of(f"key of {group}:", inner, [name for name in settings.keys_of(group) if not name.startswith("_")])
         raise InputError(f"The chosen {group} has no key {inner!r}. Choose one that has, with {group}=.")
 
 

@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ito_noise.app.results import Results, rows
+from ito_noise.storage.files import Results, rows
 
 
 def _scale(results: Results) -> int:

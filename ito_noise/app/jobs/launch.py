@@ -15,12 +15,13 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ito_noise._checks import InputError
-from ito_noise.app import config as configs
-from ito_noise.app import console, failures, folders, identity, page, references
-from ito_noise.app import results as stored
-from ito_noise.app.compute import REFERENCE_KEYS, Computation, device_of
-from ito_noise.app.results import Results
+from ito_noise.app.config import settings as configs
+from ito_noise.app.jobs import failure_log, fingerprints, folders, reference_cache
+from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation, device_of
+from ito_noise.app.views import console, html_report
 from ito_noise.backends.engine import checked_device
+from ito_noise.storage import files as stored
+from ito_noise.storage.files import Results
 
 
 def rank() -> int | None:
@@ -65,9 +66,9 @@ class Launch:
                 with _ranks(config) as group:
                     _job(Computation(config, group), root, None, root.name, group)
                 return
-            with failures.recorded(self.sweep, overrides, name or "job", self.token):
+            with failure_log.recorded(self.sweep, overrides, name or "job", self.token):
                 shares = any(key.partition(".")[0] not in (*REFERENCE_KEYS, "integrand") for key in self.swept)
-                kept = references.shared(self.sweep, self.token) if shares else None
+                kept = reference_cache.shared(self.sweep, self.token) if shares else None
                 folder_name = (name or "job") if root == self.sweep else None
                 _job(Computation(configs.checked(composed), references=kept), root, folder_name, name or "job")
         finally:
@@ -76,7 +77,7 @@ class Launch:
 
 
 def _job(computation: Computation, root: Path, folder_name: str | None, name: str, group: Any = None) -> None:
-    fingerprint = identity.fingerprint(computation.config)
+    fingerprint = fingerprints.fingerprint(computation.config)
     folder, results = folders.place(root, folder_name, fingerprint)
     finished = [results is not None]
     if group is not None:
@@ -103,7 +104,7 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
 
 
 def _store(results: Results, root: Path, folder: Path) -> None:
-    from ito_noise.app import dashboard, figures
+    from ito_noise.app.views import figures, tensorboard
 
     with folders.publishing(root, folder, results["fingerprint"]) as scratch:
         (scratch / "results.json").write_bytes(stored.as_json(results).encode())
@@ -113,8 +114,10 @@ def _store(results: Results, root: Path, folder: Path) -> None:
             images = figures.render([results], results["config"]["title"])
             for ending, image in images.items():
                 (scratch / f"error.{ending}").write_bytes(image)
-            (scratch / "report.html").write_bytes(page.html(results["name"], [([results], images["png"])]).encode())
-            dashboard.write(scratch, results, images["png"])
+            (scratch / "report.html").write_bytes(
+                html_report.html(results["name"], [([results], images["png"])]).encode()
+            )
+            tensorboard.write(scratch, results, images["png"])
         except OSError:
             raise
         except Exception as error:  # the numbers are worth more than their picture

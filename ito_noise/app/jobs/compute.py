@@ -17,13 +17,14 @@ from ito_noise.analysis import bounds, planner
 from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.intervals import UNKNOWN
 from ito_noise.analysis.study import Study, measure
-from ito_noise.app import claims, objects
-from ito_noise.app.config import Config, noise_pairs
-from ito_noise.app.references import References
-from ito_noise.app.results import FORMAT_VERSION, Results
+from ito_noise.app.config import targets
+from ito_noise.app.config.settings import Config, noise_pairs
+from ito_noise.app.jobs import claims
+from ito_noise.app.jobs.reference_cache import References
 from ito_noise.backends.engine import Settings
 from ito_noise.model.scheme import Noises
 from ito_noise.paths.mesh import meshes
+from ito_noise.storage.files import FORMAT_VERSION, Results
 
 # Jobs that agree in the first keys have the same reference; panels that agree in all are measured together.
 REFERENCE_KEYS = ("problem", "n", "paths", "T", "grading", "times", "seed", "refine", "dtype", "device", "backend")
@@ -53,10 +54,10 @@ def _study(config: Config, group: Any) -> Study:
         chosen = meshes(1 if planning else config["n"], config["T"], None, config["grading"])
     else:
         chosen = meshes(None, None, config["times"], config["grading"])
-    payoff = objects.build(config["payoff"]) if config["task"] != "strong" and "_target_" in config["payoff"] else None
+    payoff = targets.build(config["payoff"]) if config["task"] != "strong" and "_target_" in config["payoff"] else None
     refine = planner.REFINE if planning else config["refine"]
     return Study.checked(
-        objects.build(config["problem"]), chosen, settings, refine=refine, r=config["r"], payoff=payoff
+        targets.build(config["problem"]), chosen, settings, refine=refine, r=config["r"], payoff=payoff
     )
 
 
@@ -64,7 +65,7 @@ def _noises(config: Config, x: Config, w: Config, study: Study) -> Noises:
     summed: Any = None if config["noise_sum"] is None else noise.Rounding(config["noise_sum"], mode=config["rounding"])
     summed = noise.Kahan(summed) if config["kahan"] else summed
     return Noises.checked(
-        objects.build_noise(x), objects.build_noise(w), summed, T=config["T"], paths=study.settings.paths
+        targets.build_noise(x), targets.build_noise(w), summed, T=config["T"], paths=study.settings.paths
     )
 
 

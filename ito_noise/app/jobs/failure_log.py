@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ito_noise._checks import InputError
-from ito_noise.app import folders, identity, results
+from ito_noise.app.jobs import fingerprints, folders
+from ito_noise.storage import files
 
 Failure = dict[str, str]
 
@@ -15,10 +16,10 @@ Failure = dict[str, str]
 @contextlib.contextmanager
 def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> Iterator[None]:
     """An error inside is printed and noted, and does not stop the sweep."""
-    path = sweep / "failures" / f"{identity.digest(sorted(overrides))[:16]}.json"
+    path = sweep / "failures" / f"{fingerprints.digest(sorted(overrides))[:16]}.json"
 
     def note(reason: str, details: str = "") -> None:
-        results.write_whole(path, json.dumps({"job": name, "launch": token, "reason": reason, "traceback": details}))
+        files.write_whole(path, json.dumps({"job": name, "launch": token, "reason": reason, "traceback": details}))
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

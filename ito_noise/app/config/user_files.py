@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import InputError, one_of
-from ito_noise.app.config import GROUPS, decoded, packaged
+from ito_noise.app.config.settings import GROUPS, decoded, packaged
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")

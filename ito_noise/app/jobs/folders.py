@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ito_noise._checks import InputError
-from ito_noise.app import results as stored
-from ito_noise.app.results import Results
+from ito_noise.storage import files as stored
+from ito_noise.storage.files import Results
 
 _LEAST_ROOM = 5_000_000  # bytes; a run leaves well under one megabyte
 

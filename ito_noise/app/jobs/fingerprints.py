@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import ito_noise
-from ito_noise.app.objects import targets
+from ito_noise.app.config.targets import targets
 
 
 def digest(data: Any) -> str:

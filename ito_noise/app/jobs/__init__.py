@@ -1,0 +1,1 @@
+"""Internal: running a job, telling it from others, and resuming a sweep."""

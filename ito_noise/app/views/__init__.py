@@ -1,0 +1,1 @@
+"""Internal: what a person sees of a result: text, figures, TensorBoard and a page."""

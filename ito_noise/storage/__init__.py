@@ -1,0 +1,1 @@
+"""Internal: result files. docs/results.md specifies them."""
