@@ -4,22 +4,15 @@ The public surface is `__all__` here and in the modules that it lists. Everythin
 """
 
 from ito_noise import drivers, integrands, noise, payoffs
-from ito_noise._api import (
-    brownian_increments,
-    expectation,
-    integrate,
-    load_results,
-    plan,
-    running_integral,
-    strong_error,
-    weak_error,
-)
+from ito_noise._api.estimates import expectation, plan, strong_error, weak_error
+from ito_noise._api.paths import brownian_increments, integrate, running_integral
 from ito_noise._checks import InputError, ResultWarning
 from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.planner import Choice, Plan
 from ito_noise.integrands import Integrand
 from ito_noise.quadrature import riemann_maruyama
+from ito_noise.storage.table import load_results
 
 __version__ = "0.1.0"
 

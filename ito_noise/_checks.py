@@ -7,17 +7,19 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ito_noise._torch_internals import readable
 
 # Path and step indices are 32-bit words of the generator's counter.
 MAX_PATHS = 2**32
 MAX_STEPS = 2**32
 MAX_REFINE = 2**20
 
-Scalar = float | Tensor
+Kind = Literal["not finite", "overflow", "heavy tails", "reference", "damaged file"]
 
 
 class InputError(ValueError):
@@ -25,25 +27,31 @@ class InputError(ValueError):
 
 
 class ResultWarning(UserWarning):
-    """A result that needs care: heavy tails, overflow, a coarse reference, values that are not finite."""
+    """A result that needs care. The message says why, and `kind` names the cause for a program to act on."""
+
+    kind: Kind | None = None
 
 
-def warn(message: str) -> None:
+class Caution(NamedTuple):
+    """A warning that has not been issued yet."""
+
+    kind: Kind
+    text: str
+
+
+def warn(caution: Caution) -> None:
     """Issue a ResultWarning that points at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ito_noise":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ResultWarning, stacklevel=level)
+    warning = ResultWarning(caution.text)
+    warning.kind = caution.kind
+    warnings.warn(warning, stacklevel=level)
 
 
-def readable(x: Tensor) -> bool:
-    """Whether Python may branch on the values of x, which it may not under compile or torch.func."""
-    return not torch.compiler.is_compiling() and not torch._C._functorch.is_functorch_wrapped_tensor(x)
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
+def whole(name: str, value: object, low: int, high: int) -> int:
     """value as an int in [low, high]. A float that is whole, such as 1e6, is accepted."""
-    if getattr(value, "ndim", None) == 0:
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, (int, float)) or value % 1 != 0:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
@@ -54,7 +62,7 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
 
 
 def real(
-    name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf, at_most: float = math.inf
+    name: str, value: object, *, at_least: float = -math.inf, above: float = -math.inf, at_most: float = math.inf
 ) -> float:
     """value as a finite float within the given bounds."""
     if isinstance(value, Tensor) and value.ndim == 0:
@@ -73,7 +81,7 @@ def real(
     return number
 
 
-def parameter(name: str, value: Any, **bounds: float) -> None:
+def parameter(name: str, value: object, **bounds: float) -> None:
     """Check a number, or a tensor that may carry a gradient."""
     if not isinstance(value, Tensor):
         real(name, value, **bounds)
@@ -82,7 +90,7 @@ def parameter(name: str, value: Any, **bounds: float) -> None:
             real(name, extreme, **bounds)
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     """value if it is among the valid names; otherwise an error with the nearest of them."""
     valid = list(valid)
     if value not in valid:
@@ -105,8 +113,9 @@ def fits_in_memory(what: str, size: int, device: torch.device, remedy: str) -> N
         raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory and {device} has {room / 1e9:.1f} GB. {remedy}")
 
 
-def not_finite(count: int, paths: int, what: str) -> str:
-    return (
+def not_finite(count: int, paths: int, what: str) -> Caution:
+    return Caution(
+        "not finite",
         f"{what} is not finite on {count:,} of {paths:,} paths. "
-        "Look for an overflow, a pole or the log or root of a negative number; float64 has more range."
+        "Look for an overflow, a pole or the log or root of a negative number; float64 has more range.",
     )

@@ -3,12 +3,11 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, one_of
+from ito_noise._checks import Caution, InputError, one_of
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,8 @@ FORMATS = {
 }
 
 
-def format_of(name: Any) -> Format:
-    name = str(name).removeprefix("torch.")
+def format_of(given: str | torch.dtype) -> Format:
+    name = str(given).removeprefix("torch.")
     if name in FORMATS:
         return FORMATS[name]
     if widths := re.fullmatch(r"e(\d+)m(\d+)", "e11m52" if name == "float64" else name):
@@ -92,8 +91,9 @@ def rounded(x: Tensor, rule: Rule, uniform: Tensor | None) -> tuple[Tensor, Tens
     return result - (x.detach() - x).nan_to_num(0), overflow
 
 
-def overflowed(count: int) -> str:
-    return (
+def overflowed(count: int) -> Caution:
+    return Caution(
+        "overflow",
         f"{count:,} values overflowed their number format. Scale the problem down, or choose a format with more "
-        "exponent bits."
+        "exponent bits.",
     )

@@ -1,7 +1,7 @@
 """What a noise may know and use besides the value that it disturbs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -11,13 +11,13 @@ from ito_noise._formats import Rule, rounded
 
 @dataclass
 class Site:
-    """The nodes at which a quantity is observed. Times are tensors, or their stand-ins during tracing."""
+    """The nodes at which a quantity is observed."""
 
-    t: Any
-    t64: Any  # the same times in float64
+    t: Tensor
+    t64: Tensor  # the same times in float64
     n: int | None
     T: float
-    draws: Any  # (stream, normal) -> a draw for each node
+    draws: Callable[[int, bool], Tensor]  # (stream, normal) -> a draw for each node
     overflows: list[Tensor]
 
     def __post_init__(self) -> None:
@@ -34,7 +34,7 @@ class Site:
         self._streams += 1
         return self.draws(self._streams - 1, normal)
 
-    def store(self, x: Any, rule: Rule) -> Any:
+    def store(self, x: Tensor, rule: Rule) -> Tensor:
         """x as a number format holds it."""
         result, overflow = rounded(x, rule, self.draw(normal=False) if rule.mode == "stochastic" else None)
         self.overflows.append(overflow)

@@ -14,7 +14,10 @@ class Wiener:
 
 @dataclass(frozen=True)
 class Poisson:
-    """A Poisson counting process with N(0) = 0 and E N(t) = rate · t."""
+    """A Poisson counting process with N(0) = 0 and E N(t) = rate · t.
+
+    rate: the mean number of jumps in a unit of time.
+    """
 
     rate: float
 

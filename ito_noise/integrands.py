@@ -7,13 +7,14 @@ default, it is given the horizon. It may carry the attributes that `Integrand` l
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ito_noise import drivers as _drivers
-from ito_noise._checks import Scalar, parameter, real
+from ito_noise._checks import parameter, real
+from ito_noise._types import Function, Matrix, Returned, Scalar
 from ito_noise.drivers import Driver
 
 __all__ = [
@@ -44,6 +45,7 @@ class Step(NamedTuple):
 class Integrand:
     """A function X(t, w, *drivers, *state) with what else is known about it.
 
+    function: X itself. Its arguments are tensors that broadcast to (paths, steps), and so does its result.
     drivers: further independent processes, whose values follow w in the call.
     exact: the true integral as a function (T, w, *drivers) of the end values. It replaces the fine reference.
     state, update: the first value of a state, or a tuple of them, and the function (step, *state) that gives
@@ -57,16 +59,16 @@ class Integrand:
     >>> peak = Integrand(lambda t, w, top: top, state=0.0, update=lambda s, top: torch.maximum(top, s.w + s.dw))
     """
 
-    function: Callable[..., Any]
+    function: Function
     _: KW_ONLY
     drivers: Sequence[Driver] = ()
     exact: Callable[..., Tensor] | None = None
     state: Scalar | Sequence[Scalar] | None = None
-    update: Callable[..., Any] | None = None
-    correlation: Any = None
+    update: Function | None = None
+    correlation: Matrix | None = None
     precise_time: bool = False
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Returned:
         return self.function(*args, **kwargs)
 
 
@@ -93,7 +95,10 @@ class IndependentWiener:
 
 @dataclass(frozen=True)
 class Put:
-    """X₃(t) = max(strike − S(t), 0) · S(t), with S(t) = s0 · exp(σ W(t) − σ² t / 2)."""
+    """X₃(t) = max(strike − S(t), 0) · S(t), with S(t) = s0 · exp(σ W(t) − σ² t / 2).
+
+    strike, sigma (σ) and s0 are numbers, or tensors of one element that may carry a gradient.
+    """
 
     strike: Scalar = 9.0
     sigma: Scalar = 1.0
@@ -111,7 +116,7 @@ class Put:
 
 @dataclass(frozen=True)
 class PoissonExp:
-    """X₄(t) = N(t) · exp(W(t)), with N a Poisson process independent of W."""
+    """X₄(t) = N(t) · exp(W(t)), with N a Poisson process of the given rate, independent of W."""
 
     rate: float = 5.0
 
@@ -128,7 +133,7 @@ class PoissonExp:
 
 @dataclass(frozen=True)
 class LinearSDE:
-    """X(t) = exp(μ (T − t)) · W₂(t), whose integral is Y(T) for dY = μ Y dt + W₂ dW, Y(0) = 0."""
+    """X(t) = exp(μ (T − t)) · W₂(t), whose integral is Y(T) for dY = μ Y dt + W₂ dW, Y(0) = 0. mu is μ."""
 
     mu: Scalar = 3.0
     drivers: ClassVar = (_drivers.Wiener(),)

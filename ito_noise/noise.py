@@ -7,18 +7,17 @@ Noises add: in `Gaussian(0.01) + Relative(0.1) + Rounding("float16")` the distur
 summed, and the result is rounded. Any function (t, x) -> x̃ is accepted as a noise too.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, Scalar, one_of, parameter, readable, real, warn, whole
-from ito_noise._formats import MODES, Rule, format_of, overflowed
+from ito_noise._checks import InputError, one_of, real
+from ito_noise._disturbance import Noise, Shift, Sum
+from ito_noise._formats import MODES, Rule, format_of
 from ito_noise._site import Site
-from ito_noise.paths.philox import Paths, Purpose
+from ito_noise._types import Scalar
 
 __all__ = [
     "Absolute",
@@ -35,144 +34,70 @@ __all__ = [
 ]
 
 
-class _Noise:
-    def _parts(self) -> tuple["_Noise", ...]:
-        return (self,)
+_LEVEL = """The value x is seen as x + delta · p(t, x).
 
-    def _applied(self, site: Site, x: Any) -> Any:
-        return _disturbed(self._parts(), site, x)
-
-    def __add__(self, other: Any) -> "_Noise":
-        return _Sum((*self._parts(), *other._parts())) if isinstance(other, _Noise) else NotImplemented
-
-    def __radd__(self, other: Any) -> "_Noise":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # sum() starts from 0
-
-    def __call__(self, t: Any, x: Any, *, n: int | None = None, T: float = 1.0, seed: int = 0) -> Tensor:
-        """x as it is seen at times t. A noise that depends on the mesh needs n.
-
-        Random draws are a function of the seed and of the element's place, so pass a new seed for new ones.
-
-        >>> Relative(0.5)(0.0, torch.tensor([1.0, 2.0]))
-        tensor([1.5000, 3.0000])
-        """
-        values = torch.as_tensor(x)
-        values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
-        times = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device=values.device)
-
-        def draws(stream: int, normal: bool) -> Tensor:
-            precision = torch.promote_types(values.dtype, torch.float32)
-            paths = Paths(whole("seed", seed, 0, 2**64 - 1), 0, math.prod(values.shape[:-1]), precision, values.device)
-            drawn = paths.draws(0, values.shape[-1] if values.ndim else 1, stream, Purpose.NOISE_X, normal)
-            return drawn.reshape(values.shape)
-
-        site = Site(times, times.double(), n, T, draws, [])
-        result = self._applied(site, values).to(values.dtype)
-        if site.overflows and readable(result) and (count := sum(int(each.sum()) for each in site.overflows)):
-            warn(overflowed(count))
-        return result
-
-
-def _shift_of(parts: Sequence[Any], site: Site, x: Any) -> Any:
-    shifts = [part._shift(site, x) for part in parts if isinstance(part, _Shift)]
-    return sum(shifts[1:], shifts[0]) if shifts else None
-
-
-def _disturbed(parts: Sequence[Any], site: Site, x: Any) -> Any:
-    shift = _shift_of(parts, site, x)
-    x = x if shift is None else x + shift
-    for part in parts:
-        if not isinstance(part, _Shift):
-            x = part._applied(site, x) if isinstance(part, _Noise) else part(site.t, x)
-    return x
+delta: the noise level δ ≥ 0: a number, or a tensor of one element that may carry a gradient.
+decay: on n steps the level is delta · n^(−decay).
+"""
+_Sum = Sum  # the name under which pickles hold a sum of noises
 
 
 @dataclass(frozen=True)
-class _Sum(_Noise):
-    parts: tuple[_Noise, ...]
-
-    def _parts(self) -> tuple[_Noise, ...]:
-        return self.parts
-
-
-class _Shift(_Noise):
-    """x + δ · n^(−decay) · p."""
-
-    delta: Scalar
-    decay: float
-
-    def __post_init__(self) -> None:
-        parameter("delta", self.delta, at_least=0)
-        real("decay", self.decay, at_least=0)
-
-    def _class(self) -> tuple[str, float | None]:
-        return "smooth", 0.0
-
-    @property
-    def regularity(self) -> str:
-        return self._class()[0]
-
-    @property
-    def growth(self) -> float | None:
-        return self._class()[1]
-
-    def _p(self, site: Site, x: Tensor) -> Any:
-        raise NotImplementedError
-
-    def _shift(self, site: Site, x: Tensor) -> Any:
-        return (self.delta * site.steps**-self.decay if self.decay else self.delta) * self._p(site, x)
-
-
-@dataclass(frozen=True)
-class _Level(_Shift):
+class _Level(Shift):
     delta: Scalar
     decay: float = 0.0
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = f"{cls.__doc__}\n\n{_LEVEL}"
 
 
 class Absolute(_Level):
     """p₁(t, x) = 1. On W it cancels exactly."""
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return 1.0
 
 
 class Relative(_Level):
     """p₂(t, x) = x."""
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return x
 
 
 class RelativeT2(_Level):
     """p₃(t, x) = x t²."""
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return x * (site.t * site.t)
 
 
 class Drift(_Level):
     """p(t, x) = t. On W, with X = L, the error is exactly L T δ₂ (Proposition 1)."""
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return site.t
 
 
 class Gaussian(_Level):
     """p is a standard normal, independent at each node and of everything else (Remark 2)."""
 
-    def _class(self) -> tuple[str, float | None]:
+    def theorem_class(self) -> tuple[str, float | None]:
         return "random", None
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return site.draw(normal=True)
 
 
 @dataclass(frozen=True)
-class Oscillating(_Shift):
+class Oscillating(Shift):
     """p(t, x) = ½ ε^β cos(x / ε), with ε = n^(−1/2), the size of a step of W.
 
     For every n this is bounded (β = 0), Hölder with α = 1 and this β, or C¹ (β = 1), with the constants of the
     paper's classes. With β = 0 on X = W and β > 0 on W, the error grows as fast as Theorem 1 allows.
+
+    delta, decay: on n steps the noise level is delta · n^(−decay).
+    beta: β, from 0 to 1.
     """
 
     delta: Scalar
@@ -183,19 +108,22 @@ class Oscillating(_Shift):
         super().__post_init__()
         real("beta", self.beta, at_least=0, at_most=1)
 
-    def _class(self) -> tuple[str, float | None]:
+    def theorem_class(self) -> tuple[str, float | None]:
         return {0.0: "bounded", 1.0: "C1"}.get(self.beta, "Hölder"), 1 - self.beta / 2
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return site.steps ** (-self.beta / 2) / 2 * torch.cos(x * site.steps**0.5)
 
 
 @dataclass(frozen=True)
-class Alternating(_Shift):
+class Alternating(Shift):
     """p(t, x) = ±½ h^α at the nodes in turn, and linear between them, with h = T / n.
 
     For every n this is bounded (α = 0), or Hölder with this α and β = 1. With α = 0 on X and α ≤ ½ on W, the
     error grows as fast as Theorem 1 allows.
+
+    delta, decay: on n steps the noise level is delta · n^(−decay).
+    alpha: α, from 0 to 1.
     """
 
     delta: Scalar
@@ -206,19 +134,23 @@ class Alternating(_Shift):
         super().__post_init__()
         real("alpha", self.alpha, at_least=0, at_most=1)
 
-    def _class(self) -> tuple[str, float | None]:
+    def theorem_class(self) -> tuple[str, float | None]:
         return "Hölder" if self.alpha else "bounded", 1 - min(self.alpha, 0.5)
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         step = site.T / site.steps
         return (step**self.alpha * ((site.t64 / step % 2 - 1).abs() - 0.5)).to(x.dtype)
 
 
 @dataclass(frozen=True)
-class Analytic(_Shift):
-    """Any p(t, x) that treats each element by itself."""
+class Analytic(Shift):
+    """The value x is seen as x + delta · p(t, x), with a p of your own.
 
-    p: Callable[[Tensor, Tensor], Any]
+    p: a function of the tensors t and x that treats each element by itself.
+    delta, decay: on n steps the noise level is delta · n^(−decay).
+    """
+
+    p: Callable[[Tensor, Tensor], Scalar]
     delta: Scalar
     decay: float = 0.0
 
@@ -227,15 +159,15 @@ class Analytic(_Shift):
             raise InputError(f"Analytic(p, delta) needs a function p(t, x) first; got {self.p!r}.")
         super().__post_init__()
 
-    def _class(self) -> tuple[str, float | None]:
+    def theorem_class(self) -> tuple[str, float | None]:
         return "unknown", None
 
-    def _p(self, site: Site, x: Tensor) -> Any:
+    def pattern(self, site: Site, x: Tensor) -> Scalar:
         return self.p(site.t, x)
 
 
 @dataclass(frozen=True)
-class Rounding(_Noise):
+class Rounding(Noise):
     """The value as a number format stores it. The gradient is straight-through: that of the identity.
 
     format: float32, tf32, float16, bfloat16, float8_e4m3fn, float8_e5m2, float6_e3m2fn, float6_e2m3fn,
@@ -260,27 +192,30 @@ class Rounding(_Noise):
         if format_of(self.format).top == "nothing" and not self.saturate:
             raise InputError(f"{self.format} has neither infinity nor NaN, so it can only saturate.")
 
-    def _applied(self, site: Site, x: Any) -> Any:
+    def applied(self, site: Site, x: Tensor) -> Tensor:
         return site.store(x, Rule(format_of(self.format), self.mode, self.saturate))
 
 
 @dataclass(frozen=True)
-class Increments(_Noise):
-    """For noise_w: the noise acts on each increment of W, and not on the path."""
+class Increments(Noise):
+    """For noise_w: the given noise, such as a `Rounding`, acts on each increment of W, and not on the path."""
 
-    noise: _Noise
+    noise: Noise
 
     def __post_init__(self) -> None:
-        if not isinstance(self.noise, _Noise) or any(isinstance(part, Increments) for part in self.noise._parts()):
+        if not isinstance(self.noise, Noise) or any(isinstance(part, Increments) for part in self.noise.terms()):
             raise InputError(f"Increments needs a noise, such as Rounding('bfloat16'); got {self.noise!r}.")
 
-    def _applied(self, site: Site, x: Any) -> Any:
+    def applied(self, site: Site, x: Tensor) -> Tensor:
         raise InputError("Increments(noise) is for noise_w. On data, apply the noise itself to dw.")
 
 
 @dataclass(frozen=True)
 class Kahan:
-    """For noise_sum: the running sum is kept in the format with Kahan's compensation, itself in that format."""
+    """For noise_sum: the running sum is kept as the given rounding stores it, with Kahan's compensation.
+
+    The compensation is a second number in the same format, which holds what rounding has taken from the sum.
+    """
 
     rounding: Rounding
 

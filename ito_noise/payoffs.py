@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ito_noise._checks import Scalar, parameter
+from ito_noise._checks import parameter
+from ito_noise._types import Scalar
 
 __all__ = ["Call", "Put"]
 
@@ -20,7 +21,7 @@ class _Option:
 
 @dataclass(frozen=True)
 class Put(_Option):
-    """f(y) = max(strike − y, 0).
+    """f(y) = max(strike − y, 0), in the shape of y. strike is a number, or a tensor that may carry a gradient.
 
     >>> Put(strike=2.0)(torch.tensor([0.5, 3.0]))
     tensor([1.5000, 0.0000])
@@ -32,7 +33,11 @@ class Put(_Option):
 
 @dataclass(frozen=True)
 class Call(_Option):
-    """f(y) = max(y − strike, 0)."""
+    """f(y) = max(y − strike, 0), in the shape of y. strike is a number, or a tensor that may carry a gradient.
+
+    >>> Call(strike=2.0)(torch.tensor([0.5, 3.0]))
+    tensor([0., 1.])
+    """
 
     def __call__(self, y: Tensor) -> Tensor:
         return torch.relu(y - self.strike)

@@ -1,33 +1,40 @@
 """The Riemann–Maruyama sum of given values."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ito_noise._checks import InputError
 
+Data = Tensor | ArrayLike
 
-def riemann_maruyama(x: Any, w: Any = None, *, dw: Any = None) -> Tensor:
+
+def riemann_maruyama(x: Data, w: Data | None = None, *, dw: Data | None = None) -> Tensor:
     """A_n = Σ x_i (w_{i+1} − w_i), with time on the last axis.
 
-    x is (..., n) or (..., n+1), whose last value is not used. Give the path w, (..., n+1), or its
-    increments dw, (..., n). Leading axes broadcast. Tensors, NumPy arrays and lists are accepted.
-    Input narrower than float32 is summed, and returned, in float32.
+    Args:
+        x: the integrand's values, (..., n) or (..., n + 1). The value at the last node is not used.
+        w: the path, (..., n + 1). Leading axes broadcast. Tensors, NumPy arrays and lists are accepted.
+        dw: the path's increments, (..., n), in place of w.
+
+    Returns:
+        A tensor of shape (...). Input narrower than float32 is summed, and returned, in float32.
 
     >>> riemann_maruyama([1.0, 2.0], [0.0, 0.5, 2.0])
     tensor(3.5000, dtype=torch.float64)
     """
     if (w is None) == (dw is None):
         raise InputError("Give either the path w or its increments dw=, and not both.")
-    x, path = _as_floats(x, w if dw is None else dw, "w" if dw is None else "dw")
+    given = w if dw is None else dw
+    assert given is not None
+    x, path = _as_floats(x, given, "w" if dw is None else "dw")
     _check_shapes(x.shape, path.shape, increments=dw is not None)
     dw = path[..., 1:] - path[..., :-1] if dw is None else path
     return (x[..., : dw.shape[-1]] * dw).sum(-1)
 
 
-def _as_tensor(name: str, data: Any) -> Tensor:
+def _as_tensor(name: str, data: Data) -> Tensor:
     if not isinstance(data, Tensor):
         if np.ma.is_masked(data):
             raise InputError(f"{name} has masked values. Fill them, or drop those times from both x and w.")
@@ -44,7 +51,7 @@ def _as_tensor(name: str, data: Any) -> Tensor:
     return data
 
 
-def _as_floats(x: Any, path: Any, name: str) -> tuple[Tensor, Tensor]:
+def _as_floats(x: Data, path: Data, name: str) -> tuple[Tensor, Tensor]:
     devices = [data.device for data in (x, path) if isinstance(data, Tensor)]
     if len(devices) == 2 and devices[0] != devices[1]:
         raise InputError(f"x is on {devices[0]} but {name} is on {devices[1]}. Move one with .to().")

@@ -5,7 +5,7 @@ import tempfile
 import pytest
 import torch
 
-from ito_noise.backends import fused
+from ito_noise.backends import engine
 
 CUDA = torch.cuda.is_available()
 if not CUDA:
@@ -38,7 +38,7 @@ def triton(request, monkeypatch):
         return {"backend": "fused", "device": "cuda"}
     if CUDA:
         pytest.skip("the GPU runs this test")
-    monkeypatch.setattr(fused, "kernels", lambda device: runtime.load)
+    monkeypatch.setattr(engine, "kernels", lambda device: runtime.load)
     return {"backend": "fused", "device": "cpu"}
 
 

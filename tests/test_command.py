@@ -48,11 +48,9 @@ def test_a_run_leaves_its_table_figure_and_events(command):
     points = events.Scalars([tag for tag in events.Tags()["scalars"] if tag.startswith("log2_error")][-1])
     assert [point.step for point in points] == [2000, 3322, 6000]
     assert [point.value for point in points] == pytest.approx([math.log2(error) for error in truth.error], rel=1e-4)
-    assert (
-        events.Tags()["images"]
-        and events.PluginTagToContent("hparams")
-        and all(each.is_file() for each in folder.iterdir())
-    )
+    assert events.Tags()["images"] and events.PluginTagToContent("hparams") and "?smoothing=0" in printed
+    apart = EventAccumulator(str(max((folder / "curves").iterdir()))).Reload().Scalars("all_curves/log2_error")
+    assert [point.value for point in apart] == [point.value for point in points]
 
 
 def test_the_defaults_are_the_papers():

@@ -10,8 +10,8 @@ import ito_noise as ito
 from ito_noise import integrands, noise, payoffs
 from ito_noise.analysis import bounds
 from ito_noise.analysis.study import Study, measure
-from ito_noise.backends.engine import Settings
-from ito_noise.model.scheme import Noises
+from ito_noise.model.noises import Noises
+from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes
 from tests.common import F64, PROBLEMS, TRUE, within
 

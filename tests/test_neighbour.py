@@ -1,6 +1,5 @@
 """The library in someone else's process: imports, global state, threads, forks and the cache."""
 
-import ast
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,20 +9,6 @@ import torch
 import ito_noise as ito
 from ito_noise.backends.cpu import cache, threads
 from tests.common import PROBLEMS, ROOT, agree, python
-
-LAYERS = {"app": 4, "_api": 3, "analysis": 2, "backends": 1}
-
-
-def test_imports_point_one_way():
-    upward = []
-    for path in (ROOT / "ito_noise").rglob("*.py"):
-        own = path.relative_to(ROOT / "ito_noise").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom) and not own.startswith("__"):
-                names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names]
-                used = [name[1] for name in names if name[0] == "ito_noise" and len(name) > 1]
-                upward += [(own, each) for each in used if LAYERS.get(each, 0) > LAYERS.get(own, 0)]
-    assert upward == [("_api", "app")]  # load_results, on its first call
 
 
 def test_nothing_heavy_is_loaded_and_nothing_global_is_changed():
@@ -126,3 +111,19 @@ def test_code_for_other_cpus(cpu):
             for name in ("exp", "log", "cos"):
                 test_within_four_ulp(name, dtype)
     """, cwd=ROOT, NUMBA_CPU_NAME=cpu)  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("target", "reason"),
+    [
+        ("ito_noise._torch_internals._is_wrapped", "torch.func transform is active"),
+        ("ito_noise.backends.cpu.runtime.object_code", "cannot be loaded here"),
+    ],
+)
+def test_without_a_private_interface_torch_does_the_work(target, reason, monkeypatch, caplog):
+    f = lambda t, w: w.cos().cos().sin().erf().abs()  # no other test has compiled it
+    monkeypatch.setattr(target, None)
+    agree(ito.integrate(f, 1100, 1000), ito.integrate(f, 1100, 1000, backend="torch"))
+    assert reason in caplog.text
+    with pytest.raises(ito.InputError, match=reason):
+        ito.integrate(f, 4, backend="fused")

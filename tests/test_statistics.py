@@ -42,8 +42,9 @@ def test_shared_paths_narrow_the_interval_of_the_order():
 
 
 def test_heavy_tails_are_warned_of():
-    with pytest.warns(ito.ResultWarning, match="A few paths carry"):
+    with pytest.warns(ito.ResultWarning, match="A few paths carry") as seen:
         ito.strong_error(PROBLEMS["poisson_exp"], [4, 16], refine=100)
+    assert seen[0].message.kind == "heavy tails"
     assert not ito.strong_error(PROBLEMS["put"], [4, 16], refine=100).notes
 
 

@@ -8,7 +8,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise import integrands, noise
-from ito_noise.backends import fused
+from ito_noise.backends import engine
 from ito_noise.compiler.spellings import Untraceable
 from tests.common import DTYPES, F64, PROBLEMS, ROOT, agree, python
 from tests.test_richer_integrands import PEAK, correlated
@@ -88,7 +88,7 @@ def test_without_triton_there_is_a_reason(monkeypatch):
     monkeypatch.delitem(sys.modules, "ito_noise.backends.cuda.runtime", raising=False)
     monkeypatch.delattr("ito_noise.backends.cuda.runtime", raising=False)
     with pytest.raises(Untraceable, match="needs Triton"):
-        fused.kernels(torch.device("cuda"))
+        engine.kernels(torch.device("cuda"))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

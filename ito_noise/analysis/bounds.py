@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ito_noise import noise
+from ito_noise._disturbance import Shift
 from ito_noise.analysis.curves import ErrorCurve
-from ito_noise.model.scheme import Noises
+from ito_noise.model.noises import Noises
 
 _CASES = {"smooth": "i", "C1": "ii", "Hölder": "iii"}
 
@@ -27,7 +27,7 @@ def fitted(curve: ErrorCurve, noises: Noises, rho: float) -> Bound | None:
     """The best fit in relative terms, raised until no point is above it. None where the theorem says nothing."""
     from scipy.optimize import nnls
 
-    on_x, on_w = ([part for part in side if isinstance(part, noise._Shift)] for side in (noises.x, noises.w))
+    on_x, on_w = ([part for part in side if isinstance(part, Shift)] for side in (noises.x, noises.w))
     if (
         len(on_x) + len(on_w) != len(noises.parts)
         or any(part.growth is None for part in on_x)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ito_noise._checks import not_finite
+from ito_noise._checks import Caution, not_finite
 from ito_noise.analysis import intervals
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.moments import Moments
@@ -27,10 +27,10 @@ class ErrorCurve:
     n, error, low, high: the points in increasing n, with 95% intervals.
     order: minus the log-log slope through the points whose status is "fitted"; NaN if there are fewer than two.
     status: for each point "fitted", "noisy" (bent by noise), "floor", "rising", "unresolved" (its interval
-        contains zero), "marginal" (it does not, but perhaps by chance), "rounding" (as small as the dtype's own
+        contains zero), "marginal" (it just avoids zero, perhaps by chance), "rounding" (as small as the dtype's own
         error) or "not finite".
-    floor: the error that no number of steps removes, if the noise leaves one.
-    growth: the log-log slope of the noise's part of the error, if the curve turns upwards.
+    floor: an `Estimate` of the error that no number of steps removes, if the noise leaves one.
+    growth: the log-log slope of the error that the noise alone causes, if the curve turns upwards.
     best_n: past it more steps gain less than 10%, or do harm. It is extrapolated if it lies beyond the curve.
     reference_error: the estimated L^r error of the fine reference itself, at the largest n.
     notes: all of this, and any warning, in words.
@@ -85,7 +85,7 @@ class Measured:
             return math.nan
         return self.slope(tail, of_noise=True).value
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caution]:
         moments, points = self.moments, range(len(self.n))
         found = []
         if broken := [j for j in points if moments.not_finite[j]]:

@@ -3,28 +3,38 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic
 
 import numpy as np
+from torch import Tensor
+from typing_extensions import TypeVar
 
+from ito_noise._checks import Caution
+from ito_noise._types import Scalar
 from ito_noise.analysis.moments import Moments
+
+_Number = TypeVar("_Number", bound=Scalar, default=float)
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A value with its 95% interval. All three are floats, unless the value carries a gradient."""
+class Estimate(Generic[_Number]):
+    """A value, and the ends low and high of its 95% interval. They are floats, unless the value carries a gradient.
 
-    value: Any
-    low: float
-    high: float
+    >>> print(Estimate(0.5, 0.25, 0.75))
+    0.5 [0.25, 0.75]
+    """
+
+    value: _Number
+    low: _Number
+    high: _Number
 
     def __str__(self) -> str:
         return f"{float(self):.4g} [{self.low:.4g}, {self.high:.4g}]"
 
     def __float__(self) -> float:
-        return float(self.value.detach() if hasattr(self.value, "detach") else self.value)
+        return float(self.value.detach() if isinstance(self.value, Tensor) else self.value)
 
-    def __neg__(self) -> "Estimate":
+    def __neg__(self: "Estimate") -> "Estimate":
         return Estimate(-self.value, -self.high, -self.low)
 
 
@@ -96,8 +106,9 @@ def carriers(moments: Moments, j: int) -> float | None:
     return float(effective) if effective < min(100 if moments.r else 25, max(count / 20, 5)) else None
 
 
-def few_paths(effective: float, count: int, where: str = "") -> str:
-    return (
+def few_paths(effective: float, count: int, where: str = "") -> Caution:
+    return Caution(
+        "heavy tails",
         f"A few paths carry the estimate{where}: in effect {effective:.0f} of {count:,}. "
-        "With such heavy tails the interval misses more often than 5%; use more paths."
+        "With such heavy tails the interval misses more often than 5%; use more paths.",
     )

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from ito_noise import noise
-from ito_noise._checks import MAX_PATHS, InputError, not_finite, one_of, real
+from ito_noise._checks import MAX_PATHS, Caution, InputError, not_finite, one_of, real
 from ito_noise._formats import FORMATS, format_of
 from ito_noise.analysis.intervals import UNKNOWN, Estimate
 from ito_noise.analysis.study import Result, Study, measure, reference_error
 from ito_noise.backends.engine import SMALL_WORK, engine
-from ito_noise.backends.fused import Fused
-from ito_noise.model.scheme import Noises, Scheme
+from ito_noise.model.noises import Noises
+from ito_noise.model.scheme import Scheme
 
 BUDGET = 2e10
 REFINE = 24  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
@@ -30,10 +30,12 @@ REACHABLE, UNREACHABLE, NOT_FOUND = "reachable", "not reachable", "not found wit
 class Choice:
     """What one format can do.
 
+    format: its name, or "exact".
     status: "reachable", "not reachable" or "not found within the budget".
     n, error: if it is reachable, the steps and their error on fresh paths; otherwise the least error that was seen.
     paths: for a payoff, how many keep the bias and the 95% Monte Carlo error together within the tolerance.
     bits: the cost, which is the bits stored for one path, or for all the paths where they are planned.
+    notes: warnings about it, in words.
     """
 
     format: str
@@ -63,7 +65,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan(Mapping[str, Choice]):
-    """A `Choice` for each format's name."""
+    """A `Choice` for each format's name, for the tolerance that was asked."""
 
     tolerance: float
     _choices: dict[str, Choice]
@@ -92,11 +94,11 @@ class Candidate(NamedTuple):
     bits: int  # stored for each step
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: object) -> list[object]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def candidates(noises: Noises, formats: Any, stored: Any, mode: str) -> dict[str, Candidate]:
+def candidates(noises: Noises, formats: object, stored: object, mode: str) -> dict[str, Candidate]:
     places = {one_of("entry of stored", each, ("x", "w", "dw", "sum", "kahan")) for each in _listed(stored)}
     if not places or {"sum", "kahan"} <= places:
         raise InputError(f"stored must name at least one thing, and not both 'sum' and 'kahan'; got {stored!r}.")
@@ -105,10 +107,11 @@ def candidates(noises: Noises, formats: Any, stored: Any, mode: str) -> dict[str
     for name in (str(each).removeprefix("torch.") for each in _listed(FORMATS if formats is None else formats)):
         if name != "exact":
             rounding = noise.Rounding(name, mode=mode)
-            changes: Any = {place: (*getattr(noises, place), rounding) for place in arrays}
-            if places - arrays:
-                changes["sum"] = noise.Kahan(rounding) if "kahan" in places else rounding
-            found[name] = Candidate(replace(noises, **changes), format_of(name).bits * max(len(arrays), 1))
+            x, w, dw = ((*getattr(noises, place), *[rounding] * (place in arrays)) for place in ("x", "w", "dw"))
+            summed = noise.Kahan(rounding) if "kahan" in places else rounding if "sum" in places else None
+            found[name] = Candidate(
+                replace(noises, x=x, w=w, dw=dw, sum=summed), format_of(name).bits * max(len(arrays), 1)
+            )
     return found
 
 
@@ -125,17 +128,16 @@ def _tidy(n: float) -> int:
 class Search:
     """Climbs a ladder of n until each format is decided, and checks every answer on paths not used before."""
 
-    def __init__(self, study: Study, options: dict[str, Candidate], tolerance: Any, budget: Any) -> None:
+    def __init__(self, study: Study, options: dict[str, Candidate], tolerance: object, budget: object) -> None:
         self.study, self.options = study, options
         self.tolerance, self.budget = real("tolerance", tolerance, above=0), real("budget", budget, above=0)
         self.points: dict[str, list[Point]] = {name: [] for name in options}
         self.choices: dict[str, Choice] = {}
         self.spent, self.first_path, self.order = 0.0, 0, math.nan
+        self.cautions: dict[str, list[Caution]] = {}
         with torch.no_grad():
-            ready = engine(
-                Scheme(study.integrand, options["exact"].noises), study.meshes[0], study.settings, SMALL_WORK + 1
-            )
-        self.backend = "fused" if isinstance(ready, Fused) else "torch"
+            scheme = Scheme(study.problem, options["exact"].noises)
+            self.backend = engine(scheme, study.meshes[0], study.settings, SMALL_WORK + 1).backend
 
     def _study(self, steps: Sequence[int], paths: int) -> Study:
         settings = self.study.settings
@@ -225,7 +227,8 @@ class Search:
             paths = max(math.ceil((2 * result.spread / (self.tolerance - error.high)) ** 2), 100)
             sampling = 1.96 * result.spread / math.sqrt(paths)
             error = Estimate(error.value + sampling, error.low + sampling, error.high + sampling)
-        notes = [note for note in result.warnings if not note.startswith("The reference")]  # that was added back
+        self.cautions[name] = [each for each in result.warnings if each.kind != "reference"]  # that was added back
+        notes = [each.text for each in self.cautions[name]]
         return Choice(name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes)
 
     def _missed(self, name: str, status: str) -> Choice:

@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise import _progress
-from ito_noise._checks import MAX_REFINE, MAX_STEPS, InputError, fits_in_memory, real, whole
+from ito_noise._checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
 from ito_noise._formats import overflowed
 from ito_noise.analysis import curves, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
-from ito_noise.backends.engine import SMALL_WORK, Settings, engine
-from ito_noise.backends.fused import Fused, Outcome, Replay
-from ito_noise.model.integrand import Declared, declared
-from ito_noise.model.scheme import Noises, Scheme
+from ito_noise.backends.engine import SMALL_WORK, engine
+from ito_noise.backends.outcome import Outcome, Replay
+from ito_noise.model import integrand
+from ito_noise.model.noises import Noises
+from ito_noise.model.scheme import Problem, Scheme
+from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -35,7 +37,7 @@ Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
 class Study:
     """A strong error in L^r or, given a payoff, a weak error."""
 
-    integrand: Declared
+    problem: Problem
     meshes: tuple[Mesh, ...]  # in increasing n
     settings: Settings
     refine: int
@@ -45,11 +47,18 @@ class Study:
 
     @classmethod
     def checked(
-        cls, f: Any, meshes: Sequence[Mesh], settings: Settings, *, refine: Any, r: Any = 2, payoff: Any = None
+        cls,
+        f: object,
+        meshes: Sequence[Mesh],
+        settings: Settings,
+        *,
+        refine: object,
+        r: object = 2,
+        payoff: object = None,
     ) -> "Study":
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
-        integrand = declared(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
-        if integrand.exact is None:
+        problem = integrand.checked(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
+        if problem.exact is None:
             if refine * meshes[-1].n > MAX_STEPS:
                 raise InputError(
                     f"The reference would have refine × n = {refine * meshes[-1].n:,} steps, and the limit is "
@@ -57,12 +66,12 @@ class Study:
                 )
             meshes[-1].refined(refine)
         if payoff is None:
-            return cls(integrand, tuple(meshes), settings, refine, r, None)
-        return cls(integrand, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
+            return cls(problem, tuple(meshes), settings, refine, r, None)
+        return cls(problem, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
-        exact, waiting, found = self.integrand.exact is not None, list(self.meshes), []
+        exact, waiting, found = self.problem.exact is not None, list(self.meshes), []
         while waiting:
             fine = waiting[-1].refined(1 if exact else self.refine)
             direct = exact and fine.n > _LONGEST_RECORD
@@ -94,7 +103,7 @@ class _Runner:
     def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises]) -> None:
         self.study, self.plan, device = study, plan, study.settings.paths.device
         work = study.work(len(noises) - 1)
-        schemes = [Scheme(study.integrand, each) for each in noises]
+        schemes = [Scheme(study.problem, each) for each in noises]
         self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
         self.coarse = {
             m.n: [engine(s, m, study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
@@ -107,10 +116,10 @@ class _Runner:
             self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
 
     def _reference(self, outcome: Outcome) -> Tensor:
-        integrand, ends = self.study.integrand, outcome.position[:, :1]
-        if integrand.exact is None:
-            return outcome.outputs[0]
-        return integrand.exact(ends.new_full((1, 1), self.plan.fine.T), *integrand.mixed(ends.unbind()))[0]
+        problem = self.study.problem
+        return (
+            outcome.outputs if problem.exact is None else problem.exact_end(self.plan.fine.T, outcome.position[:, 0])
+        )[0]
 
     def _recorded(self, batch: Paths) -> list[Tensor]:
         outcome = self.fine.run(batch, nodes=self.nodes)
@@ -121,7 +130,7 @@ class _Runner:
         if self.plan.direct:
             outcomes = [each.run(batch) for each in self.coarse[self.plan.fine.n]]
             return {self.plan.fine.n: (self._reference(outcomes[0]), outcomes)}
-        if self.study.reuse is None or self.study.integrand.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
+        if self.study.reuse is None or self.study.problem.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
             reference, record = self._recorded(batch)
         else:
             key = (self.plan.fine.n, tuple(self.coarse), batch)
@@ -134,7 +143,7 @@ class _Runner:
 
 class Result(NamedTuple):
     curve: ErrorCurve
-    warnings: list[str]  # they are among the curve's notes too
+    warnings: list[Caution]  # they are among the curve's notes too
     measured: Measured
     exact: ErrorCurve  # the same paths under exact information
     spread: float  # the standard deviation of the sum, or of its payoff, at the largest n
@@ -145,7 +154,7 @@ class Result(NamedTuple):
 def _batch_size(study: Study, noises: int) -> int:
     paths = study.settings.paths
     nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
-    size = nodes * len(study.integrand.drivers) * paths.dtype.itemsize
+    size = nodes * len(study.problem.processes.drivers) * paths.dtype.itemsize
     fits_in_memory(
         f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
     )
@@ -165,13 +174,13 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     def valued(integral: Tensor) -> Tensor:
         return integral if study.payoff is None else study.payoff(integral.to(dtype)).double()
 
-    def sample(batch: Paths) -> list[Any]:
+    def sample(batch: Paths) -> tuple[np.ndarray, Moments, *tuple[Moments, ...]]:
         found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
         references = torch.stack([valued(found[steps][0]) for steps in n])
         sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
         overflows = np.array([sum(float(found[steps][1][i].overflows) for steps in n) for i in range(len(distinct))])
         moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
-        return [overflows, Moments.of(torch.stack([each[-1] for each in sums]), None), *moments]
+        return overflows, Moments.of(torch.stack([each[-1] for each in sums]), None), *moments
 
     steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
     _progress.expect(steps * study.settings.own_paths.count)
@@ -180,7 +189,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
     measured = [Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)]
     exact = curves.read(measured[0])
-    backend = "fused" if isinstance(runners[0].fine, Fused) else "torch"
+    backend = runners[0].fine.backend
 
     def result(i: int) -> Result:
         curve = replace(
@@ -188,7 +197,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         )
         warnings = measured[i].warnings() + _coarse_reference(study, curve)
         warnings += [overflowed(int(overflows[i]))] if overflows[i] else []
-        curve = replace(curve, notes=curve.notes + warnings)
+        curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
         return Result(curve, warnings, measured[i], exact, float(spreads[i]), int(overflows[i]), backend)
 
     places = iter(range(1, len(distinct)))
@@ -201,7 +210,7 @@ def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
     The reference's error is κ = refine^(−order) times the true error at the largest n. What is measured is the
     difference of the two: in squares for a strong error, whose parts are nearly orthogonal, and plainly for a weak one.
     """
-    if study.integrand.exact is not None:
+    if study.problem.exact is not None:
         return 0.0
     if study.refine == 1:
         return math.inf
@@ -209,16 +218,18 @@ def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
     return exact.error[-1] * kappa / (1 - kappa if study.r is None else math.sqrt(1 - kappa**2))
 
 
-def _coarse_reference(study: Study, curve: ErrorCurve) -> list[str]:
+def _coarse_reference(study: Study, curve: ErrorCurve) -> list[Caution]:
     if study.refine == 1 and curve.reference_error:
-        return ["With refine = 1 the reference is the sum itself, so only the noise's part is measured. Raise refine."]
+        text = "With refine = 1 the reference is the sum itself, so only what the noise causes is measured."
+        return [Caution("reference", f"{text} Raise refine.")]
     if (
         curve.status[-1] in ("rounding", "unresolved", "not finite")
         or curve.reference_error <= _COARSE * curve.error[-1]
     ):
         return []
-    return [
+    text = (
         f"The reference is itself off by about {curve.reference_error:.2g}, which is "
         f"{curve.reference_error / curve.error[-1]:.0%} of the error at n = {curve.n[-1]}, so the true error is larger "
         "than shown. Raise refine."
-    ]
+    )
+    return [Caution("reference", text)]

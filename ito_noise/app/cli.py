@@ -9,7 +9,6 @@ import tempfile
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import hydra
@@ -30,7 +29,7 @@ _launch: Launch | None = None
 class SweepStart(Callback):
     """Notes where the sweep goes and which keys it varies. The work around a sweep is done by `main`."""
 
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **kwargs: object) -> None:
         if _launch is not None:
             listed = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
             overrides = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])

@@ -8,7 +8,8 @@ from ito_noise._checks import InputError
 from ito_noise.app.jobs import failure_log, folders
 from ito_noise.app.views import console, html_report
 from ito_noise.storage import files as stored
-from ito_noise.storage.files import Results
+from ito_noise.storage import table
+from ito_noise.storage.schema import Results
 
 
 def _figure(runs: list[Results], folder: Path, title: str | None) -> bytes:
@@ -39,7 +40,7 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
     if not runs:
         return problems or [f"There is no results.json in or below {folder}."]
     try:
-        stored.write_whole(folder / "results.csv", stored.as_csv(runs))
+        stored.write_whole(folder / "results.csv", table.as_csv(runs))
         if not table_only:
             own = {each["folder"]: _own_figure(each) for each in runs}
             titled = sorted(runs, key=lambda each: each["config"]["title"] or "")
@@ -56,6 +57,8 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
         print(console.tally(claims))
     main_file = folder / ("results.csv" if table_only else "report.html")
     print(f"Results of {len(runs)} run{'s' * (len(runs) > 1)}: {main_file}")
+    if not table_only:
+        print(console.how_to_open(folder))
     return problems
 
 

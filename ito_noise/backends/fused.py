@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ito_noise import _progress
+from ito_noise.backends.outcome import Arguments, Outcome, Replay
+from ito_noise.compiler import derivative
 from ito_noise.compiler.graph import Graph, Values
-from ito_noise.compiler.spellings import Untraceable
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.program import Program
 from ito_noise.paths import poisson, walk
@@ -25,36 +26,10 @@ class Kernel(Protocol):
 
     def wanted_tasks(self, device: torch.device) -> int: ...
 
-    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None: ...
+    def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
 
 
-def kernels(device: torch.device) -> Callable[[Program], Kernel]:
-    """The compiler for a device."""
-    if device.type == "cpu":
-        from ito_noise.backends.cpu.runtime import load
-
-        return load
-    if device.type != "cuda":
-        raise Untraceable(f"there is no fused kernel for {device.type}")
-    try:
-        from ito_noise.backends.cuda.runtime import load as load_cuda
-    except ImportError as error:
-        raise Untraceable(f"the CUDA kernel needs Triton, which cannot be imported ({error})") from None
-    return load_cuda
-
-
-class Replay(NamedTuple):
-    """Drivers that a finer pass recorded, to be read in place of drawing them."""
-
-    record: Tensor  # (drivers, nodes, paths)
-    nodes: Tensor  # for each node of the mesh, its place in the record
-
-
-class Outcome(NamedTuple):
-    outputs: Tensor  # (outputs, paths), float64; for a running integral (outputs, paths, nodes)
-    record: Tensor  # (parts, nodes, paths)
-    position: Tensor
-    overflows: Tensor  # how many values overflowed their format
+Load = Callable[[Program], Kernel]
 
 
 def _typed(bridge: Bridge, dtype: torch.dtype) -> Bridge:
@@ -82,11 +57,17 @@ def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> Bridge:
 class Fused:
     """A program with the numbers that it runs on."""
 
+    load: Load
     program: Program
     graph: Graph
     drivers: Sequence[Driver]
     mesh: Mesh
     parameters: Sequence[Tensor] = ()  # the tensors that columns may be differentiated in
+    backend = "fused"
+
+    def with_tangents(self) -> "Fused":
+        graph, program = derivative.with_tangents(self.graph, self.program, self.parameters)
+        return replace(self, graph=graph, program=program)
 
     def run(
         self,
@@ -98,7 +79,7 @@ class Fused:
     ) -> Outcome:
         """Walk the whole mesh, or only a window (start, stop, position). A sparse program records at `nodes`."""
         program, device = self.program, paths.device
-        kernel = kernels(device)(program)
+        kernel = self.load(program)
         width = -(-paths.count // kernel.lanes) * kernel.lanes
         start, stop, position = window or (0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths))
         constants = self._constants(device)
@@ -106,7 +87,7 @@ class Fused:
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
         record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
-        arguments: dict[str, Any] = {
+        arguments: Arguments = {
             "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
         }  # fmt: skip
@@ -118,7 +99,7 @@ class Fused:
             last = min(first + size, stop)
             arguments |= self._tables(first, last, paths, nodes, replay)
             arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
-            carry = self._launch(kernel, carry, arguments)
+            carry = self._launch(kernel, carry, arguments, last - first)
             if window is None and replay is None:
                 _progress.advance(paths.count * (last - first))
         carry, record = carry[:, : paths.count], record[..., : paths.count]
@@ -173,8 +154,8 @@ class Fused:
             tables["slot"][nodes[low:high] - start] = torch.arange(low, high, device=device)
         return tables
 
-    def _launch(self, kernel: Kernel, carry: Tensor, arguments: dict[str, Any]) -> Tensor:
-        program, steps = self.program, arguments["steps"]
+    def _launch(self, kernel: Kernel, carry: Tensor, arguments: Arguments, steps: int) -> Tensor:
+        program = self.program
         tiles, blocks, work = carry.shape[1] // kernel.lanes, -(-steps // BLOCK), carry.shape[1] * steps
         wanted = -(-kernel.wanted_tasks(carry.device) // tiles) if program.splits else 1
         span = -(-blocks // wanted) * BLOCK

@@ -1,26 +1,15 @@
 """Differentiates a graph in its scalar parameters, forwards, so that one kernel gives values and sensitivities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ito_noise.backends.fused import Fused, Outcome
 from ito_noise.compiler.graph import Column, Graph, Symbol, Values
 from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.paths.philox import Paths
-
-
-def parameters_of(graph: Graph) -> list[Tensor]:
-    """The tensors in a graph that need a gradient."""
-    if not torch.is_grad_enabled():
-        return []
-    found = {id(x): x for x in graph.constants if isinstance(x, Tensor) and x.requires_grad}
-    for column in graph.columns:
-        found.update(column.parameters)
-    return list(found.values())
+from ito_noise.kernel.program import Program
 
 
 def _column_tangent(column: Column, parameter: Tensor) -> Column:
@@ -74,44 +63,13 @@ def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tenso
             terms = [times(factor, each) for factor, each in zip(factors, given, strict=True) if each is not None]
             tangent = graph.lift(sum(terms[1:], terms[0]))
         tangents.append(tangent)
-    graph.states += [(or_zero(graph.states[i][0]).index, or_zero(graph.states[i][1]).index) for i in states]
-    return [(graph.add("sum", zero) if tangents[i] is None else tangents[i]).index for i in outputs]
+    graph.states += [(or_zero(graph.states[i][0]).node, or_zero(graph.states[i][1]).node) for i in states]
+    return [(graph.add("sum", zero) if tangents[i] is None else tangents[i]).node for i in outputs]
 
 
-def _with_tangents(fused: Fused, parameters: Sequence[Tensor]) -> Fused:
+def with_tangents(graph: Graph, program: Program, parameters: Sequence[Tensor]) -> tuple[Graph, Program]:
     """The same work, whose outputs are followed by their derivatives in each parameter."""
-    graph, program = fused.graph.copy(), fused.program
-    outputs = list(program.outputs)
+    graph, outputs = graph.copy(), list(program.outputs)
     for parameter in parameters:
         outputs += _tangents(graph, len(program.nodes), program.outputs, parameter)
-    program = replace(program, nodes=tuple(graph.nodes), states=tuple(graph.states), outputs=tuple(outputs))
-    return replace(fused, program=program, graph=graph)
-
-
-class _Outputs(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, fused: Fused, paths: Paths, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.derived, ctx.paths = _with_tangents(fused, parameters), paths
-        outcome, count = ctx.derived.run(paths), len(fused.program.outputs)
-        ctx.save_for_backward(outcome.outputs[count:], *parameters)
-        ctx.mark_non_differentiable(outcome.overflows)
-        return outcome.outputs[:count].clone(), outcome.overflows
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        tangents, *parameters = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a higher derivative is wanted, so the tangents need tangents of their own
-            tangents = _Outputs.apply(ctx.derived, ctx.paths, *ctx.derived.parameters)[0][len(gradient) :]
-        sums = (tangents.unflatten(0, (len(parameters), -1)) * gradient).flatten(1).sum(1)
-        return None, None, *(each.to(p).reshape(p.shape) for each, p in zip(sums, parameters, strict=True))
-
-
-@dataclass(frozen=True)
-class Differentiable:
-    """A fused kernel as a part of autograd. It keeps one number for each path and parameter."""
-
-    fused: Fused
-
-    def run(self, paths: Paths, **unused: Any) -> Outcome:
-        outputs, overflows = _Outputs.apply(self.fused, paths, *self.fused.parameters)
-        return Outcome(outputs, outputs.new_empty(0), outputs.new_empty(0), overflows)
+    return graph, replace(program, nodes=tuple(graph.nodes), states=tuple(graph.states), outputs=tuple(outputs))

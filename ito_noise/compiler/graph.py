@@ -7,23 +7,19 @@ Numbers become run-time arguments, so the graph's structure is all that a compil
 
 import numbers
 import operator
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ito_noise._checks import readable
+from ito_noise._torch_internals import readable
 from ito_noise.compiler.spellings import ALIASES, SPELLINGS, Untraceable
 from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.kernel.program import Node, Program
 from ito_noise.model import probe
-
-
-class Node(NamedTuple):
-    op: str  # a row of OPERATIONS, or something that the kernel supplies: see kernel.py
-    args: tuple[int, ...] = ()
-    detail: Any = None
+from ito_noise.model.steps import StandIn
 
 
 @dataclass
@@ -31,7 +27,7 @@ class Graph:
     dtype: torch.dtype
     device: torch.device
     nodes: list[Node] = field(default_factory=list)
-    constants: list[Any] = field(default_factory=list)
+    constants: list[Tensor | float] = field(default_factory=list)
     columns: list["Column"] = field(default_factory=list)
     # For each state: the node of its first value and the node of its next.
     states: list[tuple[int, int]] = field(default_factory=list)
@@ -41,19 +37,36 @@ class Graph:
         parts: Any = (part.copy() for part in (self.nodes, self.constants, self.columns, self.states, self._known))
         return Graph(self.dtype, self.device, *parts)
 
-    def add(self, op: str, *args: "Symbol", detail: Any = None) -> "Symbol":
-        node = Node(op, tuple(arg.index for arg in args), detail)
+    def program(
+        self, outputs: Sequence[int], drivers: tuple[str, ...], records: tuple[str, ...] = (), sparse: bool = False
+    ) -> Program:
+        real = "f32" if self.dtype == torch.float32 else "f64"
+        return Program(real, drivers, tuple(self.nodes), tuple(self.states), tuple(outputs), records, sparse)
+
+    def parameters(self) -> list[Tensor]:
+        """The tensors in it that need a gradient."""
+        if not torch.is_grad_enabled():
+            return []
+        found = {id(x): x for x in self.constants if isinstance(x, Tensor) and x.requires_grad}
+        for column in self.columns:
+            found.update(column.parameters)
+        return list(found.values())
+
+    def add(self, op: str, *args: "Symbol", detail: Hashable = None) -> "Symbol":
+        node = Node(op, tuple(arg.node for arg in args), detail)
         if node not in self._known:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
         return Symbol(self, self._known[node])
 
-    def lift(self, x: Any, boolean: bool = False) -> "Symbol":
+    def lift(self, x: object, boolean: bool = False) -> "Symbol":
         """x as a node, of the kernel's float type or boolean."""
         if isinstance(x, Column):
             if x.example.is_complex() or x.example.squeeze().shape not in ((), probe.SHAPE[1:]):
                 raise Untraceable("it makes something of t that is not one real number a step")
             x = self.add("column", detail=_place(self.columns, x))
+        elif isinstance(x, Symbol):
+            pass
         elif isinstance(x, Tensor):
             if x.numel() != 1 or x.is_complex():
                 raise Untraceable(
@@ -64,7 +77,7 @@ class Graph:
             # Equal numbers are not merged: the graph's structure must not depend on their values.
             self.constants.append(float(x))
             x = self.add("constant", detail=len(self.constants) - 1)
-        elif not isinstance(x, Symbol):
+        else:
             raise Untraceable(f"it computes with a {type(x).__name__}")
         return x if x.boolean == boolean else self.add("truth" if boolean else "number", x)
 
@@ -77,7 +90,7 @@ class Graph:
                 args[0] if isinstance(args[0], Symbol) else self.lift(args[0]), *args[1:], **keywords
             )
             if result is not NotImplemented:
-                return result
+                return self.lift(result, result.dtype == torch.bool)
         args += tuple(keywords.pop(key) for key in ("other", "exponent") if key in keywords)
         if name not in OPERATIONS:
             raise Untraceable(f"the kernel has no operation {name!r}")
@@ -91,7 +104,7 @@ class Graph:
         return self.add(name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args)))
 
 
-def _place(items: list[Any], item: Any) -> int:
+def _place(items: list, item: object) -> int:
     for place, known in enumerate(items):
         if known is item:
             return place
@@ -128,7 +141,7 @@ def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keyw
     return Column.of(function, args, keywords)
 
 
-class _StandIn:
+class _StandIn(StandIn):
     __array_ufunc__ = None  # so that a NumPy number on the left defers to the operators here
 
     @classmethod
@@ -153,7 +166,7 @@ class _StandIn:
         raise Untraceable("it branches in Python on a tensor's value; torch.where can be fused")
 
 
-def _where_method(x: Any, condition: Any, other: Any) -> Any:
+def _where_method(x: Tensor, condition: Tensor, other: Tensor) -> Tensor:
     return torch.where(condition, x, other)
 
 
@@ -174,10 +187,13 @@ _install_operators()
 
 class Symbol(_StandIn):
     def __init__(self, graph: Graph, index: int) -> None:
-        self.graph, self.index, self.device = graph, index, graph.device
+        self.graph, self.node, self.device = graph, index, graph.device
         node = graph.nodes[index]
         self.boolean = node.op == "truth" or (node.op in OPERATIONS and OPERATIONS[node.op].boolean)
         self.dtype = torch.bool if self.boolean else graph.dtype
+
+    def holding(self, x: object) -> Tensor:
+        return self.graph.lift(x)
 
 
 class Column(_StandIn):

@@ -2,34 +2,38 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from ito_noise.compiler.graph import Symbol
 
 
 class Untraceable(Exception):
     """Why a function cannot be fused."""
 
 
-def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
+def _clamp(x: "Symbol", min: object = None, max: object = None) -> Tensor:
     # Unlike maximum and minimum, clamp passes the whole gradient at a tie.
     for bound, beyond in ((min, torch.lt), (max, torch.gt)):
         if bound is not None:
             plain = isinstance(bound, int | float) and not math.isnan(bound)
             bound = x.graph.lift(bound)  # one node for both uses, which makes this a single instruction
-            x = torch.where(beyond(x, bound) if plain else beyond(x, bound) | bound.isnan(), bound, x)
+            x = cast("Symbol", torch.where(beyond(x, bound) if plain else beyond(x, bound) | bound.isnan(), bound, x))
     return x
 
 
-def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+def _softplus(x: Tensor, beta: float = 1.0, threshold: float = 20.0) -> Tensor:
     return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
 
 
-def _relu(x: Any, inplace: bool = False) -> Any:
+def _relu(x: Tensor, inplace: bool = False) -> Tensor:
     return torch.where(x <= 0, 0, x)
 
 
-def _power(x: Any, exponent: Any) -> Any:
+def _power(x: Tensor, exponent: object) -> Tensor:
     """Small whole powers and roots are written out, as torch does."""
     if not isinstance(exponent, int | float) or exponent not in (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, 5, 6):
         return NotImplemented
@@ -41,11 +45,11 @@ def _power(x: Any, exponent: Any) -> Any:
     return half * half * x if exponent % 2 else half * half
 
 
-def _filled(x: Any, fill_value: Any, dtype: torch.dtype | None = None, device: Any = None) -> Any:
+def _filled(x: "Symbol", fill_value: object, dtype: torch.dtype | None = None, device: object = None) -> Tensor:
     return _to(x.graph.lift(fill_value), dtype or x.graph.dtype)
 
 
-def _to(x: Any, *targets: Any, **keywords: Any) -> Any:
+def _to(x: "Symbol", *targets: object, **keywords: object) -> Tensor:
     for target in (*targets, *keywords.values()):
         dtype = getattr(target, "dtype", target)
         if isinstance(dtype, torch.dtype):
@@ -55,7 +59,7 @@ def _to(x: Any, *targets: Any, **keywords: Any) -> Any:
     return x
 
 
-SPELLINGS: dict[str, Callable[..., Any]] = {
+SPELLINGS: dict[str, Callable[..., Tensor]] = {
     "pow": _power,
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,

@@ -17,12 +17,11 @@ the host learns where W stands at the start of each segment.
 
 from collections.abc import Callable, Sequence
 
-from ito_noise.compiler.graph import Node
 from ito_noise.kernel import rounding
 from ito_noise.kernel.drivers import DRIVERS, Stream, Tile
 from ito_noise.kernel.emitter import Array, Emitter, Value
 from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.kernel.program import Program
+from ito_noise.kernel.program import Node, Program
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 
 class Float(NamedTuple):
@@ -20,8 +20,8 @@ class Float(NamedTuple):
 FLOATS = {"f32": Float("i32", 23, 127), "f64": Float("i64", 52, 1023)}
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
-    def method(self: "Value", other: Any) -> "Value":
+def _operator(name: str, reflected: bool = False) -> Callable[["Value", "Operand"], "Value"]:
+    def method(self: "Value", other: "Operand") -> "Value":
         a, b = self.k.alike(self, other)
         return self.k.binary(name, b, a) if reflected else self.k.binary(name, a, b)
 
@@ -81,12 +81,15 @@ class Value:
     def flipped(self, sign_bit: "Value") -> "Value":
         return (self.bits ^ sign_bit).view(self.type)
 
-    def at_least(self, low: Any) -> "Value":
+    def at_least(self, low: "Operand") -> "Value":
         """The larger of the two; a NaN in self stays."""
         return self.k.where(self < low, low, self)
 
-    def at_most(self, high: Any) -> "Value":
+    def at_most(self, high: "Operand") -> "Value":
         return self.k.where(self > high, high, self)
+
+
+Operand = Value | float
 
 
 class Variable(Protocol):
@@ -183,20 +186,20 @@ class Emitter(ABC):
     def task(self) -> AbstractContextManager[Value]:
         """The kernel's body, run once for each index below the argument `tasks`."""
 
-    def alike(self, *operands: Any) -> list[Value]:
+    def alike(self, *operands: "Operand") -> list[Value]:
         """The operands as Values of one type, all wide if one is."""
         given = [x for x in operands if isinstance(x, Value)]
         assert len({x.type for x in given}) == 1, [x.type for x in given]
         values = [x if isinstance(x, Value) else self.constant(x, given[0].type) for x in operands]
         return [self.widen(x) for x in values] if any(x.wide for x in values) else values
 
-    def where(self, condition: Value, a: Any, b: Any) -> Value:
+    def where(self, condition: Value, a: "Operand", b: "Operand") -> Value:
         a, b = self.alike(a, b)
         if condition.wide or a.wide:
             condition, a, b = self.widen(condition), self.widen(a), self.widen(b)
         return self.ternary("where", condition, a, b)
 
-    def fma(self, a: Any, b: Any, c: Any) -> Value:
+    def fma(self, a: "Operand", b: "Operand", c: "Operand") -> Value:
         return self.ternary("fma", *self.alike(a, b, c))
 
     def rint(self, x: Value) -> Value:

@@ -2,19 +2,20 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ito_noise.kernel import elementary
 from ito_noise.kernel.emitter import Value
 
 
 class Operation(NamedTuple):
-    tensor: Callable[..., Any]  # what it means
+    tensor: Callable[..., Tensor]  # what it means
     kernel: Callable[..., Value]  # how a kernel computes it
     # The partial derivatives, given the result and the operands; None where the result is piecewise constant.
-    partials: Callable[..., tuple[Any, ...]] | None = None
+    partials: Callable[..., tuple[Tensor | int, ...]] | None = None
     boolean: bool = False
 
 
@@ -22,12 +23,12 @@ def _unary(name: str) -> Callable[[Value], Value]:
     return lambda x: x.k.unary(name, x)
 
 
-def _share(wins: Any, ties: Any) -> tuple[Any, Any]:
+def _share(wins: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
     first = torch.where(ties, 0.5, wins)
     return first, 1 - first
 
 
-def _power_partials(y: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def _power_partials(y: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(b == 0, 0, b * a ** (b - 1)), torch.where((a == 0) & (b >= 0), 0, y * a.log())
 
 

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
-import torch
-
-from ito_noise.compiler.graph import Graph, Node
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.paths import poisson
 from ito_noise.paths.mesh import Mesh
+
+
+class Node(NamedTuple):
+    op: str  # a row of OPERATIONS, or something that the kernel supplies: see algorithm.py
+    args: tuple[int, ...] = ()
+    detail: Any = None  # whatever else that op needs; hashable
 
 
 @dataclass(frozen=True)
@@ -23,26 +27,14 @@ class Program:
     records: tuple[str, ...] = ()
     sparse: bool = False  # only at the nodes that the table `slot` names
 
-    @classmethod
-    def of(
-        cls,
-        graph: Graph,
-        outputs: Sequence[int],
-        drivers: Sequence[Driver],
-        mesh: Mesh,
-        *,
-        replay: bool = False,
-        records: tuple[str, ...] = (),
-        sparse: bool = False,
-    ) -> "Program":
+    @staticmethod
+    def kinds(drivers: Sequence[Driver], mesh: Mesh) -> tuple[str, ...]:
         def kind(driver: Driver) -> str:
             if isinstance(driver, Poisson):
                 return "counts" if poisson.counted(driver.rate, mesh) else "arrivals"
             return "wiener"
 
-        real = "f32" if graph.dtype == torch.float32 else "f64"
-        kinds = tuple("replay" if replay else kind(driver) for driver in drivers)
-        return cls(real, kinds, tuple(graph.nodes), tuple(graph.states), tuple(outputs), records, sparse)
+        return tuple(map(kind, drivers))
 
     @cached_property
     def live(self) -> list[int]:

@@ -4,22 +4,24 @@ A function that mixes elements would change with the chunk size, or look into th
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, readable
+from ito_noise._checks import InputError
+from ito_noise._torch_internals import readable
+from ito_noise._types import Function
+from ito_noise.model.steps import StandIn
 
 SHAPE = (5, 7)
 # Parts of the sample, as (paths, times), in another order and shape.
 _PARTS = (([3, 0, 2], [5, 1, 6, 2]), ([1, 4], [0, 3]))
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     return getattr(function, "__qualname__", type(function).__qualname__)
 
 
@@ -44,7 +46,7 @@ def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
     return torch.allclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
 
 
-def _shaped(result: Any, like: Tensor, role: str) -> Tensor:
+def _shaped(result: object, like: Tensor, role: str) -> Tensor:
     if isinstance(result, int | float | np.number | np.ndarray):
         result = torch.as_tensor(result, dtype=like.dtype, device=like.device)
     if not isinstance(result, Tensor) or result.is_complex():
@@ -66,42 +68,45 @@ def _shaped(result: Any, like: Tensor, role: str) -> Tensor:
 class Elementwise:
     """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
 
-    function: Callable[..., Any]
+    function: Function
     role: str
     results: int | None  # how many it returns in a tuple, or None for a single one
     like: int
     copies: bool  # it needs contiguous arguments of one shape, or writes to them
     sample: Sequence[Tensor] = ()  # the arguments that it was tried on
 
-    def __call__(self, *args: Any) -> Any:
-        return self._finished(self._raw(args), args[self.like])
+    def __call__(self, *args: Tensor) -> Tensor:
+        return self.all(*args)[0]
 
-    def _raw(self, args: Sequence[Any]) -> Any:
+    def all(self, *args: Tensor) -> list[Tensor]:
+        return self.finished(self.raw(args), args[self.like])
+
+    def raw(self, args: Sequence[Tensor]) -> object:
         like = args[self.like]
         if self.copies and isinstance(like, Tensor):
             args = [x.expand_as(like).clone(memory_format=torch.contiguous_format) for x in args]
         return self.function(*args)
 
-    def _finished(self, result: Any, like: Any) -> Any:
-        def one(x: Any) -> Any:
-            return _shaped(x, like, self.role) if isinstance(like, Tensor) else like.graph.lift(x)
+    def finished(self, result: object, like: Tensor) -> list[Tensor]:
+        def one(x: object) -> Tensor:
+            return like.holding(x) if isinstance(like, StandIn) else _shaped(x, like, self.role)
 
         if self.results is None:
-            return one(result)
+            return [one(result)]
         parts = result if isinstance(result, tuple | list) else [result]
         if len(parts) != self.results:
             raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
         return [one(part) for part in parts]
 
 
-def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
+def signature_of(function: Function) -> inspect.Signature | None:
     try:
         return inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
     except (TypeError, ValueError):
         return None
 
 
-def check_signature(function: Callable[..., Any], role: str, names: Sequence[str], **keywords: Any) -> None:
+def check_signature(function: Function, role: str, names: Sequence[str], **keywords: object) -> None:
     if (signature := signature_of(function)) is None:
         return
     try:
@@ -111,13 +116,13 @@ def check_signature(function: Callable[..., Any], role: str, names: Sequence[str
 
 
 def elementwise(
-    function: Callable[..., Any], role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
+    function: Function, role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
 ) -> Elementwise:
     """The function, once it has shown on the sample args that each result depends on its own element alone."""
     with torch.no_grad():
         checked = Elementwise(function, role, results, like, _needs_copies(function, args, like), args)
-        raw = checked._raw(args)
-        whole = checked._finished(raw, args[like])
+        raw = checked.raw(args)
+        whole = checked.finished(raw, args[like])
         formats = [
             x.dtype for x in (*args, *(raw if isinstance(raw, tuple | list) else [raw])) if isinstance(x, Tensor)
         ]
@@ -125,8 +130,8 @@ def elementwise(
         # A matrix product sums in an order that depends on its shape.
         tolerance = 0.05 if rough else 1e-3 if args[like].is_cuda else 1e-4
         for rows, columns in _PARTS:
-            part = checked(*(x[rows if len(x) > 1 else [0]][:, columns] for x in args))
-            for a, b in zip(part, whole, strict=True) if results is not None else [(part, whole)]:
+            part = checked.all(*(x[rows if len(x) > 1 else [0]][:, columns] for x in args))
+            for a, b in zip(part, whole, strict=True):
                 if readable(b) and not close(a, b[rows][:, columns], tolerance):
                     raise InputError(
                         f"The {role} is not a function of each element alone (it is not elementwise): its value at one "
@@ -137,11 +142,11 @@ def elementwise(
     return checked
 
 
-def _needs_copies(function: Callable[..., Any], args: Sequence[Tensor], like: int) -> bool:
+def _needs_copies(function: Function, args: Sequence[Tensor], like: int) -> bool:
     # In a real run t is one row, so that work on t alone is done once, and a path is a slice of a larger tensor.
     trial = [x.T.clone(memory_format=torch.contiguous_format).T for x in args]
     try:
-        Elementwise(function, "", None, like, copies=False)._raw(trial)
+        Elementwise(function, "", None, like, copies=False).raw(trial)
     except Exception:  # tried again with copies, where a fault of its own will show
         return True
     return not all(torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))

@@ -1,13 +1,14 @@
 """Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise._checks import MAX_STEPS, InputError, real, whole
+from ito_noise._types import Times
 
 # W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
 BLOCK = 256
@@ -31,7 +32,7 @@ class Mesh:
     given: Tensor | None = field(default=None, repr=False)
 
     @classmethod
-    def checked(cls, n: Any, T: Any, times: Any = None, grading: Any = 1.0) -> "Mesh":
+    def checked(cls, n: object, T: object, times: Times | None = None, grading: object = 1.0) -> "Mesh":
         if times is not None:
             if n is not None or T is not None or grading != 1:
                 raise InputError("times= fixes the whole mesh, so leave out n, T and grading.")
@@ -47,7 +48,7 @@ class Mesh:
         return mesh
 
     @classmethod
-    def _of(cls, times: Any) -> "Mesh":
+    def _of(cls, times: Times) -> "Mesh":
         if isinstance(times, Tensor) and times.requires_grad:
             raise InputError("There is no gradient with respect to times; pass times.detach().")
         try:
@@ -109,7 +110,7 @@ class Mesh:
         return Bridge(pull.flatten()[: stop - start], spread.flatten()[: stop - start], ahead[:, 0].sqrt())
 
 
-def meshes(n: Any, T: Any, times: Any, grading: Any) -> list[Mesh]:
+def meshes(n: object, T: object, times: Times | None, grading: object) -> list[Mesh]:
     """One for each distinct n, in increasing order; or the one that times gives."""
     listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
     if times is not None or not hasattr(listed, "__iter__") or isinstance(listed, str):

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +31,9 @@ class Purpose(IntEnum):
     NOISE_SUM = 7
 
 
-def philox(counter: tuple[Any, Any, Any, Any], key: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def philox(
+    counter: tuple[Tensor, Tensor, Tensor, Tensor], key: tuple[int, int]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Four 32-bit words for each counter. Words are held in int64, where a product wraps to the right bits."""
     a, b, c, d = counter
     for turn in range(ROUNDS):

@@ -14,8 +14,8 @@ from ito_noise.paths.wiener import wiener
 
 
 class Window(NamedTuple):
-    values: Sequence[Tensor]  # for each driver, (paths, steps + 1)
-    increments: Sequence[Tensor]  # for each driver, (paths, steps)
+    values: Tensor  # (drivers, paths, steps + 1)
+    increments: Tensor  # (drivers, paths, steps)
     position: Tensor  # where the next window starts
 
 
@@ -44,4 +44,4 @@ def walk(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, start: int, stop: 
         values.append(path.to(paths.dtype))
         increments.append(steps.to(paths.dtype))
         ends.append(torch.stack([path[:, -1], due]))
-    return Window(values, increments, torch.stack(ends))
+    return Window(torch.stack(values), torch.stack(increments), torch.stack(ends))

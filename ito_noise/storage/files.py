@@ -1,27 +1,17 @@
-"""results.json and results.csv. docs/results.md specifies them."""
+"""Reads and writes results.json."""
 
-import csv
 import hashlib
-import io
 import json
 import math
 import os
 import re
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
-from ito_noise._checks import InputError, warn
-
-FORMAT_VERSION = 1
-Results = dict[str, Any]
-
-_POINT = ("n", "error", "low", "high", "status")
-_CURVE = ("problem", "noise_x", "delta_x", "noise_w", "delta_w")
-_SETTINGS = ("task", "paths", "T", "grading", "seed", "refine", "r", "dtype", "noise_sum", "kahan")
-_CHOICE = ("format", "status", "n", "paths", "bits", "best")
+from ito_noise._checks import InputError
+from ito_noise.storage.schema import FORMAT_VERSION, Results
 
 
 class NewerFormat(InputError):
@@ -41,13 +31,17 @@ def write_whole(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def strict(data: Any) -> Any:
-    """JSON has no NaN and no infinity; they are stored as null."""
+def _without_nan(data: object) -> object:
     if isinstance(data, dict):
-        return {key: strict(value) for key, value in data.items()}
+        return {key: _without_nan(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [strict(item) for item in data]
+        return [_without_nan(item) for item in data]
     return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def strict(results: Results) -> Results:
+    """JSON has no NaN and no infinity; they are stored as null."""
+    return cast(Results, _without_nan(results))
 
 
 def as_json(results: Results) -> str:
@@ -55,52 +49,7 @@ def as_json(results: Results) -> str:
     return json.dumps({**plain, "checksum": _checksum(plain)}, indent=1, allow_nan=False) + "\n"
 
 
-def panel_config(results: Results, curve: dict[str, Any]) -> dict[str, Any]:
-    return (results["config"]["panels"] or [results["config"]])[curve["panel"]]
-
-
-def rows(results: Results) -> Iterator[dict[str, Any]]:
-    """One row for each point."""
-    for curve in results["curves"]:
-        config, order = panel_config(results, curve), curve["order"]
-        groups = ("problem", "noise_x", "noise_w", *(["payoff"] if config["task"] != "strong" else []))
-        parameters = {
-            f"{group}.{key}": value
-            for group in groups
-            for key, value in config[group].items()
-            if key not in ("name", "delta", "plus") and not key.startswith("_") and not isinstance(value, list | dict)
-        }
-        if choice := curve["choice"]:
-            parameters |= {"tolerance": config["tolerance"], **{f"choice.{key}": choice[key] for key in _CHOICE}}
-        for point in zip(*(curve[key] for key in _POINT), strict=True):
-            yield {
-                **{key: curve[key] for key in _CURVE}, **dict(zip(_POINT, point, strict=True)),
-                "order": order["value"], "order_low": order["low"], "order_high": order["high"],
-                "floor": curve["floor"] and curve["floor"]["value"], "best_n": curve["best_n"],
-                **{key: config[key] for key in _SETTINGS}, "label": curve["label"], "panel": curve["panel"],
-                "run": results["name"], **parameters,
-            }  # fmt: skip
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet runs text that begins like a formula, unless it follows an apostrophe."""
-    risky = isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-    )
-    return f"'{value}" if risky else value
-
-
-def as_csv(runs: Iterable[Results]) -> str:
-    table = [row for results in runs for row in rows(results)]
-    columns = list(dict.fromkeys([*_CURVE, *_POINT, *(key for row in table for key in row)]))
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(columns)
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in table)
-    return text.getvalue()
-
-
-def _checksum(results: Results) -> str:
+def _checksum(results: dict[str, object]) -> str:
     """Of the content and not of its spelling, so that a file which was only reformatted still opens."""
     content = {key: value for key, value in results.items() if key != "checksum"}
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
@@ -121,7 +70,7 @@ def read(path: Path) -> Results:
     )
 
 
-def _natural(path: Path) -> list[Any]:
+def _natural(path: Path) -> list[float | str]:
     parts = re.split(r"(\d+(?:\.\d+)?(?:e-\d\d\b)?)", str(path))
     return [float(part) if place % 2 else part for place, part in enumerate(parts)]
 
@@ -131,7 +80,8 @@ def gather(folder: Path) -> tuple[list[Results], list[InputError]]:
     if not folder.exists():
         raise InputError(f"There is no folder {folder}. Give the folder of a run or a sweep, under outputs/.")
     found = [path for path in folder.rglob("results.json") if not path.parent.name.startswith(".partial")]
-    runs, errors = [], []
+    runs: list[Results] = []
+    errors = []
     for path in [folder] if folder.is_file() else sorted(found, key=_natural):
         try:
             runs.append({**read(path), "folder": path.parent})
@@ -142,17 +92,3 @@ def gather(folder: Path) -> tuple[list[Results], list[InputError]]:
         if names[results["name"]] > 1:  # the same job under other code or settings, or in another sweep
             results["name"] = results["folder"].relative_to(folder).as_posix()
     return runs, errors
-
-
-def table(folder: Path) -> Any:
-    import pandas
-
-    runs, errors = gather(folder)
-    for error in errors:
-        if isinstance(error, NewerFormat) or not runs:
-            raise error
-        warn(str(error))
-    if not runs:
-        raise InputError(f"There is no results.json in or below {folder}.")
-    frame = pandas.DataFrame([row for results in runs for row in rows(results)])
-    return frame.astype(dict.fromkeys(("error", "low", "high", "order", "order_low", "order_high", "floor"), float))

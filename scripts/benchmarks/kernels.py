@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 import ito_noise as ito
 from ito_noise.analysis.study import Study, measure
-from ito_noise.backends.engine import Settings
-from ito_noise.model.scheme import Noises
+from ito_noise.model.noises import Noises
+from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes
 from scripts.benchmarks import jax_peers, numba_peer, torch_peers
 from scripts.benchmarks.problems import (

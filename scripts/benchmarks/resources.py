@@ -10,13 +10,15 @@ from collections.abc import Iterator
 import torch
 
 import ito_noise as ito
-from ito_noise.backends.cpu import runtime
+from ito_noise.backends.cpu import numba_internals
 from ito_noise.backends.cpu.printer import LLVMEmitter, Processor
-from ito_noise.backends.engine import Settings, engine
+from ito_noise.backends.engine import engine
 from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
-from ito_noise.model.integrand import declared
-from ito_noise.model.scheme import Noises, Scheme
+from ito_noise.model.integrand import checked
+from ito_noise.model.noises import Noises
+from ito_noise.model.scheme import Scheme
+from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh
 from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown
 
@@ -92,7 +94,7 @@ def _programs(options: Namespace) -> Iterator[tuple[str, str, Program]]:
     for dtype in options.dtypes:
         for problem in options.problems:
             settings = Settings.checked(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
-            integrand = declared(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
+            integrand = checked(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
             yield problem, dtype, engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
 
 
@@ -102,7 +104,7 @@ def vectors(options: Namespace) -> str:
     def share(program: Program, processor: Processor, register: str) -> str:
         algorithm.write(k := LLVMEmitter(processor, program.real), program)
         lines = re.findall(
-            r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", runtime.compiled(k.source()).get_asm_str()
+            r"\tv(?:add|sub|mul|div|sqrt|fn?m)\w*[ps][sd]\t.*", numba_internals.compiled(k.source()).get_asm_str()
         )
         return f"{sum(register in line for line in lines) / len(lines):.0%}"
 

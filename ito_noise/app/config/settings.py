@@ -3,19 +3,22 @@
 import functools
 import itertools
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import MAX_PATHS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
 from ito_noise._formats import MODES
-from ito_noise.backends.engine import BACKENDS
+from ito_noise.conf import NOISE_GROUPS, noises
+from ito_noise.model.settings import BACKENDS
 from ito_noise.paths.mesh import Mesh
+from ito_noise.storage.schema import Config, Spec
 
-Config = dict[str, Any]
-GROUPS = ("problem", "noise_x", "noise_w", "payoff")
+Unchecked = dict[str, Any]
+GROUPS = ("problem", *NOISE_GROUPS, "payoff")
 
 
 def decoded(data: bytes) -> str:
@@ -27,60 +30,66 @@ def decoded(data: bytes) -> str:
     return data.decode("utf-8-sig", "replace")
 
 
-def packaged() -> Any:
+def packaged() -> Traversable:
     return resources.files("ito_noise.conf")
 
 
-def options(group: str) -> list[str]:
-    return sorted(
-        file.name.removesuffix(".yaml") for file in (packaged() / group).iterdir() if file.name.endswith(".yaml")
-    )
+def _read(file: Traversable) -> Spec:
+    return cast(Spec, OmegaConf.to_container(OmegaConf.create(file.read_text(encoding="utf-8"))))
 
 
 @functools.cache
-def _file(name: str) -> Any:
-    return OmegaConf.to_container(OmegaConf.create((packaged() / f"{name}.yaml").read_text(encoding="utf-8")))
+def _presets(group: str) -> dict[str, Spec]:
+    if group in NOISE_GROUPS:
+        return noises(group)
+    files = (packaged() / group).iterdir()
+    return {file.name.removesuffix(".yaml"): _read(file) for file in files if file.name.endswith(".yaml")}
 
 
+def options(group: str) -> list[str]:
+    return sorted(_presets(group))
+
+
+@functools.cache
 def keys() -> list[str]:
-    return [key for key in _file("config") if key not in ("defaults", "hydra")] + [*GROUPS, "task"]
+    return [key for key in _read(packaged() / "config.yaml") if key not in ("defaults", "hydra")] + [*GROUPS, "task"]
 
 
 def keys_of(group: str) -> list[str]:
-    return list(dict.fromkeys(key for option in options(group) for key in _file(f"{group}/{option}")))
+    return list(dict.fromkeys(key for option in options(group) for key in _presets(group)[option]))
 
 
-def _spec(group: str, given: Any) -> Config:
+def _spec(group: str, option: object) -> Spec:
     """An option may be given by name, by name with changes, or in full with a _target_."""
-    given = {"name": given} if not isinstance(given, dict) else given
+    given: Spec = option if isinstance(option, dict) else {"name": option}
     if group.startswith("noise") and given.get("plus") is not None:
         given = {**given, "plus": [_spec(group, part) for part in _listed("plus", given["plus"])]}
     if "_target_" in given:
         return {**given, "name": str(given.get("name", given["_target_"]))}
-    preset = _file(f"{group}/{one_of(group, given.get('name'), options(group))}")
+    preset = _presets(group)[one_of(group, given.get("name"), options(group))]
     for key in given:
         one_of(f"key of {group} {given['name']}:", key, preset)
     return {**preset, **given, "name": preset["name"]}
 
 
-def _listed(name: str, given: Any) -> list[Any]:
+def _listed(name: str, given: object) -> list[object]:
     if given == []:
         raise InputError(f"{name} is an empty list. Give at least one value.")
     return given if isinstance(given, list) else [given]
 
 
-def _levels(name: str, given: Any) -> Any:
+def _levels(name: str, given: object) -> float | list[float]:
     levels = list(dict.fromkeys(real(name, level, at_least=0) for level in _listed(name, given)))
     return levels if len(levels) > 1 else levels[0]
 
 
-def _flag(name: str, given: Any) -> bool:
+def _flag(name: str, given: object) -> bool:
     if not isinstance(given, bool):
         raise InputError(f"{name} must be true or false; got {given!r}.")
     return given
 
 
-def _mesh(given: Any) -> Config:
+def _mesh(given: str | list[float]) -> Unchecked:
     if isinstance(given, str):
         try:
             given = [float(word) for word in decoded(Path(given).read_bytes()).split()]
@@ -90,7 +99,7 @@ def _mesh(given: Any) -> Config:
     return {"times": [float(time) for time in given], "n": [mesh.n], "T": mesh.T}
 
 
-def _checked(raw: Config) -> Config:
+def _checked(raw: Unchecked) -> Config:
     for key in raw:
         one_of("setting", key, keys())
     if missing := [key for key in keys() if key not in raw]:
@@ -99,9 +108,8 @@ def _checked(raw: Config) -> Config:
     if raw["integrand"] is not None:
         own = raw["integrand"]
         raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
-    config: Any = OmegaConf.to_container(
-        OmegaConf.create({**raw, "panels": None, "claims": None}), resolve=True, throw_on_missing=True
-    )
+    unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
+    config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
     config |= {
         "task": one_of("task", config["task"], options("task")),
         "n": sorted({whole("n", n, 1, MAX_STEPS) for n in _listed("n", config["n"])}),
@@ -131,30 +139,30 @@ def _checked(raw: Config) -> Config:
         _flag(f"{side}.increments", config[side].get("increments", False))
         if "delta" in config[side]:
             config[side]["delta"] = _levels(f"{side}.delta", config[side]["delta"])
-    return config
+    return cast(Config, config)
 
 
 def checked(composed: DictConfig) -> Config:
     """The settings as plain data. Each of `panels` is the whole config with that panel's changes made."""
     try:
-        return _with_panels(OmegaConf.to_container(composed))
+        return _with_panels(cast(Unchecked, OmegaConf.to_container(composed)))
     except OmegaConfBaseException as error:
         raise InputError(f"The setting {error.full_key} has no value: {str(error).splitlines()[0]}.") from None
 
 
-def _with_panels(raw: Any) -> Config:
+def _with_panels(raw: Unchecked) -> Config:
     config = _checked(raw)
     if (panels := raw["panels"]) is not None:
         if not isinstance(panels, list) or not panels or not all(isinstance(panel, dict) for panel in panels):
             raise InputError(f"panels must be a list of settings, such as [{{noise_x: absolute}}]; got {panels!r}.")
-        config["panels"] = [_checked({**raw, "title": None, **panel}) for panel in panels]
-        if any(each["task"] == "plan" for each in (config, *config["panels"])):
+        config["panels"] = whole_panels = [_checked({**raw, "title": None, **panel}) for panel in panels]
+        if any(each["task"] == "plan" for each in (config, *whole_panels)):
             raise InputError("task=plan takes no panels. Sweep it with -m.")
     config["claims"] = raw["claims"]
     return config
 
 
-def noise_pairs(config: Config) -> list[tuple[Config, Config]]:
+def noise_pairs(config: Config) -> list[tuple[Spec, Spec]]:
     """One pair of noises for each curve. Equal lists of levels go hand in hand; different ones give all pairs."""
     x, w = config["noise_x"], config["noise_w"]
     xs, ws = (

@@ -10,11 +10,13 @@ from typing import Any
 
 from ito_noise import noise
 from ito_noise._checks import InputError, one_of
+from ito_noise._disturbance import Noise
+from ito_noise.storage.schema import Spec
 
 _RESERVED = ("name", "_target_", "_partial_", "plus", "increments")
 
 
-def import_path(target: Any) -> str:
+def import_path(target: object) -> str:
     """module.name, module:name and folder/file.py:name, as module:name or module.name."""
     path = re.sub(r"\.py(?=:)", "", str(target)).removeprefix("./").replace("/", ".")
     if not re.fullmatch(r"[^\W\d]\w*([.:][^\W\d]\w*)+", path) or path.count(":") > 1 or path.endswith(".py"):
@@ -22,7 +24,7 @@ def import_path(target: Any) -> str:
     return path
 
 
-def locate(target: Any) -> Any:
+def locate(target: object) -> Any:
     path = import_path(target)
     # Python reuses a .pyc if the source has the same size and second, which a quick edit can leave it.
     before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -48,7 +50,7 @@ def locate(target: Any) -> Any:
         sys.dont_write_bytecode = before
 
 
-def build(spec: Any) -> Any:
+def build(spec: object) -> Any:
     """A class or a factory is called with the other keys. Any other function is given them as keywords."""
     if isinstance(spec, list):
         return [build(item) for item in spec]
@@ -74,7 +76,7 @@ def build(spec: Any) -> Any:
     return functools.partial(target, **keywords) if keywords else target
 
 
-def build_noise(spec: Any) -> Any:
+def build_noise(spec: Spec) -> object:
     """With what `plus` adds to it. A part whose level is the run's list of levels follows the first part's."""
     if "_target_" not in spec:
         return None
@@ -82,13 +84,13 @@ def build_noise(spec: Any) -> Any:
     for part in spec.get("plus") or ():
         follows = isinstance(part.get("delta"), list) and "delta" in spec
         if (more := build_noise({**part, "delta": spec["delta"]} if follows else part)) is not None:
-            if not all(isinstance(each, noise._Noise) for each in (result, more)):
+            if not all(isinstance(each, Noise) for each in (result, more)):
                 raise InputError("plus adds the noises of ito_noise.noise; wrap a function of your own in Analytic.")
             result += more
     return noise.Increments(result) if spec.get("increments") else result
 
 
-def targets(spec: Any) -> list[str]:
+def targets(spec: object) -> list[str]:
     """Every import path in a config."""
     if isinstance(spec, dict):
         own = [import_path(spec["_target_"])] if "_target_" in spec else []

@@ -7,14 +7,14 @@ read UTF-16, and lets `problem: wiener` in a file win over the command line.
 import re
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import InputError, one_of
-from ito_noise.app.config.settings import GROUPS, decoded, packaged
+from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, packaged
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")
@@ -26,14 +26,14 @@ _PATTERNS = (
 )
 
 
-def _parsed(text: str, origin: Path) -> dict[Any, Any]:
+def _parsed(text: str, origin: Path) -> Unchecked:
     try:
         content = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
         raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict) or not isinstance(content.get("defaults", []), list):
         raise InputError(f"{origin} must hold `key: value` lines, and a list if it has `defaults`.")
-    return content
+    return cast(Unchecked, content)
 
 
 def _whole_run(text: str, origin: Path, primary: bool) -> str:

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import cast
 
 import numpy as np
 
 from ito_noise._checks import InputError, one_of, real, whole
 from ito_noise.analysis.intervals import UNKNOWN, Estimate
+from ito_noise.storage.schema import Curve, Verdict
 
-Curve = dict[str, Any]
 _MEASURES = ("order", "growth", "floor", "error", "last error", "least error", "largest error")
 
 
@@ -20,11 +20,11 @@ class Claim:
     measure: str
     between: Sequence[float | None]
     curves: Sequence[Sequence[int]]  # (panel, place in the panel) of each curve that it is about
-    over: Any = None  # the divisor: "delta" for δ₁ + δ₂, or a curve, whose same measure it is
+    over: str | Sequence[int] | None = None  # the divisor: "delta" for δ₁ + δ₂, or a curve, whose same measure it is
     at: int | None = None  # the n of the measure "error"
 
 
-def _claim(given: Any, sizes: Sequence[int]) -> Claim:
+def _claim(given: object, sizes: Sequence[int]) -> Claim:
     keys = [each.name for each in fields(Claim)]
     if not isinstance(given, dict) or {one_of("key of a claim", key, keys) for key in given} | {"over", "at"} != set(
         keys
@@ -33,7 +33,7 @@ def _claim(given: Any, sizes: Sequence[int]) -> Claim:
     claim = Claim(**given)
     one_of("measure", claim.measure, _MEASURES)
     try:
-        for panel, place in [*claim.curves, *([] if claim.over in (None, "delta") else [claim.over])]:
+        for panel, place in [*claim.curves, *([] if claim.over in (None, "delta") else [given["over"]])]:
             whole("A claim's curve", place, 0, sizes[whole("A claim's panel", panel, 0, len(sizes) - 1)] - 1)
         _, _ = (end is None or real("between", end) for end in claim.between)
     except InputError:
@@ -45,7 +45,7 @@ def _claim(given: Any, sizes: Sequence[int]) -> Claim:
     return claim
 
 
-def checked(given: Any, sizes: Sequence[int]) -> list[Claim]:
+def checked(given: object, sizes: Sequence[int]) -> list[Claim]:
     """sizes is the number of curves in each panel."""
     return [_claim(each, sizes) for each in (given if isinstance(given, list) else [given] if given else [])]
 
@@ -55,9 +55,10 @@ def _measured(curve: Curve, claim: Claim) -> Estimate:
     if measure == "error" and claim.at not in curve["n"]:
         return UNKNOWN
     if not measure.endswith("error"):
-        return Estimate(**curve[measure]) if curve[measure] else UNKNOWN
+        found = {"order": curve["order"], "growth": curve["growth"], "floor": curve["floor"]}[measure]
+        return Estimate(**found) if found else UNKNOWN
     places = {"last error": -1, "least error": np.argmin(curve["error"]), "largest error": np.argmax(curve["error"])}
-    j = curve["n"].index(claim.at) if measure == "error" else places[measure]
+    j = curve["n"].index(claim.at or 0) if measure == "error" else cast(int, places[measure])
     return Estimate(curve["error"][j], curve["low"][j], curve["high"][j])
 
 
@@ -67,13 +68,13 @@ def _ratio(a: Estimate, b: Estimate) -> Estimate:
     return Estimate(*(top / bottom if bottom else math.nan for top, bottom in pairs))
 
 
-def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[dict[str, Any]]:
+def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[Verdict]:
     """A claim held if the value is in its range, and failed if the whole interval is outside."""
 
     def curve_at(panel: int, place: int) -> Curve:
         return [curve for curve in curves if curve["panel"] == panel][int(place)]
 
-    rows = []
+    rows: list[Verdict] = []
     for claim in claims:
         low, high = (
             limit if end is None else end for end, limit in zip(claim.between, (-math.inf, math.inf), strict=True)
@@ -86,7 +87,7 @@ def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[dict[str, A
                     f"{measure} / (δ₁ + δ₂)",
                 )
             elif claim.over is not None:
-                other = curve_at(*claim.over)
+                other = curve_at(*map(int, claim.over))
                 found, measure = _ratio(found, _measured(other, claim)), f"{measure} / that of {other['label']}"
             verdict = (
                 "held"
@@ -97,6 +98,7 @@ def judged(claims: Sequence[Claim], curves: Sequence[Curve]) -> list[dict[str, A
             )
             rows.append({
                 "says": str(claim.says), "curve": f"{curve['title'] or curve['problem']}: {curve['label']}",
-                "measure": measure, "measured": asdict(found), "between": list(claim.between), "verdict": verdict,
+                "measure": measure, "measured": {"value": found.value, "low": found.low, "high": found.high},
+                "between": list(claim.between), "verdict": verdict,
             })  # fmt: skip
     return rows

@@ -5,12 +5,17 @@ import json
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TypedDict
 
 from ito_noise._checks import InputError
 from ito_noise.app.jobs import fingerprints, folders
 from ito_noise.storage import files
 
-Failure = dict[str, str]
+
+class Failure(TypedDict):
+    job: str
+    launch: str
+    reason: str
 
 
 @contextlib.contextmanager
@@ -39,11 +44,13 @@ def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> It
 
 
 def found(folder: Path) -> list[Failure]:
-    failures = []
+    failures: list[Failure] = []
     for path in folder.glob("**/failures/*.json"):
         try:
             failure = json.loads(path.read_bytes())
-            failures.append({key: str(failure[key]) for key in ("job", "launch", "reason")})
+            failures.append(
+                Failure(job=str(failure["job"]), launch=str(failure["launch"]), reason=str(failure["reason"]))
+            )
         except (OSError, ValueError, LookupError, TypeError):
             failures.append({"job": path.name, "launch": "", "reason": "Its note cannot be read."})
     return sorted(failures, key=lambda failure: failure["job"])

@@ -10,13 +10,12 @@ import sys
 import sysconfig
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
 
 import ito_noise
 from ito_noise.app.config.targets import targets
 
 
-def digest(data: Any) -> str:
+def digest(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True, default=repr).encode()).hexdigest()
 
 
@@ -60,7 +59,7 @@ def _installed(path: Path) -> bool:
     )
 
 
-def user_code(config: Any) -> dict[str, str]:
+def user_code(config: object) -> dict[str, str]:
     """Hashes of the modules that a config names, and of those that they import other than installed libraries."""
     named = targets(config)
     own, waiting, hashes = {re.split("[.:]", name)[0] for name in named} - {"torch"}, named, {}
@@ -75,5 +74,5 @@ def user_code(config: Any) -> dict[str, str]:
     return hashes
 
 
-def fingerprint(config: Any) -> str:
+def fingerprint(config: object) -> str:
     return digest([config, user_code(config), ito_noise.__version__])

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ito_noise._checks import InputError
 from ito_noise.storage import files as stored
-from ito_noise.storage.files import Results
+from ito_noise.storage.schema import Results
 
 _LEAST_ROOM = 5_000_000  # bytes; a run leaves well under one megabyte
 
@@ -67,10 +67,12 @@ def publishing(root: Path, folder: Path, fingerprint: str) -> Iterator[Path]:
         if folder != root:
             for stale in folder.glob("events.out.tfevents.*"):
                 stale.unlink(missing_ok=True)
-        for file in sorted(scratch.iterdir(), key=lambda file: file.name == "results.json"):
+            shutil.rmtree(folder / "curves", ignore_errors=True)
+        for file in sorted(filter(Path.is_file, scratch.rglob("*")), key=lambda file: file.name == "results.json"):
             with file.open("rb+") as opened:
                 os.fsync(opened.fileno())
-            file.replace(folder / file.name)
+            (target := folder / file.relative_to(scratch)).parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)
     except FileNotFoundError:
         if not (folder / "results.json").exists():  # otherwise a twin of this job has just finished
             raise

@@ -8,20 +8,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ito_noise._checks import InputError
+from ito_noise._types import Group
 from ito_noise.app.config import settings as configs
 from ito_noise.app.jobs import failure_log, fingerprints, folders, reference_cache
 from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation, device_of
 from ito_noise.app.views import console, html_report
-from ito_noise.backends.engine import checked_device
+from ito_noise.model.settings import checked_device
 from ito_noise.storage import files as stored
-from ito_noise.storage.files import Results
+from ito_noise.storage import table
+from ito_noise.storage.schema import Config, Results
 
 
 def rank() -> int | None:
@@ -30,7 +32,7 @@ def rank() -> int | None:
 
 
 @contextmanager
-def _ranks(config: configs.Config) -> Iterator[Any]:
+def _ranks(config: Config) -> Iterator[Group]:
     if rank() is None:
         yield None
         return
@@ -58,7 +60,7 @@ class Launch:
             importlib.invalidate_caches()
         hydra = HydraConfig.get()
         root = Path(hydra.runtime.output_dir)
-        overrides: Any = OmegaConf.to_container(hydra.overrides.task)  # as typed, with nothing resolved
+        overrides = cast(list[str], OmegaConf.to_container(hydra.overrides.task))  # as typed, with nothing resolved
         name = ",".join(item.lstrip("+") for item in overrides if item.partition("=")[0].lstrip("+") in self.swept)
         try:
             if self.sweep is None:
@@ -76,7 +78,7 @@ class Launch:
                 folders.remove_if_empty(root)
 
 
-def _job(computation: Computation, root: Path, folder_name: str | None, name: str, group: Any = None) -> None:
+def _job(computation: Computation, root: Path, folder_name: str | None, name: str, group: Group = None) -> None:
     fingerprint = fingerprints.fingerprint(computation.config)
     folder, results = folders.place(root, folder_name, fingerprint)
     finished = [results is not None]
@@ -91,13 +93,15 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
     else:
         folders.check_writable(root)
         with console.progress():
-            results = stored.strict({**computation.run(), "name": name, "fingerprint": fingerprint})
+            results = stored.strict(computation.run(name, fingerprint))
         print(console.table(results), flush=True)
         try:
             _store(results, root, folder)
         except OSError as error:
             raise folders.disk_error(folder, error) from None
         print(f"Results: {folder}", flush=True)
+        if folder_name is None and name == root.name:  # a sweep says it once, at its end
+            print(console.how_to_open(folder), flush=True)
     for curve in results["curves"]:
         if "not finite" in curve["status"]:
             raise InputError(next(note for note in curve["notes"] if "not finite" in note))
@@ -108,7 +112,7 @@ def _store(results: Results, root: Path, folder: Path) -> None:
 
     with folders.publishing(root, folder, results["fingerprint"]) as scratch:
         (scratch / "results.json").write_bytes(stored.as_json(results).encode())
-        (scratch / "results.csv").write_bytes(stored.as_csv([results]).encode())
+        (scratch / "results.csv").write_bytes(table.as_csv([results]).encode())
         (scratch / "config.yaml").write_bytes(OmegaConf.to_yaml(results["config"]).encode())
         try:
             images = figures.render([results], results["config"]["title"])

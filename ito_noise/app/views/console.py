@@ -3,17 +3,19 @@
 import datetime
 import io
 import math
+import shlex
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
 
 from tqdm import tqdm
 
 from ito_noise import _progress
-from ito_noise.storage.files import Results
+from ito_noise.storage.schema import Curve, Interval, Results, Verdict
 
+DASHBOARD = "http://localhost:6006/?smoothing=0#timeseries"
 _LONG_JOB = 60  # seconds
 
 
@@ -59,11 +61,16 @@ def tolerate_any_encoding() -> None:
         sys.stdout.reconfigure(errors="replace")
 
 
+def how_to_open(folder: Path) -> str:
+    """TensorBoard smooths curves unless told not to, which would change their slope."""
+    return f"Dashboard: tensorboard --logdir {shlex.quote(str(folder))}  and open  {DASHBOARD}"
+
+
 def number(value: float | None, digits: int = 4) -> str:
     return "n/a" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
-def estimate(given: dict[str, Any] | None) -> str:
+def estimate(given: Interval | None) -> str:
     if given is None or given["value"] is None:
         return "n/a"
     return f"{number(given['value'], 3)} [{number(given['low'], 3)}, {number(given['high'], 3)}]"
@@ -74,8 +81,8 @@ def aligned(table: list[list[str]]) -> list[str]:
     return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
 
 
-def _point(curve: dict[str, Any], j: int) -> str:
-    error, low, high, status = (curve[key][j] for key in ("error", "low", "high", "status"))
+def _point(curve: Curve, j: int) -> str:
+    error, low, high, status = curve["error"][j], curve["low"][j], curve["high"][j], curve["status"][j]
     if status == "unresolved":
         return f"unresolved, < {number(high, 2)}"
     return status if error is None else f"{number(error)} [{number(low, 3)}, {number(high, 3)}]"
@@ -83,7 +90,7 @@ def _point(curve: dict[str, Any], j: int) -> str:
 
 def plan_rows(results: Results) -> list[list[str]]:
     rows = [["format", "verdict", "n", "paths", "error", "bits stored"]]
-    for choice in (curve["choice"] for curve in results["curves"]):
+    for choice in filter(None, (curve["choice"] for curve in results["curves"])):
         reachable = choice["status"] == "reachable"
         rows.append([
             choice["format"], "cheapest" if choice["best"] else choice["status"], f"{choice['n']:,}",
@@ -97,7 +104,7 @@ def _range(low: float | None, high: float | None) -> str:
     return f"at most {high}" if low is None else f"at least {low}" if high is None else f"{low} to {high}"
 
 
-def claim_rows(claims: Sequence[dict[str, Any]]) -> list[list[str]]:
+def claim_rows(claims: Sequence[Verdict]) -> list[list[str]]:
     return [["claim", "curve", "measure", "measured", "claimed", "verdict"]] + [
         [
             each["says"],
@@ -111,11 +118,11 @@ def claim_rows(claims: Sequence[dict[str, Any]]) -> list[list[str]]:
     ]
 
 
-def tally(claims: Sequence[dict[str, Any]]) -> str:
+def tally(claims: Sequence[Verdict]) -> str:
     return f"{sum(claim['verdict'] == 'held' for claim in claims)} of {len(claims)} claims held."
 
 
-def _curve_lines(curves: list[dict[str, Any]], where: str) -> list[str]:
+def _curve_lines(curves: list[Curve], where: str) -> list[str]:
     """A row for each n and a column for each curve."""
     first = curves[0]
     lines = [f"{first['title'] or first['problem']}: {first['task']} error [95% interval], {where}"]
@@ -128,7 +135,8 @@ def _curve_lines(curves: list[dict[str, Any]], where: str) -> list[str]:
 
 
 def table(results: Results) -> str:
-    config, where, lines = results["config"], f"{results['backend']} back end on {results['device']}", []
+    config, where = results["config"], f"{results['backend']} back end on {results['device']}"
+    lines: list[str] = []
     if claims := results["claims"]:  # an experiment has too many curves to print
         missed = [": ".join(row) for row in claim_rows([each for each in claims if each["verdict"] != "held"])[1:]]
         return "\n  ".join([f"{config['title'] or results['name']}: {tally(claims)}", *missed])

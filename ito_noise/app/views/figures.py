@@ -5,7 +5,6 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -16,9 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from ito_noise.app.views.console import number
-from ito_noise.storage.files import Results, panel_config
+from ito_noise.storage.schema import Bound, Config, Curve, Results, panel_config
 
-Curve = dict[str, Any]
 _MARKERS = "osD^PXp*<>"
 _MOST_LABELS = 12
 _GREY = "0.35"
@@ -43,7 +41,7 @@ def _text(text: str, width: int, lines: int = 1) -> str:
     return textwrap.fill(text, width).replace("$", r"\$")
 
 
-def _quantity(config: dict[str, Any]) -> str:
+def _quantity(config: Config) -> str:
     if config["task"] != "strong" and "_target_" in config["payoff"]:
         return r"weak error  $|\mathrm{E}\,f(A_n) - \mathrm{E}\,f(I)|$"
     return rf"strong error  $\Vert I - A_n \Vert_{{{config['r']:g}}}$"
@@ -51,8 +49,8 @@ def _quantity(config: dict[str, Any]) -> str:
 
 def _panels(runs: Sequence[Results]) -> list[Panel]:
     """One for each title, or failing that for each problem and panel of the config."""
-    found: dict[tuple[Any, ...], Panel] = {}
-    names: dict[tuple[Any, ...], list[str]] = {}
+    found: dict[tuple[str, str, float | None, str | int], Panel] = {}
+    names: dict[tuple[str, str, float | None, str | int], list[str]] = {}
     for results in runs:
         for curve in results["curves"]:
             config = panel_config(results, curve)
@@ -62,7 +60,7 @@ def _panels(runs: Sequence[Results]) -> list[Panel]:
                 config["tolerance"],
                 curve["title"] or curve["panel"],
             )
-            found.setdefault(key, Panel(*key[:3])).curves.append(dict(curve))
+            found.setdefault(key, Panel(*key[:3])).curves.append(curve.copy())
             names.setdefault(key, []).append(results["name"])
     for key, panel in found.items():
         if len({curve["label"] for curve in panel.curves}) < len(panel.curves) and len(set(names[key])) > 1:
@@ -78,17 +76,17 @@ def _numbers(values: Sequence[float | None]) -> np.ndarray:
     return np.array([value if value else np.nan for value in values], dtype=float)
 
 
-def _has_bound(curve: Curve) -> bool:
-    return bool(curve["bound"] and (curve["delta_x"] or curve["delta_w"]))
+def _bound(curve: Curve) -> Bound | None:
+    return curve["bound"] if curve["delta_x"] or curve["delta_w"] else None
 
 
 def _caption(curve: Curve) -> str:
     order, choice, about = curve["order"], curve["choice"], []
     if order["value"] is not None:
         about.append(f"order {order['value']:.2f} ± {order['high'] - order['value']:.2f}")
-    if "floor" in curve["status"]:
+    if "floor" in curve["status"] and curve["floor"]:
         about.append(f"floor {curve['floor']['value']:.2g}")
-    if "rising" in curve["status"]:
+    if "rising" in curve["status"] and curve["growth"]:
         about.append(f"best n {curve['best_n']}, growth {number(curve['growth']['value'], 2)}")
     if choice and choice["status"] == "reachable":
         about.append(f"n = {choice['n']:,}" + ", the cheapest" * choice["best"])
@@ -98,7 +96,7 @@ def _caption(curve: Curve) -> str:
     return _text(curve["label"], 92 - len(findings)) + findings
 
 
-def _draw_curve(axes: Axes, curve: Curve, colour: Any, marker: str) -> Line2D:
+def _draw_curve(axes: Axes, curve: Curve, colour: tuple[float, float, float], marker: str) -> Line2D:
     n, clear = np.array(curve["n"]), np.array(curve["status"]) != "unresolved"
     error, high = _numbers(curve["error"]), _numbers(curve["high"])
     low = np.fmax(_numbers(curve["low"]), axes.get_ylim()[0])  # an interval from zero runs off the axes
@@ -106,8 +104,8 @@ def _draw_curve(axes: Axes, curve: Curve, colour: Any, marker: str) -> Line2D:
     axes.fill_between(n, low, high, where=list(clear), color=colour, alpha=0.15, linewidth=0)
     axes.vlines(n[clear], low[clear], high[clear], color=colour, alpha=0.4, linewidth=0.8)
     axes.plot(n[~clear], high[~clear], "v", color=colour, markerfacecolor="none", markersize=6)
-    if _has_bound(curve):
-        axes.plot(n, curve["bound"]["values"], ":", color=colour, linewidth=1.1)
+    if bound := _bound(curve):
+        axes.plot(n, bound["values"], ":", color=colour, linewidth=1.1)
     line.set_label(_caption(curve))
     return line
 
@@ -146,7 +144,7 @@ def _guides(axes: Axes, panel: Panel) -> list[Line2D]:
         lines.append(axes.axhline(panel.tolerance, color="black", lw=1.2, label=f"tolerance {panel.tolerance:g}"))
     if any("unresolved" in curve["status"] for curve in panel.curves):
         lines.append(Line2D([], [], ls="", marker="v", color=_GREY, mfc="none", label="unresolved: an upper bound"))
-    if cases := ", ".join(sorted({curve["bound"]["case"] for curve in panel.curves if _has_bound(curve)})):
+    if cases := ", ".join(sorted({bound["case"] for bound in map(_bound, panel.curves) if bound})):
         lines.append(Line2D([], [], ls=":", color=_GREY, label=f"the shape of Theorem 1({cases}), constants fitted"))
     return lines
 

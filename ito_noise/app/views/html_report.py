@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 
 from ito_noise.app.views import console
-from ito_noise.storage.files import Results
+from ito_noise.storage.schema import Results
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 76em; margin: 2em auto; padding: 0 1em; color: #222 }

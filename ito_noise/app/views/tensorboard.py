@@ -1,17 +1,19 @@
-"""TensorBoard events for one run: the curves, the figure and the hyperparameters, all in the run's own folder."""
+"""TensorBoard events for one job: the curves, the figure and the hyperparameters."""
 
 import io
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ito_noise.storage.files import Results, rows
+from ito_noise.storage.schema import Cell, Curve, Results
+from ito_noise.storage.table import rows
+
+_FOUND = ("error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
 
 
 def _scale(results: Results) -> int:
@@ -22,49 +24,35 @@ def _scale(results: Results) -> int:
     return scale
 
 
-def _hyperparameters(results: Results) -> dict[str, Any]:
+def _hyperparameters(results: Results) -> dict[str, Cell]:
     """The settings in the table's columns; one that differs between the curves is listed as text."""
-    values: dict[str, dict[Any, None]] = {}
+    values: dict[str, dict[Cell, None]] = {}
     for row in rows(results):
         for key, value in row.items():
-            if key not in (
-                "error",
-                "low",
-                "high",
-                "status",
-                "label",
-                "panel",
-                "run",
-                "floor",
-                "best_n",
-            ) and not key.startswith("order"):
+            if key not in _FOUND and not key.startswith("order"):
                 values.setdefault(key, {})[value] = None
-    settings = {"n_max": max(values.pop("n")), "backend": results["backend"]}
+    settings: dict[str, Cell] = {"n_max": max(int(n or 0) for n in values.pop("n")), "backend": results["backend"]}
     for key, seen in values.items():
         only = next(iter(seen))
         settings[key] = only if len(seen) == 1 and only is not None else ", ".join(map(str, seen))
     return settings
 
 
+def _draw(writer: SummaryWriter, tag: str, curve: Curve, scale: int) -> None:
+    for n, error, status in zip(curve["n"], curve["error"], curve["status"], strict=True):
+        if error and status != "unresolved":
+            writer.add_scalar(tag, math.log2(error), round(scale * math.log2(n)))
+
+
 def write(folder: Path, results: Results, png: bytes) -> None:
     curves, scale = results["curves"], _scale(results)
     family = "log2_error" if scale == 1000 else f"log2_error_at_{scale}_log2_n"
-    # A run of one curve always uses the same tag, so that the runs of a sweep share a chart.
-    tags = (
-        [family]
-        if len(curves) == 1
-        else [
-            f"{family}/{place:02}_{re.sub(r'[^A-Za-z0-9.-]+', '_', curve['label'])}"
-            for place, curve in enumerate(curves)
-        ]
-    )
+    # A job of one curve always uses the same tags, so that the jobs of a sweep share a chart.
+    names = [f"/{i:02}_{re.sub(r'[^A-Za-z0-9.-]+', '_', each['label'])[:80]}" for i, each in enumerate(curves)]
+    names = names if len(curves) > 1 else [""]
     with SummaryWriter(str(folder)) as writer:
-        for tag, curve in zip(tags, curves, strict=True):
-            for n, error, status in zip(curve["n"], curve["error"], curve["status"], strict=True):
-                if error and status != "unresolved":
-                    writer.add_scalar(tag, math.log2(error), round(scale * math.log2(n)))
-        if len(curves) > 1:
-            writer.add_custom_scalars({"error": {f"log2 error against {scale} log2 n": ["Multiline", [f"^{family}/"]]}})
+        for name, curve in zip(names, curves, strict=True):
+            _draw(writer, family + name, curve, scale)
         writer.add_image("error_against_n", np.uint8(255 * imread(io.BytesIO(png))[..., :3]), dataformats="HWC")
 
         # add_hparams would open a second run beside this one. The experiment summary is left out too: TensorBoard
@@ -72,8 +60,12 @@ def write(folder: Path, results: Results, png: bytes) -> None:
         _, start, end = hparams(_hyperparameters(results), {})
         assert writer.file_writer is not None
         writer.file_writer.add_summary(start)
-        for place, curve in enumerate(curves):
-            for name, value in (("order", curve["order"]["value"]), ("last_error", curve["error"][-1])):
-                tag = name if len(curves) == 1 else f"{name}/{tags[place].partition('/')[2]}"
-                writer.add_scalar(tag, math.nan if value is None else value, 0)
+        for name, curve in zip(names, curves, strict=True):
+            for tag, value in (("order", curve["order"]["value"]), ("last_error", curve["error"][-1])):
+                writer.add_scalar(tag + name, math.nan if value is None else value, 0)
         writer.file_writer.add_summary(end)
+    # TensorBoard gives a colour to each folder, so each of several curves gets one, and they share a chart.
+    for name, curve in zip(names, curves, strict=True):
+        if name:
+            with SummaryWriter(str(folder / f"curves{name}")) as writer:
+                _draw(writer, f"all_curves/{family}", curve, scale)

@@ -6,11 +6,10 @@ registers of whatever CPU it compiles for.
 
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
-from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value
+from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value, Variable
 from ito_noise.paths.philox import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD
 
 ENTRY = "ito_noise_kernel"
@@ -274,12 +273,12 @@ class LLVMEmitter(Emitter):
         yield
         self.body += [f"  br label %{back or after}", f"{after}:"]
 
-    def when(self, condition: Value) -> Any:
+    def when(self, condition: Value) -> AbstractContextManager[None]:
         # Every `when` in the kernel guards something rare, and registers should go to the common path.
         expected = self._call("llvm.expect.i1", "i1", [self.typed(condition), "i1 false"])
         return self._branch(Value(self, expected, "bool", False), None)
 
-    def repeat(self, condition: Any) -> Any:
+    def repeat(self, condition: Variable) -> AbstractContextManager[None]:
         top = self._name("top")
         self.body += [f"  br label %{top}", f"{top}:"]
         return self._branch(condition.get(), top)

@@ -6,7 +6,6 @@ import importlib.metadata
 import os
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -14,7 +13,9 @@ import torch
 from torch import Tensor
 
 from ito_noise.backends.cpu import cache, threads
+from ito_noise.backends.cpu.numba_internals import object_code
 from ito_noise.backends.cpu.printer import ENTRY, LLVMEmitter, Processor
+from ito_noise.backends.outcome import Arguments
 from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
 
@@ -37,27 +38,6 @@ def processor() -> Processor:
     return Processor(name or llvm.get_host_cpu_name(), features)
 
 
-def compiled(source: str) -> Any:
-    """Numba's code library for this IR, optimised and compiled."""
-    from numba.core.codegen import JITCPUCodegen
-    from numba.core.compiler_lock import global_compiler_lock
-
-    with global_compiler_lock:
-        codegen = JITCPUCodegen("ito_noise")
-        library = codegen.create_library(ENTRY)
-        library.enable_object_caching()
-        module = llvm.parse_assembly(source)
-        module.name, module.triple, module.data_layout = ENTRY, llvm.get_process_triple(), str(codegen.target_data)
-        library.add_llvm_module(module)
-        library.finalize()
-        return library
-
-
-def _object_code(source: str) -> bytes:
-    _, _, (code, _) = compiled(source).serialize_using_object_code()
-    return code
-
-
 @functools.cache
 def _versions() -> str:
     return f"{llvm.get_process_triple()} numba {importlib.metadata.version('numba')} llvmlite {llvmlite.__version__}"
@@ -72,7 +52,7 @@ class CPUKernel:
         write(k)
         self.lanes, self.arguments, self.source = k.lanes, list(k.arguments), k.source()
         with _lock:
-            code = cache.cached(_versions() + self.source, lambda: _object_code(self.source))
+            code = cache.cached(_versions() + self.source, lambda: object_code(self.source))
             # Loading needs llvmlite alone, which spares a warm start the import of Numba.
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
@@ -86,7 +66,7 @@ class CPUKernel:
         count = torch.get_num_threads()
         return 8 * count if count > 1 else 1
 
-    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None:
+    def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
         count = min(torch.get_num_threads(), tasks) if work > _SERIAL_WORK else 1
         given = {**arguments, "tasks": tasks, "grain": max(1, tasks // (32 * count))}
         values = [x.data_ptr() if isinstance(x := given[name], Tensor) else x for name in self.arguments]

@@ -8,14 +8,14 @@ import os
 import threading
 from collections.abc import Callable
 
-import torch
+from ito_noise._torch_internals import library_file
 
 _PAUSE_HARD = 2
 
 
 def _openmp() -> ctypes.CDLL | None:
     try:
-        library = ctypes.CDLL(torch._C.__file__)  # symbols are looked up in its dependencies too
+        library = ctypes.CDLL(library_file())  # symbols are looked up in its dependencies too
         library.GOMP_parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         library.GOMP_parallel.restype = None
         pause = library.omp_pause_resource_all

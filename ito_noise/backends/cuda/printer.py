@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
-from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value
+from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value, Variable
 
 ENTRY = "riemann_maruyama"
 _TYPES = {
@@ -152,10 +151,11 @@ class TritonEmitter(Emitter):
             self.line("pass")
         self._depth -= 1
 
-    def when(self, condition: Value) -> Any:
+    def when(self, condition: Value) -> AbstractContextManager[None]:
         return self._block(f"if {condition.text}:")
 
-    def repeat(self, condition: Any) -> Any:
+    def repeat(self, condition: Variable) -> AbstractContextManager[None]:
+        assert isinstance(condition, _Variable)
         return self._block(f"while {condition.name}:")
 
     @contextmanager

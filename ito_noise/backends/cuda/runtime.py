@@ -7,13 +7,14 @@ import linecache
 import tempfile
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import torch
 import triton
 import triton.language as tl
 
 from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
+from ito_noise.backends.outcome import Arguments
 from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
 
@@ -21,10 +22,11 @@ from ito_noise.kernel.program import Program
 _OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
 _POINTERS = {"f32": "*fp32", "f64": "*fp64", "i64": "*i64"}
 _WARPS_PER_MULTIPROCESSOR = 64  # two waves of the 32 one-warp programs that can be resident
+_Result = TypeVar("_Result")
 _lock = threading.Lock()
 
 
-def _despite_the_cache(compile: Callable[[], Any]) -> Any:
+def _despite_the_cache(compile: Callable[[], _Result]) -> _Result:
     """Triton gives up if its cache is read-only or holds a damaged entry. That should only cost a compile."""
     try:
         return compile()
@@ -45,7 +47,7 @@ class CUDAKernel:
         # Triton reads a kernel's source through inspect, which finds it in the line cache.
         name = f"<ito_noise kernel {hashlib.sha256(self.source.encode()).hexdigest()[:16]}>"
         linecache.cache[name] = (len(self.source), None, self.source.splitlines(keepends=True), name)
-        scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
+        scope: dict[str, object] = {"tl": tl, "__name__": __name__}
         exec(compile(self.source, name, "exec"), scope)
         integers = [name for name, type in self.arguments.items() if type is None]
         # Declared as 64-bit and never specialised, the integers cannot cause a second compile.
@@ -54,7 +56,7 @@ class CUDAKernel:
         self._compiled = False
         self._previous = threading.local()
 
-    def binary(self, capability: int) -> Any:
+    def binary(self, capability: int) -> "triton.compiler.CompiledKernel":
         """The kernel compiled ahead of time for sm_<capability>. This needs no GPU."""
         from triton.backends.compiler import GPUTarget
 
@@ -66,8 +68,10 @@ class CUDAKernel:
         count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
         return count * _WARPS_PER_MULTIPROCESSOR
 
-    def launch(self, tasks: int, work: int, arguments: dict[str, Any]) -> None:
-        device = arguments["carry"].device  # the CPU, under Triton's interpreter
+    def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
+        carry = arguments["carry"]
+        assert isinstance(carry, torch.Tensor)
+        device = carry.device  # the CPU, under Triton's interpreter
 
         def call() -> None:
             self._function[(tasks,)](*(arguments[name] for name in self.arguments), **_OPTIONS)

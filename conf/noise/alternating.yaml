@@ -4,3 +4,4 @@ delta: ${delta}
 decay: ${decay}
 alpha: 0.0
 plus: null
+on_w: {alpha: 0.5}

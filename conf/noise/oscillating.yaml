@@ -2,6 +2,6 @@ name: oscillating
 _target_: ito_noise.noise.Oscillating
 delta: ${delta}
 decay: ${decay}
-beta: 1.0
-increments: false  # true: on each increment, and not on the path
+beta: 0.0
 plus: null
+on_w: {beta: 1.0}

@@ -1,6 +1,0 @@
-name: ${.format}
-_target_: ito_noise.noise.Rounding
-format: bfloat16
-mode: ${rounding}
-saturate: true
-increments: false  # true: on each increment, and not on the path

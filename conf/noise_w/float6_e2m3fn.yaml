@@ -1,6 +1,0 @@
-name: ${.format}
-_target_: ito_noise.noise.Rounding
-format: float6_e2m3fn
-mode: ${rounding}
-saturate: true
-increments: false  # true: on each increment, and not on the path

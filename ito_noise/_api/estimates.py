@@ -1,0 +1,193 @@
+"""The functions that return a statistic of the paths."""
+
+from collections.abc import Iterable
+
+import torch
+
+from ito_noise import noise
+from ito_noise._api.arguments import explained
+from ito_noise._checks import warn
+from ito_noise._disturbance import NoiseLike
+from ito_noise._types import Device, Function, Group, Scalar, Times
+from ito_noise.analysis import means, planner, sampling
+from ito_noise.analysis.curves import ErrorCurve
+from ito_noise.analysis.intervals import Estimate
+from ito_noise.analysis.planner import Plan
+from ito_noise.analysis.study import Study, measure
+from ito_noise.model import integrand
+from ito_noise.model.noises import Noises
+from ito_noise.model.scheme import Scheme
+from ito_noise.model.settings import Settings
+from ito_noise.paths.mesh import Mesh, meshes
+
+
+@explained
+def expectation(
+    f: Function,
+    payoff: Function,
+    n: int | None = None,
+    paths: int = 2048,
+    *,
+    T: float | None = None,
+    times: Times | None = None,
+    seed: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    noise_sum: noise.Rounding | noise.Kahan | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    group: Group = None,
+) -> Estimate[Scalar]:
+    """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate`.
+
+    Args:
+
+    Returns:
+        An `Estimate`. Its 95% interval covers the error of sampling; `weak_error` measures the bias of n.
+
+    >>> second_moment = expectation(lambda t, w: w, lambda y: y * y, n=4, paths=10_000)
+    >>> second_moment.low < 3 / 8 < second_moment.high
+    True
+    """
+    mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, 0, seed, dtype, device, backend, group)
+    chosen = settings.paths
+    valued = sampling.checked_payoff(payoff, chosen)
+    noises = Noises.checked(noise_x, noise_w, noise_sum, T=mesh.T, paths=chosen)
+    scheme = Scheme(integrand.checked(f, mesh.T, chosen.dtype, chosen.device), noises)
+    estimate, cautions = means.sampled(scheme, valued, mesh, settings)
+    for caution in cautions:
+        warn(caution)
+    return estimate
+
+
+def _curve(study: Study, *noises: object) -> ErrorCurve:
+    (result,) = measure(study, [Noises.checked(*noises, T=study.meshes[0].T, paths=study.settings.paths)])
+    for caution in result.warnings:
+        warn(caution)
+    return result.curve
+
+
+@explained
+def strong_error(
+    f: Function,
+    n: int | Iterable[int] | None = None,
+    paths: int = 2048,
+    refine: int = 1000,
+    r: float = 2,
+    *,
+    T: float | None = None,
+    times: Times | None = None,
+    grading: float = 1.0,
+    seed: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    noise_sum: noise.Rounding | noise.Kahan | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    group: Group = None,
+) -> ErrorCurve:
+    """The error on single paths, ‖I − A_n‖_r = (E |I − A_n|^r)^(1/r), for each n.
+
+    I is the integrand's exact integral if it declares one. Otherwise it is the reference: the sum without noise, on
+    the same paths, over a much finer mesh.
+
+    Args:
+        n: the numbers of steps to compare, such as [4, 16, 64].
+
+    Returns:
+        An `ErrorCurve`, with a 95% interval for each n and the order of convergence.
+
+    >>> curve = strong_error(lambda t, w: w, n=[4, 16, 64], refine=100)
+    >>> round(curve.order.value, 1)
+    0.5
+    """
+    settings = Settings.checked(paths, 0, seed, dtype, device, backend, group)
+    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, r=r)
+    return _curve(study, noise_x, noise_w, noise_sum)
+
+
+@explained
+def weak_error(
+    f: Function,
+    payoff: Function,
+    n: int | Iterable[int] | None = None,
+    paths: int = 2048,
+    refine: int = 1000,
+    *,
+    T: float | None = None,
+    times: Times | None = None,
+    grading: float = 1.0,
+    seed: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    noise_sum: noise.Rounding | noise.Kahan | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    group: Group = None,
+) -> ErrorCurve:
+    """The bias of an expectation, |E payoff(A_n) − E payoff(I)|, for each n, with I as in `strong_error`.
+
+    Args:
+        n: the numbers of steps to compare, such as [4, 16, 64].
+
+    Returns:
+        An `ErrorCurve`. A point whose interval contains zero is "unresolved", and is left out of the order.
+
+    >>> curve = weak_error(lambda t, w: w, lambda y: y * y, n=[2, 4], paths=10**5, refine=50)
+    >>> round(curve.error[0], 1)
+    0.2
+    """
+    settings = Settings.checked(paths, 0, seed, dtype, device, backend, group)
+    sampling.checked_payoff(payoff, settings.paths)
+    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, payoff=payoff)
+    return _curve(study, noise_x, noise_w, noise_sum)
+
+
+@explained
+def plan(
+    f: Function,
+    tolerance: float,
+    payoff: Function | None = None,
+    *,
+    formats: Iterable[str | torch.dtype] | None = None,
+    stored: Iterable[str] = ("x", "w"),
+    mode: str = "nearest",
+    budget: float = planner.BUDGET,
+    r: float = 2,
+    T: float = 1.0,
+    seed: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    group: Group = None,
+) -> Plan:
+    """For exact information and each number format, the fewest steps that bring ‖I − A_n‖_r within a tolerance.
+
+    Args:
+        tolerance: the largest error that you accept.
+        payoff: if given, the tolerance is on the estimate of E payoff(I), and the paths are planned too.
+        formats: the names of the formats to try, as for `noise.Rounding`; all nine if None.
+        stored: what is rounded to the format, after noise_x and noise_w: any of "x", "w", "dw", and "sum" or "kahan".
+        mode: how it is rounded: "nearest", "toward_zero" or "stochastic".
+        budget: the most work to spend, in path-steps (paths × steps) of the fused kernel.
+
+    Returns:
+        A `Plan`, which maps "exact" and each format to a `Choice`. Its `best` stores the fewest bits.
+
+    >>> found = plan(lambda t, w: w, tolerance=0.2, formats=["float16", "float8_e4m3fn"])
+    >>> found.best.format, found["float16"].reachable
+    ('float8_e4m3fn', True)
+    """
+    settings = Settings.checked(1, 0, seed, dtype, device, backend, group)
+    study = Study.checked(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
+    noises = Noises.checked(noise_x, noise_w, T=study.meshes[0].T, paths=settings.paths)
+    search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
+    found = search.run()
+    for caution in search.cautions[found.best.format] if found.best else ():
+        warn(caution)
+    return found

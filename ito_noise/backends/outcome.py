@@ -1,0 +1,41 @@
+"""What every back end takes and gives."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Protocol
+
+from torch import Tensor
+
+from ito_noise.paths.philox import Paths
+from ito_noise.paths.walk import Window
+
+# What a run gives: the results at the end ("sum"), or at every node ("running"). Or, beside those at the end, it
+# records the drivers at chosen nodes ("record"), or reads them from such a record ("replay").
+Mode = Literal["sum", "running", "record", "replay"]
+# The source of paths for tensor code: from (paths, start, stop, position) to the drivers on those nodes.
+Walk = Callable[[Paths, int, int, Tensor], Window]
+
+
+Arguments = dict[str, Tensor | int]  # of a kernel, by name
+
+
+class Replay(NamedTuple):
+    """Drivers that a finer pass recorded, to be read in place of drawing them."""
+
+    record: Tensor  # (drivers, nodes, paths)
+    nodes: Tensor  # for each node of the mesh, its place in the record
+
+
+class Outcome(NamedTuple):
+    outputs: Tensor  # (outputs, paths), float64; along the way (outputs, paths, nodes)
+    record: Tensor  # (parts, nodes, paths)
+    position: Tensor
+    overflows: Tensor  # how many values overflowed their format
+
+
+class Engine(Protocol):
+    """A scheme on a mesh, ready to run."""
+
+    @property
+    def backend(self) -> str: ...
+
+    def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome: ...

@@ -1,0 +1,127 @@
+"""The steps of a scheme as tensors, for a batch of paths over a window of time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ito_noise._site import Site
+from ito_noise._types import Scalar
+from ito_noise.model.steps import Advance
+from ito_noise.paths import walk
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths, Purpose
+
+
+class TensorTrack:
+    """Its tensors are (paths, steps), with one more axis if it has components."""
+
+    end: Tensor  # (paths, components), with one component for a plain number
+
+    def nodes(self) -> Tensor:
+        """The values at all nodes of the window."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _nodes(self) -> Tensor:
+        return self.nodes()
+
+    @property
+    def before(self) -> Tensor:
+        return self._nodes[:, :-1]
+
+    @property
+    def after(self) -> Tensor:
+        return self._nodes[:, 1:]
+
+
+@dataclass
+class _States(TensorTrack):
+    history: Sequence[Tensor]
+    vector: bool
+
+    def __post_init__(self) -> None:
+        self.end = self.history[-1]
+
+    def nodes(self) -> Tensor:
+        return torch.stack(list(self.history), 1) if self.vector else torch.cat(list(self.history), -1)
+
+
+@dataclass
+class _Total(TensorTrack):
+    start: Tensor
+    term: Tensor
+
+    def __post_init__(self) -> None:
+        self.end = self.start + self.term.sum(-1, keepdim=True)
+
+    def nodes(self) -> Tensor:
+        return torch.cat([self.start, self.start + self.term.double().cumsum(-1)], -1).to(self.term.dtype)
+
+
+class TensorSteps:
+    """Tensors are (paths, steps), or (1, steps) for times. Inside a recurrence they have one step."""
+
+    def __init__(self, paths: Paths, mesh: Mesh, start: int, window: walk.Window, carried: Sequence[Tensor]) -> None:
+        self.paths, self.mesh, self.start, self.nodes = paths, mesh, start, window.values
+        self.stop = start + window.increments.shape[-1]
+        # A tensor is a sequence of its rows, which are then only made where they are needed.
+        self.values = cast(Sequence[Tensor], window.values[..., :-1])
+        self.increments = cast(Sequence[Tensor], window.increments)
+        self.overflows: list[Tensor] = []
+        self.carried: list[Tensor] = []  # for the next window, in the order in which they are asked for
+        self._resumed, self._times = iter(carried), mesh.times(start, self.stop, paths.device)[None]
+
+    def _resume(self, first: Scalar, dtype: torch.dtype) -> Tensor:
+        if self.start:
+            return next(self._resumed)
+        if not isinstance(first, Tensor):
+            return torch.full((self.paths.count, 1), first, dtype=dtype, device=self.paths.device)
+        return first.to(self.paths.device, dtype).expand(self.paths.count, first.shape[-1] if first.ndim else 1)
+
+    def lengths(self) -> Tensor:
+        return self.mesh.steps(self.start, self.stop, self.paths.device)[None].to(self.paths.dtype)
+
+    def site(self, purpose: Purpose, overflows: list[Tensor] | None = None) -> Site:
+        # A node of W takes the draw of the step that ends there.
+        times, first = (
+            (self._times, self.start - 1) if purpose == Purpose.NOISE_W else (self._times[:, :-1], self.start)
+        )
+        drawn: dict[int, Tensor] = {}
+
+        def draws(stream: int, normal: bool) -> Tensor:
+            if stream not in drawn:
+                drawn[stream] = self.paths.draws(first, self.stop, stream, purpose, normal)
+            return drawn[stream]
+
+        counted = self.overflows if overflows is None else overflows
+        return Site(times.to(self.paths.dtype), times, self.mesh.n, self.mesh.T, draws, counted)
+
+    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
+        like, site = self.nodes[0], self.site(Purpose.NOISE_W, [])
+        seen = observe(site, self.nodes.unbind())
+        self.overflows += [overflow[:, 1:] for overflow in site.overflows]  # the first node is the window before's
+        return [torch.as_tensor(x, dtype=like.dtype, device=like.device).expand_as(like).diff() for x in seen]
+
+    def recur(self, starts: Sequence[Scalar], advance: Advance, inputs: Sequence[Tensor]) -> Sequence[TensorTrack]:
+        whole, history = functools.cache(self.site), [[self._resume(first, self.paths.dtype) for first in starts]]
+
+        def site_at(i: int, purpose: Purpose) -> Site:
+            site = whole(purpose)
+            t, t64 = site.t[:, i : i + 1], site.t64[:, i : i + 1]
+            return Site(t, t64, site.n, site.T, lambda *key: site.draws(*key)[:, i : i + 1], site.overflows)
+
+        by_step = zip(*(each.unbind(1) if each.ndim > 2 else each.split(1, -1) for each in inputs), strict=True)
+        for i, now in enumerate(by_step):
+            history.append(list(advance(functools.partial(site_at, i), history[-1], now)))
+        self.carried += [state.clone() for state in history[-1]]  # a view would keep the whole window alive
+        columns = zip(zip(*history, strict=True), starts, strict=True)
+        return [_States(states, getattr(first, "ndim", 0) > 0) for states, first in columns]
+
+    def total(self, term: Tensor) -> TensorTrack:
+        track = _Total(self._resume(0.0, torch.float64), term)
+        self.carried.append(track.end)
+        return track

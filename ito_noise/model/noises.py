@@ -1,0 +1,92 @@
+"""The noises of a problem, checked, and sorted by where they act."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ito_noise import noise
+from ito_noise._checks import InputError
+from ito_noise._disturbance import Noise, NoiseLike, Shift
+from ito_noise._site import Site
+from ito_noise._types import Function
+from ito_noise.model import probe
+from ito_noise.paths.philox import Paths
+
+Parts = tuple[NoiseLike, ...]
+
+
+def _tried(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
+    probe.check_signature(function, name, ["t", "x"])
+    sample = [probe.sample_times(T, paths.dtype, paths.device), probe.sample_values(0, 1, paths.dtype, paths.device)]
+    return probe.elementwise(function, name, sample)
+
+
+def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
+    if given is None:
+        return ()
+    if isinstance(given, type) or not callable(given):
+        raise InputError(
+            f"{name} must be a noise, such as noise.Relative(0.01) or noise.Rounding('float16'); got {given!r}."
+        )
+    if not isinstance(given, Noise):
+        return (_tried(given, name, T, paths),)
+    kept: list[NoiseLike] = []
+    for part in given.terms():
+        if isinstance(part, Shift):
+            if any(size != 1 for size in getattr(part.delta, "shape", ())):
+                raise InputError(f"The delta of {name} must be a single number. Call once for each level.")
+            if isinstance(part.delta, int | float) and part.delta == 0:
+                continue
+        kept.append(replace(part, p=_tried(part.p, name, T, paths)) if isinstance(part, noise.Analytic) else part)
+    return tuple(kept)
+
+
+@dataclass(frozen=True)
+class Noises:
+    x: Parts = ()
+    w: Parts = ()
+    dw: Parts = ()
+    sum: noise.Rounding | noise.Kahan | None = None
+
+    @classmethod
+    def checked(cls, x: object, w: object, sum: object = None, *, T: float, paths: Paths) -> "Noises":
+        if not isinstance(sum, noise.Rounding | noise.Kahan | None):
+            raise InputError(f"noise_sum must be a noise.Rounding or a noise.Kahan; got {sum!r}.")
+        on_x, on_w = _parts(x, "noise_x", T, paths), _parts(w, "noise_w", T, paths)
+        if any(isinstance(part, noise.Increments) for part in on_x):
+            raise InputError("noise.Increments is for noise_w; X has no increments in the sum.")
+        inner = [part.noise for part in on_w if isinstance(part, noise.Increments)]
+        on_dw = tuple(part for each in inner for part in _parts(each, "noise_w", T, paths))
+        return cls(on_x, tuple(part for part in on_w if not isinstance(part, noise.Increments)), on_dw, sum)
+
+    @property
+    def parts(self) -> tuple[NoiseLike | noise.Kahan, ...]:
+        return (*self.x, *self.w, *self.dw, *([self.sum] if self.sum else []))
+
+    @property
+    def exact(self) -> bool:
+        return not self.parts
+
+    @property
+    def vanishing(self) -> bool:
+        return all(getattr(part, "decay", 0) for part in self.parts)
+
+    @property
+    def functions(self) -> list[probe.Elementwise]:
+        """Those that the user wrote."""
+        return [each for part in self.parts if isinstance(each := getattr(part, "p", part), probe.Elementwise)]
+
+    @property
+    def sum_parts(self) -> int:
+        """How many numbers `added` keeps: the sum, and under Kahan what rounding has taken from it."""
+        return 2 if isinstance(self.sum, noise.Kahan) else 1
+
+    def added(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
+        """A running sum plus a term, as noise_sum stores it."""
+        if not isinstance(self.sum, noise.Kahan):
+            return [kept[0] + term if self.sum is None else self.sum.applied(site, kept[0] + term)]
+        (total, lost), stored = kept, self.sum.rounding.applied
+        corrected = stored(site, term - lost)
+        following = stored(site, total + corrected)
+        return [following, stored(site, stored(site, following - total) - corrected)]

@@ -1,0 +1,89 @@
+"""The processes that drive a problem: how they are correlated, and how their increments are seen."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ito_noise._checks import InputError
+from ito_noise._disturbance import Shift, disturbed, shift_of
+from ito_noise._site import Site
+from ito_noise._types import Matrix, Scalar
+from ito_noise.drivers import Driver, Poisson, Wiener
+from ito_noise.model.noises import Noises, Parts
+from ito_noise.model.steps import Steps
+from ito_noise.paths.philox import Purpose
+from ito_noise.paths.poisson import MAX_JUMPS
+
+
+def _factor(correlation: Matrix) -> list[list[Scalar]]:
+    """Cholesky's algorithm, written out so that a singular matrix, with a correlation of ±1, is allowed."""
+    try:
+        given = [[x.detach() if isinstance(x, Tensor) else x for x in row] for row in correlation]
+        plain = torch.tensor(given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"correlation must be a square matrix of numbers ({error}).") from None
+    if plain.ndim != 2 or not 0 < len(plain) == plain.shape[1]:
+        raise InputError(f"correlation must be a square matrix; got shape {tuple(plain.shape)}.")
+    if not (torch.allclose(plain, plain.T, atol=1e-6) and ((plain.diagonal() - 1).abs() < 1e-6).all()):
+        raise InputError(f"correlation must be symmetric, with ones on its diagonal; got {plain.tolist()}.")
+    if (least := float(torch.linalg.eigvalsh(plain)[0])) < -1e-6:
+        raise InputError(f"correlation must be positive semi-definite; it has the eigenvalue {least:.3g}.")
+    as_given = isinstance(correlation, list | tuple) or getattr(correlation, "requires_grad", False)
+    entries = correlation if as_given else plain.tolist()
+    rows: list[list[Scalar]] = []
+    for i in range(len(plain)):
+        rows.append([])
+        row = rows[i]
+        for j in range(i + 1):
+            rest = entries[i][j] - sum(a * b for a, b in zip(row, rows[j], strict=False))
+            if j == i:
+                row.append(rest**0.5 if rest > 1e-12 else 0.0)
+            else:
+                row.append(rest / rows[j][j] if rows[j][j] > 0 else 0.0)
+    return rows
+
+
+@dataclass(frozen=True)
+class Processes:
+    drivers: tuple[Driver, ...]  # independent ones
+    channels: int  # so many of the first are Wiener processes that are integrated against
+    factor: Sequence[Sequence[Scalar]] | None  # the rows of the Cholesky factor of their correlation
+
+    @classmethod
+    def checked(cls, correlation: Matrix | None, further: object, T: float) -> "Processes":
+        if not isinstance(further, tuple | list) or not all(isinstance(each, Wiener | Poisson) for each in further):
+            raise InputError(f"drivers must be a list of drivers.Wiener() and drivers.Poisson(rate); got {further!r}.")
+        for each in further:
+            if isinstance(each, Poisson) and each.rate * T > MAX_JUMPS:
+                raise InputError(f"rate × T must be at most {MAX_JUMPS:g}; got {each.rate * T:g}. Use a Wiener driver.")
+        factor = None if correlation is None else _factor(correlation)
+        channels = 1 if factor is None else len(factor)
+        return cls((*[Wiener()] * channels, *further), channels, factor)
+
+    def mixed(self, independent: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The drivers as the problem sees them. The first is always the W of the seed."""
+        if self.factor is None:
+            return independent
+        first, *others = independent
+        mixes = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]
+        return [first, *mixes, *independent[self.channels :]]
+
+    def seen_increments(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
+        """W̃_k(t_{i+1}) − W̃_k(t_i) for each channel k."""
+
+        def change(of: Callable[[Parts, Site, Tensor], Scalar]) -> list[Tensor]:
+            return steps.change(
+                lambda site, values: [of(noises.w, site, w) for w in self.mixed(values)[: self.channels]]
+            )
+
+        increments = self.mixed(steps.increments)[: self.channels]
+        if not all(isinstance(part, Shift) for part in noises.w):
+            increments = change(disturbed)
+        elif noises.w:  # kept apart from W, a small disturbance loses no digits and a constant one cancels exactly
+            increments = [dw + shift for dw, shift in zip(increments, change(shift_of), strict=True)]
+        if not noises.dw:
+            return increments
+        site = steps.site(Purpose.NOISE_DW)
+        return [disturbed(noises.dw, site, dw) for dw in increments]

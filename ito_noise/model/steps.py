@@ -1,0 +1,66 @@
+"""What a back end offers a scheme: the steps t_i → t_{i+1}, and two ways to carry a value along them.
+
+A scheme is written once against this, as code on tensors. The torch back end runs it on (paths, steps) tensors. The
+compiler runs it on stand-ins, objects that act like those tensors and record what is done to them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol
+
+from torch import Tensor
+
+from ito_noise._site import Site
+from ito_noise._types import Scalar
+from ito_noise.paths.philox import Purpose
+
+Sites = Callable[[Purpose], Site]
+# One step of a recurrence: from the places where noise may act, the state and the step's inputs to the next state.
+Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
+
+
+class Track(Protocol):
+    """A value that is carried from step to step. A scheme's results are tracks."""
+
+    @property
+    def before(self) -> Tensor:
+        """Its value at t_i, made from the earlier steps alone."""
+
+    @property
+    def after(self) -> Tensor:
+        """Its value at t_{i+1}."""
+
+
+class Steps(Protocol):
+    @property
+    def values(self) -> Sequence[Tensor]:
+        """Each driver at t_i."""
+
+    @property
+    def increments(self) -> Sequence[Tensor]: ...
+
+    def lengths(self) -> Tensor: ...
+
+    def site(self, purpose: Purpose) -> Site: ...
+
+    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
+        """The increments of functions of a node and of the drivers there."""
+
+    def recur(self, starts: Sequence[Scalar], advance: Advance, inputs: Sequence[Tensor]) -> Sequence[Track]:
+        """state′ = advance(sites, state, inputs), with a track for each part of the state."""
+
+    def total(self, term: Tensor) -> Track:
+        """state′ = state + term, from 0. It is kept in float64, and its steps need not be taken in turn."""
+
+
+if TYPE_CHECKING:  # to the code that it is given to, a stand-in is a tensor
+    _Base = Tensor
+else:
+    _Base = object
+
+
+class StandIn(_Base):
+    """What the compiler passes to a function in place of a tensor."""
+
+    def holding(self, x: object) -> Tensor:
+        """x, which a function has returned, as a value of the same graph."""
+        raise NotImplementedError

@@ -1,0 +1,130 @@
+"""The fields of results.json. These are dictionaries at run time, so they are stored as they are.
+
+In a file, and in what is read from one, a number that is not finite is None.
+"""
+
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
+
+FORMAT_VERSION = 1
+Cell = str | float | None
+# An option of a config group. Beside `name` and `_target_` it has whatever arguments its target takes.
+Spec = dict[str, Any]
+
+
+class Config(TypedDict):
+    """The checked settings of a job. docs/reference.md explains them."""
+
+    task: str
+    problem: Spec
+    integrand: str | Spec | None
+    payoff: Spec
+    noise_x: Spec
+    noise_w: Spec
+    n: list[int]
+    paths: int
+    T: float
+    grading: float
+    times: list[float] | None
+    seed: int
+    refine: int
+    r: float
+    delta: float | list[float]
+    decay: float
+    rounding: str
+    noise_sum: str | None
+    kahan: bool
+    dtype: str
+    device: str
+    backend: str
+    tolerance: float | None
+    formats: list[str] | None
+    stored: list[str]
+    budget: float
+    title: str | None
+    label: str | None
+    panels: "list[Config] | None"
+    claims: object  # as the user wrote them
+
+
+class Interval(TypedDict):
+    value: float
+    low: float
+    high: float
+
+
+class Bound(TypedDict):
+    case: str
+    rho: float
+    gamma: float
+    constants: list[float]
+    values: list[float]
+
+
+class Choice(TypedDict):
+    format: str
+    status: str
+    n: int
+    error: Interval
+    paths: int | None
+    bits: int
+    notes: list[str]
+    best: bool
+
+
+class Heading(TypedDict):
+    """What a series of numbers is about."""
+
+    panel: int
+    title: str | None
+    label: str
+    task: str
+    problem: str
+    noise_x: str
+    delta_x: float
+    noise_w: str
+    delta_w: float
+
+
+class Curve(Heading):
+    n: list[int]
+    error: list[float]
+    low: list[float]
+    high: list[float]
+    order: Interval
+    status: list[str]
+    floor: Interval | None
+    growth: Interval | None
+    best_n: int | None
+    reference_error: float
+    notes: list[str]
+    bound: Bound | None
+    choice: Choice | None
+
+
+class Verdict(TypedDict):
+    says: str
+    curve: str
+    measure: str
+    measured: Interval
+    between: list[float | None]
+    verdict: str
+
+
+class Results(TypedDict):
+    format_version: int
+    config: Config
+    versions: dict[str, str]
+    device: str
+    threads: int
+    backend: str
+    seconds: float
+    curves: list[Curve]
+    claims: list[Verdict]
+    name: str
+    fingerprint: str
+    folder: NotRequired[Path]  # where it was found; never stored
+
+
+def panel_config(results: Results, series: Heading) -> Config:
+    return (results["config"]["panels"] or [results["config"]])[series["panel"]]
