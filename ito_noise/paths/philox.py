@@ -1,6 +1,6 @@
 """Philox4x32-10 on tensors, and the layout of its counters. docs/paths.md is the specification.
 
-Users store seeds, so nothing here may change: tests/test_paths.py pins it with golden values.
+Users store seeds, so nothing here may change: tests/paths/test_paths.py pins it with golden values.
 """
 
 import math

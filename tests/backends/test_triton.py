@@ -11,7 +11,7 @@ from ito_noise import integrands, noise
 from ito_noise.backends import engine
 from ito_noise.compiler.spellings import Untraceable
 from tests.common import DTYPES, F64, PROBLEMS, ROOT, agree, python
-from tests.test_richer_integrands import PEAK, correlated
+from tests.model.test_integrand import PEAK, correlated
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 OWN = lambda t, w: torch.where(w > 0, torch.sin(w) * t, torch.exp(-w * w))

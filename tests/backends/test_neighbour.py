@@ -103,7 +103,7 @@ def test_code_for_other_cpus(cpu):
     python("-c", """if True:
         import torch, ito_noise as ito
         from tests.common import DTYPES, agree
-        from tests.test_elementary import check_special_values, test_within_four_ulp
+        from tests.kernel.test_elementary import check_special_values, test_within_four_ulp
         for dtype in DTYPES:
             f = ito.Integrand(lambda t, w, count: count * w.exp() + w.sin(), drivers=[ito.drivers.Poisson(5)])
             agree(*(ito.integrate(f, 300, 70, dtype=dtype, backend=each) for each in ("fused", "torch")))
