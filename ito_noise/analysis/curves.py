@@ -157,7 +157,7 @@ def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCur
     growth = measured.slope(
         dominated[-3:] if len(dominated) > 1 else [len(curve.n) - 2, len(curve.n) - 1], of_noise=True
     )
-    note = f"The error is least at n = {curve.n[best]}; then the noise's part grows like n^{growth.value:.2f}."
+    note = f"The error is least at n = {curve.n[best]}; then what the noise causes grows like n^{growth.value:.2f}."
     return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
 
 
