@@ -18,8 +18,20 @@ from ito_noise._torch_internals import readable
 MAX_PATHS = 2**32
 MAX_STEPS = 2**32
 MAX_REFINE = 2**20
+MAX_POINTS = 1024  # of an error curve, whose covariance grows with their square
 
-Kind = Literal["not finite", "overflow", "heavy tails", "reference", "damaged file"]
+Kind = Literal[
+    "not finite",
+    "overflow",
+    "heavy tails",
+    "rare event",
+    "reference",
+    "wrong exact",
+    "jump",
+    "kink",
+    "same draws",
+    "damaged file",
+]
 
 
 class InputError(ValueError):

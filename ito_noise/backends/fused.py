@@ -62,7 +62,7 @@ class Fused:
     graph: Graph
     drivers: Sequence[Driver]
     mesh: Mesh
-    parameters: Sequence[Tensor] = ()  # the tensors that columns may be differentiated in
+    parameters: Sequence[Tensor] = ()  # the tensors in it that need a gradient
     backend = "fused"
 
     def with_tangents(self) -> "Fused":
@@ -136,10 +136,9 @@ class Fused:
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
             values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])
-            values.known |= {id(x): x.detach().requires_grad_() for x in self.parameters}
         for place in columns:
             column = self.graph.columns[place]
-            with torch.set_grad_enabled(bool(self.parameters)):
+            with torch.no_grad():
                 table = values.of(column).detach().to(device, paths.dtype).flatten()
             tables[f"column{place}"] = table.expand(stop - start + column.at_nodes).contiguous()
         for stream, (kind, driver) in enumerate(zip(program.drivers, self.drivers, strict=True)):

@@ -98,7 +98,7 @@ class TensorSteps:
             return drawn[stream]
 
         counted = self.overflows if overflows is None else overflows
-        return Site(times.to(self.paths.dtype), times, self.mesh.n, self.mesh.T, draws, counted)
+        return Site(self.mesh.narrowed(times, self.paths.dtype), times, self.mesh.n, self.mesh.T, draws, counted)
 
     def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
         like, site = self.nodes[0], self.site(Purpose.NOISE_W, [])

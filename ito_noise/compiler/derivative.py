@@ -1,72 +1,100 @@
 """Differentiates a graph in its scalar parameters, forwards, so that one kernel gives values and sensitivities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ito_noise.compiler.graph import Column, Graph, Symbol, Values
+from ito_noise.compiler.graph import Column, Graph, Symbol
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.kernel.program import Program
 
+_STEEP = ("sqrt", "log", "log1p", "div", "pow")  # their derivative can be infinite where their value is harmless
 
-def _column_tangent(column: Column, parameter: Tensor) -> Column:
-    def compute(values: Values) -> Tensor:
-        # The gradient of ⟨column, v⟩ in the parameter is linear in v, and its own gradient in v is the tangent.
-        table = values.of(column)
-        v = torch.zeros_like(table, requires_grad=True)
-        result = table * v
-        for variable in (values.of(parameter), v):
+
+def _pushed(function: Callable[..., Tensor], place: int, tangent: Tensor, *operands: Tensor) -> Tensor:
+    """The change of function(*operands) as one operand changes by the tangent."""
+    with torch.enable_grad():
+        moving = operands[place].clone() if operands[place].requires_grad else operands[place].detach().requires_grad_()
+        value = function(*operands[:place], moving, *operands[place + 1 :])
+        # The gradient of ⟨value, v⟩ is linear in v, and so its own gradient in v, along the tangent, is the answer.
+        result, v = value, torch.zeros_like(value, requires_grad=True)
+        for variable, weight in ((moving, v), (v, tangent)):
             if not result.requires_grad:
-                return torch.zeros_like(table)
-            (result,) = torch.autograd.grad(result.sum(), variable, create_graph=True, materialize_grads=True)
-        return result
+                return torch.zeros_like(value)
+            (result,) = torch.autograd.grad(
+                (result * weight).sum(), variable, create_graph=True, materialize_grads=True
+            )
+    return torch.where(result.isnan() & value.isfinite(), 0, result)  # 0 × ∞, as for _STEEP
 
-    return Column(compute, column.example, column.at_nodes, column.parameters)
+
+def _column_tangent(x: Tensor, parameter: Tensor, known: dict[int, Tensor | None]) -> Tensor | None:
+    if (key := id(x.compute if isinstance(x, Column) else x)) not in known:
+        known[key] = torch.ones_like(x) if x is parameter else None
+        if isinstance(x, Column) and x.function and id(parameter) in x.parameters:
+            tangents = [_column_tangent(operand, parameter, known) for operand in x.operands]
+            terms = [
+                Column.of(partial(_pushed, x.function, place), (tangent, *x.operands), {})
+                for place, tangent in enumerate(tangents)
+                if tangent is not None
+            ]
+            known[key] = sum(terms[1:], terms[0]) if terms else None
+    return known[key]
 
 
 def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tensor) -> list[int]:
     """Adds the derivatives of the first count nodes to the graph, and returns those of the outputs."""
     zero, one = graph.lift(0), graph.lift(1)
-    tangents: list[Any] = []  # None where it is zero
+    tangents: list[Symbol | None] = []  # None where it is zero
     states: list[int] = []
 
-    def times(factor: Any, tangent: Symbol) -> Any:
-        return tangent if isinstance(factor, int) and factor == 1 else factor if tangent is one else factor * tangent
+    columns: dict[int, Tensor | None] = {}
+
+    def times(factor: Tensor | int, tangent: Symbol, steep: bool) -> Tensor | int:
+        if isinstance(factor, int) and factor == 1:
+            return tangent
+        if tangent is one:
+            return factor
+        # Where a clipped value does not move, its root does not either: 0 × ∞ is 0 here, as in a backward pass.
+        return torch.where(tangent == 0, 0, factor * tangent) if steep else factor * tangent
 
     def or_zero(index: int) -> Symbol:
-        return zero if tangents[index] is None else tangents[index]
+        return zero if (found := tangents[index]) is None else found
 
     for index, (op, args, detail) in enumerate(graph.nodes[:count]):
         tangent, given = None, [tangents[arg] for arg in args]
         if op == "constant":
             tangent = one if graph.constants[detail] is parameter else None
         elif op == "column":
-            column = graph.columns[detail]
-            if id(parameter) in column.parameters and column.dtype.is_floating_point:
-                tangent = graph.lift(_column_tangent(column, parameter))
+            moved = _column_tangent(graph.columns[detail], parameter, columns)
+            tangent = None if moved is None else graph.lift(moved)
         elif op == "state":
             tangent = graph.add("state", detail=len(graph.states) + len(states))
             states.append(detail)
         elif all(each is None for each in given):
             pass
         elif op in ("sum", "change"):
-            tangent = graph.add(op, given[0])
+            tangent = graph.add(op, or_zero(args[0]))
         elif op == "store":  # straight through
             tangent = given[0]
         elif op == "where":
             tangent = graph.add(op, Symbol(graph, args[0]), or_zero(args[1]), or_zero(args[2]))
+        elif op in ("maximum", "minimum"):  # it selects, so that an infinite tangent of the loser does no harm
+            (a, b), (first, second) = (Symbol(graph, i) for i in args), map(or_zero, args)
+            wins = a > b if op == "maximum" else a < b
+            tangent = graph.lift(torch.where(a == b, (first + second) * 0.5, torch.where(wins, first, second)))
         elif op in OPERATIONS and (partials := OPERATIONS[op].partials):
             factors = partials(*(Symbol(graph, i) for i in (index, *args)))
-            terms = [times(factor, each) for factor, each in zip(factors, given, strict=True) if each is not None]
+            terms = [times(a, b, op in _STEEP) for a, b in zip(factors, given, strict=True) if b is not None]
             tangent = graph.lift(sum(terms[1:], terms[0]))
         tangents.append(tangent)
     graph.states += [(or_zero(graph.states[i][0]).node, or_zero(graph.states[i][1]).node) for i in states]
-    return [(graph.add("sum", zero) if tangents[i] is None else tangents[i]).node for i in outputs]
+    return [(graph.add("sum", zero) if tangents[i] is None else or_zero(i)).node for i in outputs]
 
 
+@torch.enable_grad()
 def with_tangents(graph: Graph, program: Program, parameters: Sequence[Tensor]) -> tuple[Graph, Program]:
     """The same work, whose outputs are followed by their derivatives in each parameter."""
     graph, outputs = graph.copy(), list(program.outputs)

@@ -5,16 +5,17 @@ computes it once a step, by whatever operations it was written in, and the kerne
 Numbers become run-time arguments, so the graph's structure is all that a compiled kernel depends on.
 """
 
+import copy
 import numbers
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from ito_noise._torch_internals import readable
+from ito_noise._torch_internals import in_autograd_function, readable
 from ito_noise.compiler.spellings import ALIASES, SPELLINGS, Untraceable
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.kernel.program import Node, Program
@@ -31,11 +32,13 @@ class Graph:
     columns: list["Column"] = field(default_factory=list)
     # For each state: the node of its first value and the node of its next.
     states: list[tuple[int, int]] = field(default_factory=list)
+    differentiable: bool = field(default_factory=torch.is_grad_enabled)
+    hides_gradients: bool = False  # it has passed through code with a backward pass of its own
     _known: dict[Hashable, int] = field(default_factory=dict)
 
     def copy(self) -> "Graph":
-        parts: Any = (part.copy() for part in (self.nodes, self.constants, self.columns, self.states, self._known))
-        return Graph(self.dtype, self.device, *parts)
+        lists = {name: copy.copy(getattr(self, name)) for name in ("nodes", "constants", "columns", "states", "_known")}
+        return replace(self, **lists)
 
     def program(
         self, outputs: Sequence[int], drivers: tuple[str, ...], records: tuple[str, ...] = (), sparse: bool = False
@@ -50,6 +53,8 @@ class Graph:
         found = {id(x): x for x in self.constants if isinstance(x, Tensor) and x.requires_grad}
         for column in self.columns:
             found.update(column.parameters)
+        if found and self.hides_gradients:
+            raise Untraceable("it uses a torch.autograd.Function, or changes a tensor in place under no_grad")
         return list(found.values())
 
     def add(self, op: str, *args: "Symbol", detail: Hashable = None) -> "Symbol":
@@ -61,10 +66,12 @@ class Graph:
 
     def lift(self, x: object, boolean: bool = False) -> "Symbol":
         """x as a node, of the kernel's float type or boolean."""
+        if isinstance(x, _StandIn):
+            x.memory.check()
         if isinstance(x, Column):
             if x.example.is_complex() or x.example.squeeze().shape not in ((), probe.SHAPE[1:]):
                 raise Untraceable("it makes something of t that is not one real number a step")
-            x = self.add("column", detail=_place(self.columns, x))
+            x = self.add("column", detail=_place(self.columns, x.fresh()))
         elif isinstance(x, Symbol):
             pass
         elif isinstance(x, Tensor):
@@ -90,7 +97,8 @@ class Graph:
                 args[0] if isinstance(args[0], Symbol) else self.lift(args[0]), *args[1:], **keywords
             )
             if result is not NotImplemented:
-                return self.lift(result, result.dtype == torch.bool)
+                same = result is args[0] and name not in _VIEWS  # torch would have made a copy
+                return Symbol(self, args[0].node) if same else self.lift(result, result.dtype == torch.bool)
         args += tuple(keywords.pop(key) for key in ("other", "exponent") if key in keywords)
         if name not in OPERATIONS:
             raise Untraceable(f"the kernel has no operation {name!r}")
@@ -98,15 +106,23 @@ class Graph:
             args = (args[0], args[1] * keywords.pop("alpha"))
         if keywords or (name in ("maximum", "minimum") and (len(args) != 2 or isinstance(args[1], int))):
             raise Untraceable(f"the kernel has no {name!r} with those arguments")
-        if name in ("add", "mul") and all(getattr(arg, "dtype", None) == torch.bool for arg in args):
-            name = "logical_or" if name == "add" else "logical_and"
+        if all(isinstance(arg, bool) or getattr(arg, "dtype", None) == torch.bool for arg in args):
+            if name == "where":
+                return self.add("truth", self.add(name, self.lift(args[0], True), *map(self.lift, args[1:])))
+            name = _ON_BOOLEANS.get(name, name)
         logical = name.startswith("logical")
         return self.add(name, *(self.lift(arg, logical or (name, i) == ("where", 0)) for i, arg in enumerate(args)))
 
 
+# What gives back its operand's own memory, so that a change in place shows in both.
+_VIEWS = ("to", "type_as", "float", "double", "positive", "contiguous", "expand_as", "detach")
+_ON_BOOLEANS = {"add": "logical_or", "maximum": "logical_or", "mul": "logical_and", "minimum": "logical_and"}
+_BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
+
+
 def _place(items: list, item: object) -> int:
     for place, known in enumerate(items):
-        if known is item:
+        if known is item or (isinstance(item, Column) and known.compute is item.compute):
             return place
     items.append(item)
     return len(items) - 1
@@ -116,6 +132,10 @@ def _plain(x: Tensor) -> Tensor:
     if not readable(x) or torch.autograd.forward_ad.unpack_dual(x).tangent is not None:
         raise Untraceable("it is being transformed by torch.func or forward-mode autograd")
     return x
+
+
+def shares_storage(a: Tensor, b: Tensor) -> bool:
+    return a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
 
 
 def _leaves(x: Any) -> Iterator[Any]:
@@ -133,16 +153,56 @@ def _mapped(x: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    if name.endswith("_") or "out" in keywords:
+    if name.endswith("_") or "out" in keywords or (name[0] == "i" and name[1:] in _BINARY):
         raise Untraceable(f"it writes in place, with {name!r}")
-    for leaf in _leaves((args, keywords)):
-        if isinstance(leaf, Symbol):
-            return leaf.graph.apply(name, args, dict(keywords))
-    return Column.of(function, args, keywords)
+    leaves = [leaf for leaf in _leaves((args, keywords)) if isinstance(leaf, _StandIn)]
+    for leaf in leaves:
+        leaf.memory.check()
+    graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Symbol)), None)
+    result = Column.of(function, args, keywords) if graph is None else _applied(graph, name, args, keywords)
+    if keywords.get("inplace"):
+        return _overwritten(args[0], result)
+    if name in _VIEWS or (isinstance(result, Column) and result.views(leaves[0])):
+        result.memory = leaves[0].memory
+    return result
+
+
+def _applied(graph: Graph, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> "Symbol":
+    result = graph.apply(name, args, dict(keywords))
+    if graph.differentiable and not torch.is_grad_enabled() and not result.boolean and result is not args[0]:
+        graph.hides_gradients |= in_autograd_function()
+        return graph.add("detach", result)
+    return result
+
+
+def _overwritten(old: "_StandIn", new: "_StandIn") -> "_StandIn":
+    """x += y changes the object x, under all its names. Another view of its memory must not be used again."""
+    if not torch.is_grad_enabled() and isinstance(new, Symbol) and new.graph.differentiable:
+        new.graph.hides_gradients = True  # torch would keep the gradient of the old value
+    result = cast(_StandIn, new.to(old.dtype)).fresh()
+    old.memory.overwritten = True
+    old.__class__, old.__dict__ = type(result), result.__dict__  # a column may have become a symbol
+    return old
+
+
+class _Memory:
+    """Shared by the stand-ins for tensors that would share their storage."""
+
+    overwritten = False
+
+    def check(self) -> None:
+        if self.overwritten:
+            raise Untraceable("it changes a tensor in place and then reads it through another view")
 
 
 class _StandIn(StandIn):
+    memory: _Memory
     __array_ufunc__ = None  # so that a NumPy number on the left defers to the operators here
+
+    def fresh(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, memory=_Memory())
+        return twin
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
@@ -175,10 +235,13 @@ def _install_operators() -> None:
         function = getattr(operator, f"__{name}__")
         return lambda *args: _record(name, function, args[::-1] if reflected else args, {})
 
-    binary = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
-    for name in (*binary, "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert", "getitem"):
+    def in_place(plain: Callable[..., _StandIn]) -> Callable[..., _StandIn]:
+        return lambda x, other: _overwritten(x, plain(x, other))
+
+    for name in (*_BINARY, "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert", "getitem"):
         setattr(_StandIn, f"__{name}__", method(name, False))
-    for name in binary:
+    for name in _BINARY:
+        setattr(_StandIn, f"__i{name}__", in_place(method(name, False)))
         setattr(_StandIn, f"__r{name}__", method(name, True))
 
 
@@ -187,7 +250,7 @@ _install_operators()
 
 class Symbol(_StandIn):
     def __init__(self, graph: Graph, index: int) -> None:
-        self.graph, self.node, self.device = graph, index, graph.device
+        self.graph, self.node, self.device, self.memory = graph, index, graph.device, _Memory()
         node = graph.nodes[index]
         self.boolean = node.op == "truth" or (node.op in OPERATIONS and OPERATIONS[node.op].boolean)
         self.dtype = torch.bool if self.boolean else graph.dtype
@@ -199,31 +262,49 @@ class Symbol(_StandIn):
 class Column(_StandIn):
     """Its example, on the probe's sample of times, shows the dtype and shape that the real thing will have."""
 
-    def __init__(
-        self, compute: Callable[["Values"], Tensor], example: Tensor, at_nodes: bool, parameters: dict[int, Tensor]
-    ) -> None:
+    def __init__(self, compute: Callable[["Values"], Tensor], example: Tensor, at_nodes: bool) -> None:
         self.compute, self.example, self.dtype, self.device = compute, example, example.dtype, example.device
         self.at_nodes = at_nodes  # wanted at t_0, ..., t_n, and not only where a step starts
-        self.parameters = parameters  # the tensors in it that need a gradient, by id
+        self.parameters: dict[int, Tensor] = {}  # the tensors in it that need a gradient, by id
+        self.operands: list[Tensor] = []  # the columns and tensors that it is made from
+        self.function: Callable[..., Tensor] | None = None  # of those
+        self.memory = _Memory()
+
+    def views(self, other: _StandIn) -> bool:
+        return isinstance(other, Column) and shares_storage(self.example, other.example)
 
     @classmethod
     def of(cls, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> "Column":
-        def call(value: Callable[[Any], Any]) -> Any:
-            return function(*_mapped(args, value), **_mapped(keywords, value))
+        def call(*operands: Tensor) -> Tensor:
+            given = iter(operands)
 
-        leaves, parameters = list(_leaves((args, keywords))), {}
+            def value(x: object) -> object:
+                return next(given) if isinstance(x, (Column, Tensor)) else x
+
+            return function(
+                *_mapped(args, value), **_mapped({k: v for k, v in keywords.items() if k != "inplace"}, value)
+            )
+
+        given = (leaf for leaf in _leaves((args, keywords)) if isinstance(leaf, (Column, Tensor)))
+        leaves = [leaf.fresh() if isinstance(leaf, Column) else leaf for leaf in given]  # as they are now
+        parameters = {}
         for leaf in leaves:
             if isinstance(leaf, Column):
                 parameters.update(leaf.parameters)
-            elif isinstance(leaf, Tensor) and _plain(leaf).requires_grad and torch.is_grad_enabled():
+            elif _plain(leaf).requires_grad and torch.is_grad_enabled():
                 if leaf.numel() != 1:
                     raise Untraceable(f"a tensor of shape {tuple(leaf.shape)} in it needs a gradient")
                 parameters[id(leaf)] = leaf
-        example = call(lambda x: x.example if isinstance(x, Column) else x)
+        if parameters and in_autograd_function():
+            raise Untraceable("it uses a torch.autograd.Function")
+        example = call(*(x.example if isinstance(x, Column) else x for x in leaves))
         if not isinstance(example, Tensor):
             raise Untraceable(f"it reads a {type(example).__name__} out of t")
         at_nodes = any(leaf.at_nodes for leaf in leaves if isinstance(leaf, Column))
-        return cls(lambda values: call(values.of), example, at_nodes, parameters)
+        column = cls(lambda values: call(*map(values.of, leaves)), example, at_nodes)
+        if example.requires_grad:
+            column.parameters, column.operands, column.function = parameters, leaves, call
+        return column
 
 
 @dataclass
@@ -232,10 +313,11 @@ class Values:
 
     times: Tensor  # (1, steps + 1), float64
     steps: Callable[[], Tensor]
-    # By the id of a column, or of a tensor that is replaced.
-    known: dict[int, Tensor] = field(default_factory=dict)
+    known: dict[object, Tensor] = field(default_factory=dict)
 
-    def of(self, x: Any) -> Any:
-        if isinstance(x, Column) and id(x) not in self.known:
-            self.known[id(x)] = x.compute(self)
-        return self.known.get(id(x), x) if isinstance(x, Column | Tensor) else x
+    def of(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Column):
+            return x
+        if x.compute not in self.known:
+            self.known[x.compute] = x.compute(self)
+        return self.known[x.compute]

@@ -15,7 +15,7 @@ from ito_noise.compiler.graph import Column, Graph, Symbol, Values
 from ito_noise.compiler.spellings import Untraceable
 from ito_noise.kernel import rounding
 from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.model import probe
+from ito_noise.model import mixing, probe
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.steps import Advance
 from ito_noise.paths.mesh import Mesh
@@ -48,15 +48,17 @@ class _TracedSteps:
         self._example = probe.sample_times(mesh.T, torch.float64, graph.device)
 
     def lengths(self) -> Tensor:
-        return Column(lambda values: values.steps(), self._example, False, {}).to(self.graph.dtype)
+        return Column(lambda values: values.steps(), self._example, False).to(self.graph.dtype)
 
     def site(self, purpose: Purpose) -> Site:
         def draws(stream: int, normal: bool) -> Symbol:
             return self.graph.add("draw", detail=(int(purpose), stream, normal))
 
         at_nodes = purpose == Purpose.NOISE_W
-        t64 = Column(lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes, {})
-        return _TracedSite(t64.to(self.graph.dtype), t64, self.mesh.n, self.mesh.T, draws, [])
+        t64 = Column(lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes)
+        return _TracedSite(
+            Column.of(self.mesh.narrowed, (t64, self.graph.dtype), {}), t64, self.mesh.n, self.mesh.T, draws, []
+        )
 
     def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Tensor | float]]) -> list[Tensor]:
         seen = observe(self.site(Purpose.NOISE_W), self.values)
@@ -101,7 +103,7 @@ def confirm(function: probe.Elementwise) -> None:
     graph, values = Graph(others[0].dtype, times.device), Values(times, lambda: times)
     with _tracing():
         traced = function.all(
-            Column(lambda values: times, times, False, {}),
+            Column(lambda values: times, times, False),
             *(graph.add("value", detail=i) for i in range(len(others))),
         )
     results: list[Tensor] = []
@@ -116,5 +118,5 @@ def confirm(function: probe.Elementwise) -> None:
             result = values.of(graph.columns[detail]).to(graph.dtype) if op == "column" else others[detail]
         results.append(result)
     for symbol, tensor in zip(traced, function.all(*function.sample), strict=True):
-        if not probe.close(results[graph.lift(symbol).node], tensor, 1e-4):
+        if not mixing.close(results[graph.lift(symbol).node], tensor, 1e-4):
             raise Untraceable(f"the {function.role} behaves differently when traced")

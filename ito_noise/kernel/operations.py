@@ -23,11 +23,6 @@ def _unary(name: str) -> Callable[[Value], Value]:
     return lambda x: x.k.unary(name, x)
 
 
-def _share(wins: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
-    first = torch.where(ties, 0.5, wins)
-    return first, 1 - first
-
-
 def _power_partials(y: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(b == 0, 0, b * a ** (b - 1)), torch.where((a == 0) & (b >= 0), 0, y * a.log())
 
@@ -53,15 +48,10 @@ OPERATIONS = {
     "floor": Operation(torch.floor, _unary("floor")),
     "round": Operation(torch.round, lambda x: x.k.rint(x)),
     "sign": Operation(torch.sign, lambda x: (x > 0).to(x.type) - (x < 0).to(x.type)),
-    "maximum": Operation(
-        torch.maximum,
-        lambda a, b: a.k.where(b.differs(b), b, a.at_least(b)),
-        lambda y, a, b: _share(a > b, a == b),
-    ),
-    "minimum": Operation(
-        torch.minimum, lambda a, b: a.k.where(b.differs(b), b, a.at_most(b)), lambda y, a, b: _share(a < b, a == b)
-    ),
-    "where": Operation(torch.where, lambda c, a, b: c.k.where(c, a, b)),  # a derivative selects as the value does
+    # The derivatives of these three select as their values do.
+    "maximum": Operation(torch.maximum, lambda a, b: a.k.where(b.differs(b), b, a.at_least(b))),
+    "minimum": Operation(torch.minimum, lambda a, b: a.k.where(b.differs(b), b, a.at_most(b))),
+    "where": Operation(torch.where, lambda c, a, b: c.k.where(c, a, b)),
     "detach": Operation(torch.detach, lambda x: x),
     "lt": Operation(torch.lt, operator.lt, boolean=True),
     "le": Operation(torch.le, operator.le, boolean=True),

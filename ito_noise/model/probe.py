@@ -1,10 +1,9 @@
-"""Tries a user's function on a few points before any work, and refuses it if it is not elementwise.
+"""Tries a user's function on a few points before any work: what it takes, what it returns, and what goes wrong."""
 
-A function that mixes elements would change with the chunk size, or look into the future.
-"""
-
+import hashlib
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +11,32 @@ import torch
 from torch import Tensor
 
 from ito_noise._checks import InputError
-from ito_noise._torch_internals import readable
+from ito_noise._torch_internals import readable, writes
 from ito_noise._types import Function
+from ito_noise.model import mixing
+from ito_noise.model.jumps import Suspect
 from ito_noise.model.steps import StandIn
 
 SHAPE = (5, 7)
-# Parts of the sample, as (paths, times), in another order and shape.
-_PARTS = (([3, 0, 2], [5, 1, 6, 2]), ([1, 4], [0, 3]))
+_ONE_NUMBER = (
+    "treats a tensor as one number, but it is given many times and paths at once. Write torch.exp(t) for "
+    "math.exp(t), torch.where(t < 0.5, a, b) for an if, and torch.maximum(a, b) for max(a, b)"
+)
+_NUMPY = (
+    "uses NumPy or SciPy, which cannot take these tensors. Write torch.exp for numpy.exp, torch.special.ndtr for "
+    "scipy.stats.norm.cdf, and so on"
+)
+_DEVICE = "uses a tensor or network that is not on {device}. Move it with .to('{device}'), or pass its own device="
+# Words in torch's errors, and what they mean here.
+_CAUSES = {
+    "only one element tensors": _ONE_NUMBER,
+    "only integer tensors of a single": _ONE_NUMBER,
+    "Boolean value of Tensor": _ONE_NUMBER,
+    "cannot be converted to Scalar": _ONE_NUMBER,
+    "numpy": _NUMPY,
+    "same device": _DEVICE,
+    "same dtype": "uses a network of another dtype than {dtype}. Convert it with .to({dtype}), or pass its own dtype=",
+}
 
 
 def name_of(function: object) -> str:
@@ -37,13 +55,6 @@ def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.de
     return torch.tensor(
         scale * (0.5 + 0.6 * row) * np.sin(1 + 2.4 * column + 1.7 * row + 0.9 * which), dtype=dtype, device=device
     )
-
-
-def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
-    """Equal to within tolerance, relative to each value or to a typical one. Infinities and NaN must match."""
-    a, b = torch.broadcast_tensors(a.detach().double(), b.detach().double())
-    typical = float(b.abs().nan_to_num(0, 0, 0).median())
-    return torch.allclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
 
 
 def _shaped(result: object, like: Tensor, role: str) -> Tensor:
@@ -81,9 +92,14 @@ class Elementwise:
     def all(self, *args: Tensor) -> list[Tensor]:
         return self.finished(self.raw(args), args[self.like])
 
+    def suspect(self, moving: Sequence[int] = ()) -> Suspect:
+        return suspect(self.role, self.all, self.sample, moving)
+
     def raw(self, args: Sequence[Tensor]) -> object:
         like = args[self.like]
-        if self.copies and isinstance(like, Tensor):
+        if isinstance(like, StandIn):
+            args = [x.fresh() if isinstance(x, StandIn) else x for x in args]
+        elif self.copies:
             args = [x.expand_as(like).clone(memory_format=torch.contiguous_format) for x in args]
         return self.function(*args)
 
@@ -115,30 +131,50 @@ def check_signature(function: Function, role: str, names: Sequence[str], **keywo
         raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
 
 
+def suspect(role: str, call: mixing.Call, sample: Sequence[Tensor], moving: Sequence[int]) -> Suspect:
+    """The sample as single points, and the same again further out, between which a jump is looked for."""
+    lead = sample[-1].shape[:2]
+    points = [x.expand(*lead, *x.shape[2:]).flatten(0, 1)[:, None] for x in sample]
+    wide = [torch.cat([x, x, x, x if len(given) == 1 else 100 * x]) for x, given in zip(points, sample, strict=True)]
+    return Suspect(role, call, wide, moving)
+
+
+@contextmanager
+def explaining(role: str, like: Tensor) -> Iterator[None]:
+    """Turns torch's words for the usual mistakes into ours. Any other error keeps its traceback."""
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = next((cause for words, cause in _CAUSES.items() if words in str(error)), None)
+        if cause is None or isinstance(error, InputError):
+            raise
+        raise InputError(f"The {role} {cause.format(device=like.device, dtype=like.dtype)}.") from error
+
+
+def require_elementwise(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool = False) -> None:
+    like = args[-1]
+    with explaining(role, like):
+        whole = call(*args)  # with gradients as they are, since those can make it fail
+    # A matrix product sums in an order that depends on its shape.
+    tolerance = 0.05 if rough or torch.is_autocast_enabled(like.device.type) else 1e-3 if like.is_cuda else 1e-4
+    with torch.no_grad():
+        if cause := mixing.evidence(call, args, whole, tolerance):
+            raise InputError(
+                f"The {role} is not a function of each element alone (it is not elementwise): {cause}. The result "
+                "would depend on the chunk size or look into the future. Remove cumsum, mean, shapes, random draws "
+                "and the like; put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
+            )
+
+
 def elementwise(
     function: Function, role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
 ) -> Elementwise:
     """The function, once it has shown on the sample args that each result depends on its own element alone."""
-    with torch.no_grad():
+    with torch.no_grad(), explaining(role, args[like]):
         checked = Elementwise(function, role, results, like, _needs_copies(function, args, like), args)
         raw = checked.raw(args)
-        whole = checked.finished(raw, args[like])
-        formats = [
-            x.dtype for x in (*args, *(raw if isinstance(raw, tuple | list) else [raw])) if isinstance(x, Tensor)
-        ]
-        rough = torch.is_autocast_enabled(args[like].device.type) or {torch.float16, torch.bfloat16} & set(formats)
-        # A matrix product sums in an order that depends on its shape.
-        tolerance = 0.05 if rough else 1e-3 if args[like].is_cuda else 1e-4
-        for rows, columns in _PARTS:
-            part = checked.all(*(x[rows if len(x) > 1 else [0]][:, columns] for x in args))
-            for a, b in zip(part, whole, strict=True):
-                if readable(b) and not close(a, b[rows][:, columns], tolerance):
-                    raise InputError(
-                        f"The {role} is not a function of each element alone (it is not elementwise): its value at one "
-                        "time and path changed with the others, or from call to call. The result would depend on the "
-                        "chunk size or look into the future. Remove cumsum, mean, shapes, random draws and the like; "
-                        "put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
-                    )
+    formats = {getattr(x, "dtype", None) for x in (raw if isinstance(raw, tuple | list) else [raw])}
+    require_elementwise(checked.all, role, args, rough=bool({torch.float16, torch.bfloat16} & formats))
     return checked
 
 
@@ -149,4 +185,18 @@ def _needs_copies(function: Function, args: Sequence[Tensor], like: int) -> bool
         Elementwise(function, "", None, like, copies=False).raw(trial)
     except Exception:  # tried again with copies, where a fault of its own will show
         return True
-    return not all(torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))
+    return any(writes(a) or not torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))
+
+
+@torch.no_grad()
+def imprint(call: mixing.Call, sample: Sequence[Tensor]) -> str:
+    """A hash of a function's values on thousands of points, to five digits, which is as far as machines agree."""
+    points = mixing.picked(sample, range(40), range(140))
+    rows, columns = (torch.linspace(0.02, 1.03, size, device=points[0].device) for size in points[-1].shape[:2])
+    spread = [x * (columns if len(x) == 1 else 2 * rows.reshape(-1, *[1] * (x.ndim - 1))).to(x.dtype) for x in points]
+    try:
+        values = call(*spread)
+    except Exception:  # it may refuse points that a real run will never give it
+        values = call(*sample)
+    mantissa, exponent = np.frexp(torch.cat([x.double().flatten() for x in values]).cpu().numpy())
+    return hashlib.sha256(mantissa.round(5).tobytes() + exponent.tobytes()).hexdigest()

@@ -61,6 +61,10 @@ else:
 class StandIn(_Base):
     """What the compiler passes to a function in place of a tensor."""
 
+    def fresh(self) -> Tensor:
+        """The same value, as a copy would hold it."""
+        raise NotImplementedError
+
     def holding(self, x: object) -> Tensor:
         """x, which a function has returned, as a value of the same graph."""
         raise NotImplementedError

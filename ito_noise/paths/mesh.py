@@ -1,5 +1,6 @@
 """Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._checks import MAX_STEPS, InputError, real, whole
+from ito_noise._checks import MAX_POINTS, MAX_STEPS, InputError, real, whole
 from ito_noise._types import Times
 
 # W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
@@ -91,8 +92,18 @@ class Mesh:
             index, parts = torch.arange(start, stop + 1, device="cpu"), self.n // (len(self.given) - 1)
             left, right = self.given[index // parts], self.given[(index + parts - 1) // parts]
             return (left + (right - left) * (index % parts) / parts).to(device)
-        share = torch.arange(start, stop + 1, dtype=torch.float64, device=device).div_(self.n)
-        return (share if self.uniform else share**self.grading).mul_(self.T)
+        # Every device must get the same bits. CUDA's powers differ from the CPU's, and so does its division by a
+        # plain number, for which it multiplies by the reciprocal.
+        index = torch.arange(start, stop + 1, dtype=torch.float64, device=device if self.uniform else "cpu")
+        share = index.div_(index.new_full((1,), self.n))
+        return (share if self.uniform else share**self.grading).mul_(self.T).to(device)
+
+    def narrowed(self, times: Tensor, dtype: torch.dtype) -> Tensor:
+        """The times in the working precision. None but T itself becomes T, where an integrand may have a pole."""
+        if dtype == torch.float64 or (self.uniform and self.n < 2**22):
+            return times.to(dtype)
+        below = float(np.nextafter(np.float32(self.T), np.float32(0)))
+        return torch.where(times < self.T, times.clamp(max=below), times).to(dtype)
 
     def steps(self, start: int, stop: int, device: torch.device) -> Tensor:
         """The lengths of steps start, ..., stop − 1, in float64."""
@@ -115,6 +126,8 @@ def meshes(n: object, T: object, times: Times | None, grading: object) -> list[M
     listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
     if times is not None or not hasattr(listed, "__iter__") or isinstance(listed, str):
         return [Mesh.checked(listed, T, times, grading)]
+    if len(listed := list(itertools.islice(listed, MAX_POINTS + 1))) > MAX_POINTS:
+        raise InputError(f"n has more than {MAX_POINTS:,} values. A curve needs few: take each twice the last.")
     if not (steps := sorted({whole("n", each, 1, MAX_STEPS) for each in listed})):
         raise InputError("n is empty. Give the numbers of steps to compare, such as [4, 16, 64].")
     return [Mesh.checked(each, T, grading=grading) for each in steps]

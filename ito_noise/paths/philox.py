@@ -78,13 +78,13 @@ class Paths:
         for start in range(0, self.count, size):
             yield replace(self, first=self.first + start, count=min(size, self.count - start))
 
-    def words(self, index: Tensor, stream: int, purpose: Purpose) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def words(self, index: Tensor, stream: int | Tensor, purpose: Purpose) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Four (count, k) tensors for an index of shape (k,) or (count, k)."""
         path = torch.arange(self.first, self.first + self.count, device=self.device)[:, None]
         last = torch.full_like(path, int(purpose))
-        return philox((path, index & WORD, torch.full_like(path, stream), last), self.key)
+        return philox((path, index & WORD, torch.zeros_like(path) + stream, last), self.key)
 
-    def draws(self, start: int, stop: int, stream: int, purpose: Purpose, normal: bool) -> Tensor:
+    def draws(self, start: int, stop: int, stream: int | Tensor, purpose: Purpose, normal: bool) -> Tensor:
         """Draws start, ..., stop − 1 of a stream, (count, stop − start): normals, or uniforms in (0, 1)."""
         a, b, c, d = self.words(torch.arange(start // 4, (stop + 3) // 4, device=self.device), stream, purpose)
         if normal:

@@ -111,7 +111,7 @@ def in_place(t, w):
 
 
 def aliased(t, w):
-    x = y = w + 1
+    y = (x := w + 1).detach()
     x += 1
     return y
 
@@ -121,7 +121,7 @@ def aliased(t, w):
     [
         (lambda t, w: torch.atan(w), lambda t, w: w.atan(), "no operation 'atan'"),
         (lambda t, w: w if isinstance(w, torch.Tensor) else -w, lambda t, w: w, "behaves differently"),
-        (aliased, lambda t, w: w + 2, "behaves differently"),
+        (aliased, lambda t, w: w + 2, "another view"),
         (lambda t, w: w.mul_(2), in_place, "in place"),
         (lambda t, w: w.numpy() * 2, lambda t, w: 2 * w, "numpy"),
     ],

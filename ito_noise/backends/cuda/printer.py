@@ -93,7 +93,10 @@ class TritonEmitter(Emitter):
         return self.value(f"{a.text} {operator} {b.text}", a, "bool" if operator in COMPARISONS else None)
 
     def unary(self, name: str, x: Value) -> Value:
-        return self.value(f"tl.{'sqrt_rn' if (name, x.type) == ('sqrt', 'f32') else name}({x.text})", x)
+        result = self.value(f"tl.{'sqrt_rn' if (name, x.type) == ('sqrt', 'f32') else name}({x.text})", x)
+        if (name, x.type) == ("floor", "f32"):  # the instruction takes a subnormal number for zero
+            return self.where(x < result, -1, result)
+        return result
 
     def ternary(self, name: str, a: Value, b: Value, c: Value) -> Value:
         operands = [self.spread(x) if name == "fma" and x.wide else x.text for x in (a, b, c)]
