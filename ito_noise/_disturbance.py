@@ -1,6 +1,7 @@
 """What all noises share: how they add up, and how they are applied to a value."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,12 +10,33 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ito_noise._checks import parameter, real, warn, whole
+from ito_noise._checks import Caution, parameter, real, warn, whole
 from ito_noise._formats import overflowed
 from ito_noise._site import Site
 from ito_noise._torch_internals import readable
 from ito_noise._types import Scalar
-from ito_noise.paths.philox import Paths, Purpose
+from ito_noise.paths.philox import WORD, Paths, Purpose
+
+_STUCK = 16
+_recent: deque[int] = deque(maxlen=_STUCK)
+
+
+def _digest(x: Tensor) -> Tensor:
+    """32 bits that change when any element does; 0 for zeros."""
+    mantissa, exponent = torch.frexp(x.detach().double().nan_to_num())
+    total = ((mantissa * 2.0**53).long() + exponent * 0x45D9F3B).sum()
+    return (total ^ (total >> 29)) & WORD
+
+
+def _warn_if_stuck(x: Tensor, key: Tensor) -> None:
+    if readable(key) and not x.is_cuda:  # there, asking would make the host wait
+        _recent.append(int(key))
+        if _recent.count(_recent[-1]) == _STUCK:
+            _recent.clear()
+            text = (
+                "Stochastic rounding was given the same t, x and seed many times in a row, and so rounds the same way"
+            )
+            warn(Caution("same draws", f"{text} each time. In a loop, pass the time t or a new seed=."))
 
 
 class Noise:
@@ -26,6 +48,25 @@ class Noise:
 
     def applied(self, site: Site, x: Tensor) -> Tensor:
         return disturbed(self.terms(), site, x)
+
+    def fits(self, dtype: torch.dtype) -> bool | None:
+        """Whether the dtype holds all that this noise rounds to; None if it does not round."""
+        return None
+
+    def _read(self, x: Tensor | ArrayLike) -> tuple[Tensor, torch.dtype]:
+        """x as a tensor, and the result's dtype. What is to be rounded must not be rounded on the way in."""
+        values, default = torch.as_tensor(x), torch.get_default_dtype()
+        dtype = values.dtype if values.is_floating_point() else default
+        fits = [fit for each in self.terms() if (fit := each.fits(dtype)) is not None]
+        if not fits or (values.is_floating_point() and hasattr(x, "dtype")):
+            return values.to(dtype), dtype
+        wide = torch.as_tensor(x, dtype=torch.float64)
+        if (
+            values.dtype == torch.int64
+        ):  # rounded to odd, a number above 2^53 still rounds correctly to a shorter format
+            lost = values - wide.clamp(max=2.0**63 - 1024).long()
+            wide = torch.where((lost != 0) & (wide.view(torch.int64) % 2 == 0), wide.nextafter(lost * math.inf), wide)
+        return wide, dtype if fits[-1] else torch.float64
 
     def __add__(self, other: "Noise") -> "Noise":
         return Sum((*self.terms(), *other.terms())) if isinstance(other, Noise) else NotImplemented
@@ -40,24 +81,32 @@ class Noise:
 
         t: times that broadcast against x.
         n, T: the number of steps and the horizon, for a noise that depends on the mesh.
-        seed: random draws are a function of it and of the element's place, so pass a new seed for new ones.
+        seed: random draws are a function of it and of the element's place. So that a loop gets new ones, they
+            also depend on t where t is one time, and in stochastic rounding on t and on all of x.
 
         >>> from ito_noise.noise import Relative
         >>> Relative(0.5)(0.0, torch.tensor([1.0, 2.0]))
         tensor([1.5000, 3.0000])
         """
-        values = torch.as_tensor(x)
-        values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
+        values, dtype = self._read(x)
         times = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device=values.device)
 
         def draws(stream: int, normal: bool) -> Tensor:
             precision = torch.promote_types(values.dtype, torch.float32)
             paths = Paths(whole("seed", seed, 0, 2**64 - 1), 0, math.prod(values.shape[:-1]), precision, values.device)
-            drawn = paths.draws(0, values.shape[-1] if values.ndim else 1, stream, Purpose.NOISE_X, normal)
+            salt: Tensor | int = 0
+            if not normal:
+                salt = _digest(times) * 0x9E3779B1 + _digest(values)
+                _warn_if_stuck(values, salt + seed % 2**32 + stream)
+            elif times.shape[-1:] in ((), (1,)):
+                salt = _digest(times)
+            drawn = paths.draws(
+                0, values.shape[-1] if values.ndim else 1, (stream + salt) & WORD, Purpose.NOISE_X, normal
+            )
             return drawn.reshape(values.shape)
 
         site = Site(times, times.double(), n, T, draws, [])
-        result = self.applied(site, values).to(values.dtype)
+        result = self.applied(site, values).to(dtype)
         if site.overflows and readable(result) and (count := sum(int(each.sum()) for each in site.overflows)):
             warn(overflowed(count))
         return result

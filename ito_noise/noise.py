@@ -192,6 +192,10 @@ class Rounding(Noise):
         if format_of(self.format).top == "nothing" and not self.saturate:
             raise InputError(f"{self.format} has neither infinity nor NaN, so it can only saturate.")
 
+    def fits(self, dtype: torch.dtype) -> bool:
+        own, other = format_of(self.format), format_of(dtype)
+        return own.exponent <= other.exponent and own.mantissa <= other.mantissa
+
     def applied(self, site: Site, x: Tensor) -> Tensor:
         return site.store(x, Rule(format_of(self.format), self.mode, self.saturate))
 

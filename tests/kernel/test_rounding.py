@@ -178,3 +178,21 @@ def test_rounding_in_the_sum_grows_like_the_root_of_n_unless_compensated():
     half, n = Rounding("float16"), [256, 1024, 4096, 16384, 65536]
     assert ito.strong_error(W, n, 1024, noise_sum=half).growth.value == pytest.approx(0.5, abs=0.07)
     assert ito.strong_error(W, n, 1024, noise_sum=Kahan(half)).order.value == pytest.approx(0.5, abs=0.03)
+
+
+def test_python_numbers_and_integers_are_rounded_once():
+    short = Rounding("bfloat16")
+    assert short(0.0, 1 + 2**-8 + 2**-30) == 1 + 2**-7 and short(0.0, [2**25 + 2**17 + 1]) == 2**25 + 2**18
+    assert short(0.0, torch.tensor([2**60 + 2**52 + 1])) == 2**60 + 2**53 and short(0.0, [0.1]).dtype == torch.float32
+    assert Rounding("e11m40")(0.0, 1 + 2**-35).item() == 1 + 2**-35
+
+
+@pytest.mark.parametrize("clock", [0, 1 / 500])
+def test_stochastic_rounding_in_a_loop_does_not_stall(clock):
+    coin, total = Rounding("bfloat16", mode="stochastic"), torch.ones(1000, 1)
+    for i in range(500):
+        total = coin(torch.tensor([i * clock]), total + 2**-10)
+    assert mean_is(total[:, 0], 1 + 500 / 1024) and total.std() < 0.07
+    with pytest.warns(ito.ResultWarning, match="same t, x and seed"):
+        for _ in range(16):
+            coin(0.0, 1 + 2**-10)
