@@ -9,13 +9,14 @@ from ito_noise._api.arguments import explained
 from ito_noise._checks import warn
 from ito_noise._disturbance import NoiseLike
 from ito_noise._types import Device, Function, Group, Scalar, Times
-from ito_noise.analysis import means, planner, sampling
+from ito_noise.analysis import means, planner
 from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.planner import Plan
 from ito_noise.analysis.study import Study, measure
 from ito_noise.model import integrand
 from ito_noise.model.noises import Noises
+from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
@@ -52,7 +53,7 @@ def expectation(
     """
     mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, 0, seed, dtype, device, backend, group)
     chosen = settings.paths
-    valued = sampling.checked_payoff(payoff, chosen)
+    valued = Payoff.checked(payoff, chosen)
     noises = Noises.checked(noise_x, noise_w, noise_sum, T=mesh.T, paths=chosen)
     scheme = Scheme(integrand.checked(f, mesh.T, chosen.dtype, chosen.device), noises)
     estimate, cautions = means.sampled(scheme, valued, mesh, settings)
@@ -141,7 +142,7 @@ def weak_error(
     0.2
     """
     settings = Settings.checked(paths, 0, seed, dtype, device, backend, group)
-    sampling.checked_payoff(payoff, settings.paths)
+    Payoff.checked(payoff, settings.paths)
     study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, payoff=payoff)
     return _curve(study, noise_x, noise_w, noise_sum)
 
@@ -188,6 +189,6 @@ def plan(
     noises = Noises.checked(noise_x, noise_w, T=study.meshes[0].T, paths=settings.paths)
     search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
     found = search.run()
-    for caution in search.cautions[found.best.format] if found.best else ():
+    for caution in search.cautions.get(found.best.format if found.best else "exact", ()):
         warn(caution)
     return found

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ito_noise import _progress, noise
+from ito_noise import noise
 from ito_noise._api.arguments import explained
 from ito_noise._checks import fits_in_memory, not_finite, warn
 from ito_noise._disturbance import NoiseLike
@@ -12,10 +12,10 @@ from ito_noise._torch_internals import readable
 from ito_noise._types import Device, Function, Times
 from ito_noise.analysis import sampling
 from ito_noise.backends import eager
-from ito_noise.backends.engine import engine, walker
+from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import integrand
+from ito_noise.model import integrand, jumps
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -76,8 +76,8 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode) -> Tens
         paths.device,
         "Take it in parts with first_path=, or use expectation, which streams.",
     )
-    _progress.expect(paths.count * mesh.n)
     ready, parts, overflows = engine(scheme, mesh, settings, paths.count * mesh.n, mode), [], []
+    announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
     for outcome in map(ready.run, paths.batches(sampling.batch_size(paths))):
         parts.append(outcome.outputs.to(paths.dtype))
         overflows.append(outcome.overflows)
@@ -87,7 +87,9 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode) -> Tens
             warn(overflowed(count))
         if count := int((~result.reshape(paths.count, -1)[:, -1].isfinite()).sum()):
             warn(not_finite(count, paths.count, "The integral"))
-    return result
+        for caution in jumps.jump(scheme.suspects()):
+            warn(caution)
+    return jumps.watched(result, scheme.suspects)
 
 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:

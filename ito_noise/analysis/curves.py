@@ -18,6 +18,9 @@ _LEVEL = 1.1  # an error within this factor of the floor is on it
 # Slopes of the noise's part against n.
 _FLAT = 0.15
 _FALLING = -0.25
+# Differences between the slopes of a curve's first and second half.
+_CURVED = 0.03
+_BENT = 0.15
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class ErrorCurve:
 
     n, error, low, high: the points in increasing n, with 95% intervals.
     order: minus the log-log slope through the points whose status is "fitted"; NaN if there are fewer than two.
-    status: for each point "fitted", "noisy" (bent by noise), "floor", "rising", "unresolved" (its interval
+    status: for each point "fitted", "noisy" (bent by noise), "bent" (the curve is not yet straight),
+        "floor", "rising", "unresolved" (its interval
         contains zero), "marginal" (it just avoids zero, perhaps by chance), "rounding" (as small as the dtype's own
         error) or "not finite".
     floor: an `Estimate` of the error that no number of steps removes, if the noise leaves one.
@@ -50,7 +54,8 @@ class ErrorCurve:
 
     def __str__(self) -> str:
         rows = [
-            f"{n:>9} {error:>11.4g}  [{low:.4g}, {high:.4g}]{'' if status == 'fitted' else '  ' + status}"
+            "{:>9} {:>11}  {}".format(n, *intervals.written(error, low, high).split(" ", 1))
+            + f"  {status}" * (status != "fitted")
             for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True)
         ]
         order = "no order" if math.isnan(self.order.value) else f"order {self.order}"
@@ -65,6 +70,7 @@ class Measured:
     moments: Moments
     resolution: float  # errors below it are the dtype's own
     vanishing: bool = False  # the noise level is declared to fall with n
+    steady: bool = True  # the noise is of a class that leaves a floor, however large n becomes
 
     def errors(self) -> list[Estimate]:
         return [intervals.size(self.moments, j) for j in range(len(self.n))]
@@ -74,6 +80,9 @@ class Measured:
 
     def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
         return intervals.slope(self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points])
+
+    def logs(self, points: Sequence[int]) -> intervals.Logs:
+        return intervals.Logs.of(self.moments, points)
 
     def resolved(self, estimate: Estimate) -> bool:
         return estimate.value > self.resolution and (self.moments.r is not None or estimate.low > 0)
@@ -112,6 +121,27 @@ def _status(measured: Measured, error: Estimate, noise: Estimate, falling: bool)
     return "noisy" if not falling and measured.resolved(noise) and noise.value > _CLEAN * error.value else "fitted"
 
 
+def _order(measured: Measured, fitted: list[int]) -> tuple[Estimate, list[int], list[str]]:
+    """The order, the points that it leaves out because the curve bends there, and a note if it does."""
+    order = -measured.slope(fitted)
+    if len(fitted) < 3 or math.isnan(order.value):
+        return order, [], []
+    logs, n, middle = measured.logs(fitted), [measured.n[j] for j in fitted], (len(fitted) - 1) // 2
+    early, late = logs.fit(n, slice(middle + 1)), logs.fit(n, slice(len(n) - 1 - middle, None))
+    bend, first, last = logs.estimate(late - early), -logs.estimate(early), -logs.estimate(late)
+    if abs(bend.value) < max(_CURVED, 1.7 * (bend.high - bend.value)):
+        return order, [], []
+    # The slope may go on as it has begun, so the interval reaches half as far again.
+    ends = [last.low, last.high, last.low - bend.value / 2, last.high - bend.value / 2]
+    note = (
+        f"The curve is not yet straight: its order goes from {first.value:.2f} at small n to {last.value:.2f} at large "
+        "n, and the interval allows for that. Larger n would show where it settles."
+    )
+    if abs(bend.value) < _BENT:
+        return Estimate(order.value, min(order.low, *ends), max(order.high, *ends)), [], [note]
+    return Estimate(last.value, min(ends), max(ends)), fitted[: len(n) - 1 - middle], [note]
+
+
 def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
     """exact is the curve of the same paths under exact information."""
     errors, noises, trend = measured.errors(), measured.noises(), measured.noise_trend()
@@ -122,20 +152,21 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
         if status[j] == "fitted" and "unresolved" in status[:j] and error.low < error.value / 3:
             status[j] = "marginal"
     fitted = [j for j, word in enumerate(status) if word == "fitted"]
+    order, bent, about_order = _order(measured, fitted)
     curve = ErrorCurve(
         list(measured.n),
         [e.value for e in errors],
         [e.low for e in errors],
         [e.high for e in errors],
-        -measured.slope(fitted),
-        status,
+        order,
+        ["bent" if j in bent else word for j, word in enumerate(status)],
     )
     noisy = [j for j, word in enumerate(status) if word == "noisy"]
     if noisy and trend > _FLAT and curve.low[-1] > np.nanmin(curve.high):
         curve = _rising(curve, measured, noisy)
     elif abs(trend) <= _FLAT and not falling:
-        curve = _levelled(curve, noises[-1], noisy, exact)
-    notes = list(curve.notes)
+        curve = _levelled(curve, noises[-1], noisy, exact, measured.steady)
+    notes = curve.notes + about_order
     if unresolved := [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]:
         notes.append(
             f"Unresolved at n = {', '.join(unresolved)}: the interval contains zero. More paths would resolve it."
@@ -161,12 +192,19 @@ def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCur
     return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
 
 
-def _levelled(curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None) -> ErrorCurve:
+def _levelled(
+    curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None, steady: bool
+) -> ErrorCurve:
+    caveat = "" if steady else " Noise of this kind can grow with n, so do not count on that beyond the curve."
     level = [j for j in noisy if all(1 / _LEVEL <= e / floor.value <= _LEVEL for e in curve.error[j:])]
     if level:
         note = f"Levelled off on a noise floor of {floor.value:.3g}: steps past n = {curve.n[level[0]]} buy nothing."
         return replace(
-            curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note]
+            curve, status=_marked(curve, level, "floor"), floor=floor, best_n=curve.n[level[0]], notes=[note + caveat]
+        )
+    if not steady:
+        return replace(
+            curve, notes=[f"At n = {curve.n[-1]} the noise alone causes an error of {floor.value:.3g}.{caveat}"]
         )
     if exact is None or not exact.order.value > 0.05 or exact.status[-1] != "fitted":
         return replace(curve, floor=floor, notes=[f"The noise sets a floor of {floor.value:.3g}."])

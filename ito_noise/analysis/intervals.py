@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -29,7 +29,7 @@ class Estimate(Generic[_Number]):
     high: _Number
 
     def __str__(self) -> str:
-        return f"{float(self):.4g} [{self.low:.4g}, {self.high:.4g}]"
+        return written(float(self), float(self.low), float(self.high))
 
     def __float__(self) -> float:
         return float(self.value.detach() if isinstance(self.value, Tensor) else self.value)
@@ -38,6 +38,18 @@ class Estimate(Generic[_Number]):
         return Estimate(-self.value, -self.high, -self.low)
 
 
+def digits(value: float, low: float, high: float, least: int = 4) -> int:
+    """How many significant digits show two of the interval's half-width."""
+    ratio = 2 * abs(value) / (high - low) if high > low else 0
+    return min(max(least, math.ceil(math.log10(ratio)) + 2), 17) if 0 < ratio < math.inf else least
+
+
+def written(value: float, low: float, high: float) -> str:
+    shown = digits(value, low, high)
+    return f"{value:.{shown}g} [{low:.{shown}g}, {high:.{shown}g}]"
+
+
+FEW_HITS = 10  # a sample that so few paths carry supports no conclusion
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
@@ -76,21 +88,67 @@ def size(moments: Moments, j: int) -> Estimate:
     return signed if not signed.low < 0 else Estimate(signed.value, 0.0, max(signed.high, -signed.low))
 
 
+class Logs(NamedTuple):
+    """The logarithms of several sizes, with their covariance by the delta method."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    weights: np.ndarray  # in a fit
+    quantile: float
+
+    @classmethod
+    def of(cls, moments: Moments, columns: Sequence[int]) -> "Logs":
+        means, power = moments.mean[columns], moments.r or 1
+        values = np.log(np.abs(means)) / power + np.log(moments.scale[columns])
+        covariance = moments.products[np.ix_(columns, columns)] / np.outer(means, means)
+        covariance /= (moments.count - 1) * moments.count * power**2
+        quantile = max(_quantile(moments, j) for j in columns)
+        if moments.r and any((carriers(moments, j) or FEW_HITS) < FEW_HITS / 2 for j in columns):
+            # A path or two make the points move together, and their covariance then looks far too small.
+            apart = [math.log(size(moments, j).high / size(moments, j).value) / quantile for j in columns]
+            covariance = np.diag(np.maximum(np.square(apart), np.diag(covariance)))
+        # Weak errors are known far less well as they shrink, so they are weighted. Strong ones are known about equally.
+        weights = 1 / (np.diag(covariance) + 1e-12) if moments.r is None else np.ones(len(columns))
+        return cls(values, covariance, weights, quantile)
+
+    def fit(self, n: Sequence[int], part: slice = slice(None)) -> np.ndarray:
+        """The combination of the values that is their slope against log n, over a part of the points."""
+        weights = np.zeros(len(n))
+        weights[part] = self.weights[part]
+        x = np.log(n) - np.average(np.log(n), weights=weights)
+        return weights * x / (weights * x * x).sum()
+
+    def estimate(self, combination: np.ndarray) -> Estimate:
+        value = float(combination @ self.values)
+        half = self.quantile * math.sqrt(max(combination @ self.covariance @ combination, 0))
+        return Estimate(value, value - half, value + half)
+
+
 def slope(moments: Moments, columns: Sequence[int], n: Sequence[int]) -> Estimate:
-    """The slope of log size against log n, with the delta method's interval from the columns' full covariance."""
+    """The slope of log size against log n."""
     if len(columns) < 2 or moments.count < 2:
         return UNKNOWN
-    means, power = moments.mean[columns], moments.r or 1
-    logs = np.log(np.abs(means)) / power + np.log(moments.scale[columns])
-    covariance = moments.products[np.ix_(columns, columns)] / np.outer(means, means)
-    covariance /= (moments.count - 1) * moments.count * power**2
-    # Weak errors are known far less well as they shrink, so they are weighted. Strong ones are known about equally.
-    weights = 1 / (np.diag(covariance) + 1e-12) if moments.r is None else np.ones(len(columns))
-    x = np.log(n) - np.average(np.log(n), weights=weights)
-    combination = weights * x / (weights * x * x).sum()
-    half = max(_quantile(moments, j) for j in columns) * math.sqrt(max(combination @ covariance @ combination, 0))
-    value = float(combination @ logs)
-    return Estimate(value, value - half, value + half)
+    logs = Logs.of(moments, columns)
+    return logs.estimate(logs.fit(n))
+
+
+def constant(moments: Moments, j: int) -> bool:
+    """Whether all of several paths gave the same finite value."""
+    return moments.count > 1 and not moments.not_finite[j] and moments.squares[j] < 1e-28 * moments.count
+
+
+def unseen(count: int) -> float:
+    """How likely an event may be that none of so many paths met: the upper end of its 95% interval."""
+    return -math.expm1(math.log(0.025) / count)
+
+
+def no_spread(what: str, count: int, size: float) -> Caution:
+    return Caution(
+        "rare event",
+        f"{what} was the same on all {count:,} paths, which proves little: an event that none of them reached may "
+        f"have a probability of up to {unseen(count):.2g}. The interval supposes that it changes the value by up to "
+        f"{size:.3g}. If there can be such an event, use more paths.",
+    )
 
 
 def carriers(moments: Moments, j: int) -> float | None:
@@ -110,5 +168,6 @@ def few_paths(effective: float, count: int, where: str = "") -> Caution:
     return Caution(
         "heavy tails",
         f"A few paths carry the estimate{where}: in effect {effective:.0f} of {count:,}. "
-        "With such heavy tails the interval misses more often than 5%; use more paths.",
+        "With such heavy tails the interval misses more often than 5%, and an event of probability "
+        f"{unseen(count):.2g} may not have been met at all; use more paths.",
     )

@@ -42,6 +42,10 @@ class Moments:
     def squares(self) -> np.ndarray:
         return np.diag(self.products)
 
+    def spread(self, j: int) -> float:
+        """The standard deviation, where r is None."""
+        return float(self.scale[j] * np.sqrt(self.squares[j] / self.count))
+
     def _rescaled(self, scale: np.ndarray) -> "Moments":
         factor = (self.scale / scale) ** (self.r or 1)
         return replace(

@@ -134,6 +134,7 @@ class Search:
         self.points: dict[str, list[Point]] = {name: [] for name in options}
         self.choices: dict[str, Choice] = {}
         self.spent, self.first_path, self.order = 0.0, 0, math.nan
+        self.last: dict[str, Result] = {}
         self.cautions: dict[str, list[Caution]] = {}
         with torch.no_grad():
             scheme = Scheme(study.problem, options["exact"].noises)
@@ -203,6 +204,8 @@ class Search:
         missed = not any(p.error.low <= self.tolerance and p.error.value < 2 * self.tolerance for p in points)
         if math.isnan(last.error.value):
             return UNREACHABLE if missed else NOT_FOUND
+        if result.thin and any(each.kind == "rare event" for each in result.warnings):
+            return NOT_FOUND
         if self.options[name].noises.exact or last.noise.high < 0.9 * earlier.noise.low:
             return None
         if missed and last.noise.low > self.tolerance and last.noise.value > 0.9 * last.error.value:
@@ -218,7 +221,7 @@ class Search:
                 names = [name for name, guess in guesses.items() if guess == n]
                 for name, ((point,), result) in (self._measure([n], names) or {}).items():
                     tried[name] = n
-                    if point.error.high <= self._goal(point):
+                    if point.error.high <= self._goal(point) and not result.thin:
                         self.choices[name] = self._reached(name, point, result)
 
     def _reached(self, name: str, point: Point, result: Result) -> Choice:
@@ -227,14 +230,18 @@ class Search:
             paths = max(math.ceil((2 * result.spread / (self.tolerance - error.high)) ** 2), 100)
             sampling = 1.96 * result.spread / math.sqrt(paths)
             error = Estimate(error.value + sampling, error.low + sampling, error.high + sampling)
-        self.cautions[name] = [each for each in result.warnings if each.kind != "reference"]  # that was added back
-        notes = [each.text for each in self.cautions[name]]
+        notes = self._notes(name, result)
         return Choice(name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes)
 
+    def _notes(self, name: str, result: Result) -> list[str]:
+        self.cautions[name] = [each for each in result.warnings if each.kind != "reference"]  # that was added back
+        return [each.text for each in self.cautions[name]]
+
     def _missed(self, name: str, status: str) -> Choice:
+        notes = self._notes(name, self.last[name]) if self.last[name].thin else []
         finite = [point for point in self.points[name] if not math.isnan(point.error.value)]
         best = min(finite, key=lambda point: point.error.high, default=Point(1, UNKNOWN, UNKNOWN))
-        return Choice(name, status, best.n, best.error, None, self.options[name].bits * best.n)
+        return Choice(name, status, best.n, best.error, None, self.options[name].bits * best.n, notes)
 
     def _next_top(self, top: int, names: Sequence[str]) -> int:
         """As far as the order says is needed, but not so far that the checks could not be paid for."""
@@ -252,7 +259,7 @@ class Search:
     def run(self) -> Plan:
         tried, done, top, names = dict.fromkeys(self.options, 0), 0, 64, list(self.options)
         while done < top and (found := self._measure(_ladder(done, top), names)):
-            for name, (points, _) in found.items():
+            for name, (points, self.last[name]) in found.items():
                 self.points[name] += points
             self._check(tried)
             for name, (_, result) in found.items():

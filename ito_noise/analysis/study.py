@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise import _progress
 from ito_noise._checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
 from ito_noise._formats import overflowed
-from ito_noise.analysis import curves, sampling
+from ito_noise.analysis import curves, exact_check, intervals, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
-from ito_noise.backends.engine import SMALL_WORK, engine
+from ito_noise.backends.engine import SMALL_WORK, announce, engine
 from ito_noise.backends.outcome import Outcome, Replay
-from ito_noise.model import integrand
+from ito_noise.model import integrand, mixing
 from ito_noise.model.noises import Noises
+from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh
@@ -42,8 +42,9 @@ class Study:
     settings: Settings
     refine: int
     r: float | None
-    payoff: Callable[[Tensor], Tensor] | None
+    payoff: Payoff | None
     reuse: Reuse | None = None
+    cautions: tuple[Caution, ...] = ()  # about the problem itself
 
     @classmethod
     def checked(
@@ -58,6 +59,12 @@ class Study:
     ) -> "Study":
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
         problem = integrand.checked(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
+        work, cautions = settings.paths.count * meshes[-1].n, []
+        # The planner starts from one path, and will compile in any case.
+        if problem.exact and (
+            found := exact_check.objection(problem, meshes[-1], settings, work if work > 1 else 2**21)
+        ):
+            problem, cautions = problem.without_exact(), [found]
         if problem.exact is None:
             if refine * meshes[-1].n > MAX_STEPS:
                 raise InputError(
@@ -65,9 +72,8 @@ class Study:
                     f"{MAX_STEPS:,}. Lower refine or the largest n."
                 )
             meshes[-1].refined(refine)
-        if payoff is None:
-            return cls(problem, tuple(meshes), settings, refine, r, None)
-        return cls(problem, tuple(meshes), settings, refine, None, sampling.checked_payoff(payoff, settings.paths))
+        valued = None if payoff is None else Payoff.checked(payoff, settings.paths)
+        return cls(problem, tuple(meshes), settings, refine, None if valued else r, valued, None, tuple(cautions))
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
@@ -76,7 +82,8 @@ class Study:
             fine = waiting[-1].refined(1 if exact else self.refine)
             direct = exact and fine.n > _LONGEST_RECORD
             served = waiting[-1:] if direct else [mesh for mesh in waiting if fine.n % mesh.n == 0]
-            waiting = [mesh for mesh in waiting if mesh not in served]
+            done = {mesh.n for mesh in served}
+            waiting = [mesh for mesh in waiting if mesh.n not in done]
             found.append(_Pass(fine, served, direct))
         return found
 
@@ -100,9 +107,8 @@ class _Pass(NamedTuple):
 class _Runner:
     """The engines of one pass: the reference, and the sum for each noise on each mesh."""
 
-    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises]) -> None:
+    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: int) -> None:
         self.study, self.plan, device = study, plan, study.settings.paths.device
-        work = study.work(len(noises) - 1)
         schemes = [Scheme(study.problem, each) for each in noises]
         self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
         self.coarse = {
@@ -149,6 +155,7 @@ class Result(NamedTuple):
     spread: float  # the standard deviation of the sum, or of its payoff, at the largest n
     overflows: int
     backend: str  # of the reference pass
+    thin: bool  # at the largest n too few paths, or none, show the error or the payoff
 
 
 def _batch_size(study: Study, noises: int) -> int:
@@ -168,7 +175,8 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     """One result for each of the noises."""
     distinct = [Noises(), *(each for each in noises if not each.exact)]
     size = _batch_size(study, len(distinct))
-    runners = [_Runner(study, each, distinct) for each in study.passes()]
+    work = study.work(len(distinct) - 1)
+    runners = [_Runner(study, each, distinct, work) for each in study.passes()]
     n, dtype = [mesh.n for mesh in study.meshes], study.settings.paths.dtype
 
     def valued(integral: Tensor) -> Tensor:
@@ -180,14 +188,17 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
         overflows = np.array([sum(float(found[steps][1][i].overflows) for steps in n) for i in range(len(distinct))])
         moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
-        return overflows, Moments.of(torch.stack([each[-1] for each in sums]), None), *moments
+        return overflows, Moments.of(torch.stack([*(each[-1] for each in sums), references[-1]]), None), *moments
 
     steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
-    _progress.expect(steps * study.settings.own_paths.count)
+    cause = (
+        "Lower paths or the largest n" if study.problem.exact else f"The reference has {study.refine} × n: lower refine"
+    )
+    announce(runners[0].fine, Scheme(study.problem, Noises()), study.settings.own_paths, steps, cause)
     overflows, values, *moments = sampling.total(sample, study.settings, size)
     spreads = values.scale * np.sqrt(values.squares / values.count)
     resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
-    measured = [Measured(n, each, resolution, noise.vanishing) for each, noise in zip(moments, distinct, strict=True)]
+    measured = [Measured(n, each, resolution, x.vanishing, x.steady) for each, x in zip(moments, distinct, strict=True)]
     exact = curves.read(measured[0])
     backend = runners[0].fine.backend
 
@@ -195,13 +206,34 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         curve = replace(
             curves.read(measured[i], exact), reference_error=reference_error(study, exact, exact.order.value)
         )
-        warnings = measured[i].warnings() + _coarse_reference(study, curve)
+        curve, unseen = _unseen(study, curve, values)
+        warnings = [*study.cautions, *unseen, *measured[i].warnings(), *_coarse_reference(study, curve)]
         warnings += [overflowed(int(overflows[i]))] if overflows[i] else []
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
-        return Result(curve, warnings, measured[i], exact, float(spreads[i]), int(overflows[i]), backend)
+        hits = [intervals.carriers(measured[i].moments, len(n) - 1), study.payoff and intervals.carriers(values, -1)]
+        thin = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
+        return Result(curve, warnings, measured[i], exact, float(spreads[i]), int(overflows[i]), backend, thin)
 
     places = iter(range(1, len(distinct)))
     return [result(0 if each.exact else next(places)) for each in noises]
+
+
+def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurve, list[Caution]]:
+    """An error of zero on every path is the truth only if the problem is the same on every path."""
+    zero = [j for j, word in enumerate(curve.status) if word == "rounding"]
+    if not zero or (study.refine == 1 and not study.problem.exact):
+        return curve, []
+    flat = study.payoff is not None and intervals.constant(values, -1)
+    if not flat and not any(mixing.varies(each.all, each.sample) for each in study.problem.functions):
+        return curve, []
+    size = max(1.0, values.spread(-1))
+    bound = size * intervals.unseen(values.count) ** (1 / (study.r or 1))
+    status = ["unresolved" if j in zero else word for j, word in enumerate(curve.status)]
+    low, high = (
+        [end if j in zero else x for j, x in enumerate(xs)] for xs, end in ((curve.low, 0), (curve.high, bound))
+    )
+    caution = intervals.no_spread("The payoff" if flat else f"At n = {curve.n[zero[-1]]} the error", values.count, size)
+    return replace(curve, status=status, low=low, high=high), [caution]
 
 
 def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:

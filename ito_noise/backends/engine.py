@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ito_noise import _torch_internals
+from ito_noise import _progress, _torch_internals
 from ito_noise._checks import InputError
 from ito_noise.backends.autograd import Differentiable
 from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
@@ -95,6 +95,17 @@ def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode
             _explain(scheme.problem.name, str(reason), settings.backend)
     source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work)
     return Eager(scheme, mesh, source, mode == "running")
+
+
+def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: str) -> None:
+    """Tells the progress bar of so many steps on each path, and the user if they will take long."""
+    _progress.expect(work := paths.count * steps)
+    fused = ready.backend == "fused"
+    each = (3e-9 if fused else 3e-8) * len(scheme.problem.processes.drivers) * paths.dtype.itemsize / 4
+    seconds = work * each / (200 if paths.device.type == "cuda" else torch.get_num_threads())
+    if scheme.sequential:
+        seconds = max(seconds, steps * (1e-7 if fused else 1e-4))
+    _progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 
 def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode) -> Engine:

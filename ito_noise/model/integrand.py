@@ -1,8 +1,8 @@
 """An integrand with all that it declares about itself, checked, and its Riemann–Maruyama sum."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -14,6 +14,7 @@ from ito_noise._types import Function, Returned, Scalar
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
 from ito_noise.model import probe
+from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Sites, Steps, Track
@@ -38,9 +39,29 @@ class Integral:
     def sequential(self) -> bool:
         return self.update is not None
 
+    @property
+    def constants(self) -> object:
+        return self.processes, self.state, self.precise_time
+
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
         return self.exact(drivers.new_full((1, 1), T), *self.processes.mixed(drivers.split(1)))
+
+    def without_exact(self) -> "Integral":
+        return replace(self, exact=None)
+
+    def suspects(self) -> list[Suspect]:
+        def needs_gradient(values: Iterable[Scalar]) -> bool:
+            return any(getattr(x, "requires_grad", False) for x in values)
+
+        count, carried = len(self.processes.drivers), len(self.state)
+        tilted = needs_gradient(c for row in self.processes.factor or () for c in row)
+        moves = self.update and (tilted or needs_gradient([*self.state, *self.update.all(*self.update.sample)]))
+        mixed = range(2, 1 + min(self.processes.channels, count)) if tilted else ()
+        return [
+            each.suspect([*mixed, *(range(len(each.sample) - carried, len(each.sample)) if moves else ())])
+            for each in self.functions
+        ]
 
     def walk(self, steps: Steps, noises: Noises) -> Track:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
@@ -125,8 +146,12 @@ def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> In
         arguments = [times, *values, (times / 8).to(dtype), *(each.flip(0) / 4 for each in values), *states]
         update = probe.elementwise(flat, "update", arguments, results=len(state))
     if (known := getattr(f, "exact", None)) is not None:
-        if not callable(known):
-            raise InputError(f"exact must be a function of (T, w); got {known!r}.")
-        probe.check_signature(known, "exact integral", ["T", *names])
-        exact = probe.elementwise(known, "exact integral", [each.double() for each in (times, *values)])
+        try:
+            if not callable(known):
+                raise InputError(f"exact must be a function of (T, w); got {known!r}.")
+            probe.check_signature(known, "exact integral", ["T", *names])
+            exact = probe.elementwise(known, "exact integral", [each.double() for each in (times, *values)])
+        except Exception:
+            if isinstance(f, Integrand):  # another object's `exact` may be about something else
+                raise
     return Integral(f"The integrand {probe.name_of(source)}", processes, x, exact, precise_time, state, update)

@@ -73,6 +73,11 @@ class Noises:
         return all(getattr(part, "decay", 0) for part in self.parts)
 
     @property
+    def steady(self) -> bool:
+        """Whether the error stays bounded as n grows. By Theorem 1(i) it does if the noise on W is smooth."""
+        return not (self.dw or self.sum) and all(getattr(part, "regularity", None) == "smooth" for part in self.w)
+
+    @property
     def functions(self) -> list[probe.Elementwise]:
         """Those that the user wrote."""
         return [each for part in self.parts if isinstance(each := getattr(part, "p", part), probe.Elementwise)]

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises
 from ito_noise.model.probe import Elementwise
 from ito_noise.model.processes import Processes
@@ -29,10 +30,19 @@ class Problem(Protocol):
         """Whether its steps must be taken in turn."""
 
     @property
+    def constants(self) -> object:
+        """All that defines it beside its functions."""
+
+    @property
     def exact(self) -> Elementwise | None: ...
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         """The true end state, (components, paths), from the drivers at T, (drivers, paths)."""
+
+    def suspects(self) -> list[Suspect]:
+        """Its functions, as places where a gradient could miss a jump."""
+
+    def without_exact(self) -> "Problem": ...
 
     def walk(self, steps: Steps, noises: Noises) -> Track: ...
 
@@ -49,6 +59,9 @@ class Scheme:
     @property
     def functions(self) -> list[Elementwise]:
         return [*self.problem.functions, *self.noises.functions]
+
+    def suspects(self) -> list[Suspect]:
+        return [*self.problem.suspects(), *(each.suspect() for each in self.noises.functions)]
 
     def results(self, steps: Steps) -> list[Track]:
         return [self.problem.walk(steps, self.noises)]

@@ -13,6 +13,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ito_noise import _progress
+from ito_noise.analysis import intervals
 from ito_noise.storage.schema import Curve, Interval, Results, Verdict
 
 DASHBOARD = "http://localhost:6006/?smoothing=0#timeseries"
@@ -70,10 +71,15 @@ def number(value: float | None, digits: int = 4) -> str:
     return "n/a" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
+def _interval(value: float, low: float | None, high: float | None, least: int) -> str:
+    shown = 3 if low is None or high is None else intervals.digits(value, low, high, 4) - 1
+    return f"{number(value, max(shown, least))} [{number(low, shown)}, {number(high, shown)}]"
+
+
 def estimate(given: Interval | None) -> str:
     if given is None or given["value"] is None:
         return "n/a"
-    return f"{number(given['value'], 3)} [{number(given['low'], 3)}, {number(given['high'], 3)}]"
+    return _interval(given["value"], given["low"], given["high"], 3)
 
 
 def aligned(table: list[list[str]]) -> list[str]:
@@ -85,7 +91,7 @@ def _point(curve: Curve, j: int) -> str:
     error, low, high, status = curve["error"][j], curve["low"][j], curve["high"][j], curve["status"][j]
     if status == "unresolved":
         return f"unresolved, < {number(high, 2)}"
-    return status if error is None else f"{number(error)} [{number(low, 3)}, {number(high, 3)}]"
+    return status if error is None else _interval(error, low, high, 4)
 
 
 def plan_rows(results: Results) -> list[list[str]]:
