@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 
 from ito_noise._checks import InputError
 from ito_noise.app import report
-from ito_noise.app.config import hydra_errors, user_files
+from ito_noise.app.config import hydra_errors, limits, user_files
 from ito_noise.app.jobs import failure_log, folders
 from ito_noise.app.jobs.launch import Launch, rank
 from ito_noise.app.views import console
@@ -47,6 +47,8 @@ def _arguments() -> Iterator[list[str]]:
     own, rest = parser.parse_known_args()
     # Hydra wants its overrides side by side.
     overrides = [word for word in rest if word.startswith("~") or ("=" in word and not word.startswith("-"))]
+    for word in overrides:
+        limits.check_word(word)
     flags = [word for word in rest if word not in overrides] + ["--cfg", own.cfg] * bool(own.cfg)
     with contextlib.ExitStack() as stack:
         if own.config_dir or own.config_name:
@@ -94,8 +96,8 @@ def _problem(error: Exception) -> str:
         return str(error)
     if not in_job and isinstance(error, hydra_errors.OF_SETTINGS):
         return hydra_errors.explained(error)
-    if not in_job and isinstance(error, OSError) and error.filename:
-        return str(folders.disk_error(error.filename, error))
+    if not in_job and isinstance(error, OSError) and (error.filename or error.errno in folders.NO_ROOM):
+        return str(folders.disk_error(error.filename or "the output folder", error))
     traceback.print_exception(error)
     return f"{type(error).__name__}: {error}"
 

@@ -202,3 +202,24 @@ def test_the_quick_reproduction(tmp_path):
     assert page.count('src="data:image/png') == page.count("src=") == len(configs.options("experiment"))
     claims = [claim for run in stored.gather(folder)[0] for claim in run["claims"] if "Proposition 1" in claim["says"]]
     assert [claim["verdict"] for claim in claims] == ["held"] * 6
+
+
+def test_a_job_whose_data_changed_is_not_skipped(command, no_figures):
+    Path("mine.py").write_text("scale = float(open('scale.txt').read())\nf = lambda t, w: scale * w")
+    sweep = ("-m", "integrand=mine.f", "delta=0", *SMALL, "hydra.sweep.dir=sweep")
+    for scale, skipped in ((1, 0), (1, 1), (2, 0)):
+        Path("scale.txt").write_text(str(scale))
+        assert command(*sweep)[1].count("skipped") == skipped
+
+
+def test_a_launchers_exit_goes_through_and_a_functions_own_does_not(command, no_figures):
+    Path("mine.py").write_text("""if True:
+        import signal, sys
+        def preempted(t, w):
+            signal.signal(signal.SIGUSR2, lambda number, frame: sys.exit(7))
+            signal.raise_signal(signal.SIGUSR2)
+        gives_up, good = lambda t, w: sys.exit(7), lambda t, w: w
+    """)  # fmt: skip
+    assert command("-m", "integrand=mine.preempted,mine.good", *SMALL, "hydra.sweep.dir=a")[0] == 7
+    assert command("-m", "integrand=mine.gives_up,mine.good", *SMALL, "hydra.sweep.dir=b")[0] == 1
+    assert set(numbers("b")["problem"]) == {"mine.good"}

@@ -1,7 +1,9 @@
 """Checks a composed config, and brings the ways in which people write a setting to one form."""
 
+import contextlib
 import functools
 import itertools
+from collections.abc import Iterable
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -10,8 +12,9 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ito_noise._checks import MAX_PATHS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
+from ito_noise._checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
 from ito_noise._formats import MODES
+from ito_noise.app.config import limits
 from ito_noise.conf import NOISE_GROUPS, noises
 from ito_noise.model.settings import BACKENDS
 from ito_noise.paths.mesh import Mesh
@@ -19,6 +22,8 @@ from ito_noise.storage.schema import Config, Spec
 
 Unchecked = dict[str, Any]
 GROUPS = ("problem", *NOISE_GROUPS, "payoff")
+_NUMBERS = ("n", "paths", "T", "grading", "seed", "refine", "r", "delta", "decay", "kahan", "tolerance", "budget")
+_WORDS = ("task", "dtype", "device", "backend", "rounding", "noise_sum", "formats", "stored")
 
 
 def decoded(data: bytes) -> str:
@@ -28,6 +33,24 @@ def decoded(data: bytes) -> str:
     if b"\0" in data[:2]:
         return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
     return data.decode("utf-8-sig", "replace")
+
+
+def spelt(given: object, known: Iterable[str]) -> str:
+    """The known name that differs from the given one in letter case or outer spaces alone, if there is one."""
+    name, known = str(given).strip(), list(known)
+    return name if name in known else next((each for each in known if each.lower() == name.lower()), name)
+
+
+def _plain(given: object) -> object:
+    """A number or a flag that was written in quotes."""
+    if isinstance(given, list):
+        return [_plain(item) for item in given]
+    if isinstance(given, str):
+        for read in (int, float):
+            with contextlib.suppress(ValueError):
+                return read(given)
+        return {"true": True, "false": False}.get(given.strip().lower(), given)
+    return given
 
 
 def packaged() -> Traversable:
@@ -64,9 +87,11 @@ def _spec(group: str, option: object) -> Spec:
     given: Spec = option if isinstance(option, dict) else {"name": option}
     if group.startswith("noise") and given.get("plus") is not None:
         given = {**given, "plus": [_spec(group, part) for part in _listed("plus", given["plus"])]}
+    if str(given.get("_target_", "ito_noise.")).startswith("ito_noise."):  # a user's own target may want text
+        given = {key: value if key == "name" else _plain(value) for key, value in given.items()}
     if "_target_" in given:
         return {**given, "name": str(given.get("name", given["_target_"]))}
-    preset = _presets(group)[one_of(group, given.get("name"), options(group))]
+    preset = _presets(group)[one_of(group, spelt(given.get("name"), options(group)), options(group))]
     for key in given:
         one_of(f"key of {group} {given['name']}:", key, preset)
     return {**preset, **given, "name": preset["name"]}
@@ -75,6 +100,8 @@ def _spec(group: str, option: object) -> Spec:
 def _listed(name: str, given: object) -> list[object]:
     if given == []:
         raise InputError(f"{name} is an empty list. Give at least one value.")
+    if isinstance(given, list) and len(given) > MAX_POINTS:
+        raise InputError(f"{name} has {len(given):,} values, and the limit is {MAX_POINTS:,}. A curve needs few.")
     return given if isinstance(given, list) else [given]
 
 
@@ -92,7 +119,9 @@ def _flag(name: str, given: object) -> bool:
 def _mesh(given: str | list[float]) -> Unchecked:
     if isinstance(given, str):
         try:
-            given = [float(word) for word in decoded(Path(given).read_bytes()).split()]
+            given = limits.times_in(decoded(limits.content(Path(given))), given)
+        except InputError:
+            raise
         except (OSError, ValueError) as error:
             raise InputError(f"times must be a list, or a file with one time on each line ({error}).") from None
     mesh = Mesh.checked(None, None, given)
@@ -110,6 +139,12 @@ def _checked(raw: Unchecked) -> Config:
         raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
     unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
     config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
+    config |= {key: _plain(config[key]) for key in _NUMBERS}
+    for key in _WORDS:
+        if isinstance(word := config[key], str | list):
+            config[key] = (
+                word.strip().lower() if isinstance(word, str) else [str(each).strip().lower() for each in word]
+            )
     config |= {
         "task": one_of("task", config["task"], options("task")),
         "n": sorted({whole("n", n, 1, MAX_STEPS) for n in _listed("n", config["n"])}),

@@ -4,17 +4,19 @@ Left to itself Hydra prefers a packaged file of the same name, misses a header b
 read UTF-16, and lets `problem: wiener` in a file win over the command line.
 """
 
+import contextlib
 import re
+import secrets
 from importlib import resources
 from pathlib import Path
-from typing import cast
 
 import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._checks import InputError, one_of
-from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, packaged
+from ito_noise.app.config import limits
+from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, keys, options, packaged, spelt
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")
@@ -26,19 +28,24 @@ _PATTERNS = (
 )
 
 
-def _parsed(text: str, origin: Path) -> Unchecked:
+def _parsed(text: str, origin: Path, scratch: Path) -> Unchecked:
     try:
+        text, times = limits.without_long_times(text, origin)
         content = OmegaConf.to_container(OmegaConf.create(text))
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError, RecursionError) as error:
         raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict) or not isinstance(content.get("defaults", []), list):
         raise InputError(f"{origin} must hold `key: value` lines, and a list if it has `defaults`.")
-    return cast(Unchecked, content)
+    if times:
+        content["times"] = str(scratch / f"times-{secrets.token_hex(4)}.txt")
+        Path(content["times"]).write_text("\n".join(times), encoding="utf-8")
+    known = [*keys(), "experiment", "hydra", "defaults"]
+    return {spelt(key, known): value for key, value in content.items()}
 
 
-def _whole_run(text: str, origin: Path, primary: bool) -> str:
+def _whole_run(text: str, origin: Path, primary: bool, scratch: Path) -> str:
     """A file of settings, with its choices of options moved to where the command line can override them."""
-    content, root = _parsed(text, origin), "" if primary else "/"
+    content, root = _parsed(text, origin, scratch), "" if primary else "/"
     included, choices = [_BASE] if primary else [], {}
     for entry in content.pop("defaults", []):
         key = str(next(iter(entry), "")) if isinstance(entry, dict) else ""
@@ -48,7 +55,8 @@ def _whole_run(text: str, origin: Path, primary: bool) -> str:
             included.append(entry)
     for group in _CHOSEN:
         if isinstance(given := content.get(group), str):
-            choices[group] = content.pop(group)
+            own = [path.stem for folder in origin.parents[:2] for path in (folder / group).glob("*")]
+            choices[group] = spelt(content.pop(group), [*own, *options(group)])
         elif isinstance(given, dict) and {"name", "_target_"} & set(given) and group not in choices:
             choices[group] = None  # it is given in full, so the default's keys must not show through
     if primary and "config" in included:
@@ -57,9 +65,22 @@ def _whole_run(text: str, origin: Path, primary: bool) -> str:
     return "# @package _global_\n" + OmegaConf.to_yaml({"defaults": defaults, **content})
 
 
+_ODD = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
+
+
+def _plain_spaces(found: re.Match[str]) -> str:
+    return _ODD.sub(" ", found[0])
+
+
 def _text(path: Path, ours: bool) -> str:
     """A code page is not guessed. Its letters do no harm in a comment, or in a file that is not for us."""
-    text = decoded(path.read_bytes())
+    text = decoded(limits.content(path))
+    # Where editors and web pages leave a space that YAML does not take for one.
+    text = (
+        re.sub(r"(?m)(?:^|(?<=[:,\-\[]))[^\S\r\n]+|[^\S\r\n]+(?=[:#]|\r?$)", _plain_spaces, text)
+        if _ODD.search(text)
+        else text
+    )
     for number, line in enumerate(text.splitlines(), 1):
         if ours and "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
             raise InputError(f"Line {number} of {path} is not UTF-8 or UTF-16. Save the file as UTF-8.")
@@ -94,5 +115,8 @@ def overlay(target: Path, folder: Path, name: str) -> None:
             or place == Path("config.yaml")
             or (place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text))
         ):
-            text = _whole_run(text, path, primary or place.parts[0] != "experiment")
+            text = _whole_run(text, path, primary or place.parts[0] != "experiment", target)
+        else:
+            with contextlib.suppress(yaml.YAMLError):  # Hydra says so, if the file is used at all
+                limits.without_long_times(text, path)
         _write(target / place, text.encode())

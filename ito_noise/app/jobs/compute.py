@@ -23,6 +23,7 @@ from ito_noise.app.config import targets
 from ito_noise.app.config.settings import noise_pairs
 from ito_noise.app.jobs import claims
 from ito_noise.app.jobs.reference_cache import References
+from ito_noise.model import probe
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes
@@ -120,6 +121,15 @@ class Computation:
             config["claims"], [len(noise_pairs(each)) for each in config["panels"] or [config]]
         )
         self.search = self._search(study, wanted) if config["task"] == "plan" else None
+
+    def behaviour(self) -> list[object]:
+        found: list[object] = []
+        for study, wanted in self.studies.values():
+            problem = study.problem
+            functions = [*problem.functions, problem.exact, study.payoff and study.payoff.function]
+            functions += [function for each in wanted for function in each.noises.functions]
+            found += [problem.constants, *(probe.imprint(each.all, each.sample) for each in functions if each)]
+        return found
 
     def _search(self, study: Study, wanted: list[_Wanted]) -> planner.Search:
         config = self.config

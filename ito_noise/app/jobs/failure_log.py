@@ -5,6 +5,7 @@ import json
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import FrameType
 from typing import TypedDict
 
 from ito_noise._checks import InputError
@@ -16,6 +17,20 @@ class Failure(TypedDict):
     job: str
     launch: str
     reason: str
+
+
+def _from_outside(stop: SystemExit) -> bool:
+    """Whether a launcher or a signal handler ends the process, and not the user's function. submitit does so, with
+    the code −1, once it has put a preempted job back in the queue."""
+    frames = [frame for frame, _ in traceback.walk_tb(stop.__traceback__)]
+    return (
+        stop.code == -1
+        or any(
+            frame.f_globals.get("__name__", "").startswith("submitit")
+            or any(isinstance(value, FrameType) for value in frame.f_locals.values())  # a handler is given a frame
+            for frame in frames[-2:]
+        )
+    )
 
 
 @contextlib.contextmanager
@@ -34,6 +49,8 @@ def recorded(sweep: Path, overrides: Sequence[str], name: str, token: str) -> It
     try:
         yield
     except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit) and _from_outside(error):
+            raise
         ours = isinstance(error, InputError)
         if not ours:
             traceback.print_exception(error)

@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import sysconfig
+from collections.abc import Callable
 from importlib.machinery import PathFinder
 from pathlib import Path
 
@@ -74,5 +75,7 @@ def user_code(config: object) -> dict[str, str]:
     return hashes
 
 
-def fingerprint(config: object) -> str:
-    return digest([config, user_code(config), ito_noise.__version__])
+def fingerprint(config: object, behaviour: Callable[[], object]) -> str:
+    """What the user's functions give on trial points shows changes that their source does not, as in a data file."""
+    code = user_code(config)
+    return digest([config, code, ito_noise.__version__, *([behaviour()] if code else [])])

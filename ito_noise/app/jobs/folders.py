@@ -1,5 +1,6 @@
 """Where a job's files go, so that no result is overwritten by a different one and none is left half written."""
 
+import errno
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ from ito_noise._checks import InputError
 from ito_noise.storage import files as stored
 from ito_noise.storage.schema import Results
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _LEAST_ROOM = 5_000_000  # bytes; a run leaves well under one megabyte
 
 

@@ -79,7 +79,7 @@ class Launch:
 
 
 def _job(computation: Computation, root: Path, folder_name: str | None, name: str, group: Group = None) -> None:
-    fingerprint = fingerprints.fingerprint(computation.config)
+    fingerprint = fingerprints.fingerprint(computation.config, computation.behaviour)
     folder, results = folders.place(root, folder_name, fingerprint)
     finished = [results is not None]
     if group is not None:
@@ -107,13 +107,21 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
             raise InputError(next(note for note in curve["notes"] if "not finite" in note))
 
 
+def _as_yaml(config: Config) -> str:
+    """OmegaConf would take minutes over a long list of times."""
+    if config["times"] is None:
+        return OmegaConf.to_yaml(config)
+    rest = OmegaConf.to_yaml({key: value for key, value in config.items() if key != "times"})
+    return rest + "times:\n" + "".join(f"- {time!r}\n" for time in config["times"])
+
+
 def _store(results: Results, root: Path, folder: Path) -> None:
     from ito_noise.app.views import figures, tensorboard
 
     with folders.publishing(root, folder, results["fingerprint"]) as scratch:
         (scratch / "results.json").write_bytes(stored.as_json(results).encode())
         (scratch / "results.csv").write_bytes(table.as_csv([results]).encode())
-        (scratch / "config.yaml").write_bytes(OmegaConf.to_yaml(results["config"]).encode())
+        (scratch / "config.yaml").write_bytes(_as_yaml(results["config"]).encode())
         try:
             images = figures.render([results], results["config"]["title"])
             for ending, image in images.items():
