@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import torch
@@ -20,9 +20,15 @@ from ito_noise.paths.mesh import BLOCK, Mesh
 from ito_noise.paths.philox import Paths
 
 
-def chunks(paths: Paths, mesh: Mesh) -> list[tuple[Paths, list[tuple[int, int]]]]:
+def chunks(
+    paths: Paths, mesh: Mesh, width: int = 1, sequential: bool = False
+) -> list[tuple[Paths, list[tuple[int, int]]]]:
     """Batches of paths, each with its windows of time, sized for a CPU's cache or to keep a GPU busy."""
     elements = 2**18 if paths.device.type == "cpu" else 2**23
+    if sequential:  # each step costs some lines of Python, which many paths should share
+        elements = max(4 * elements // width, elements)
+    elif width > 8:
+        elements = max(8 * elements // width, BLOCK)
     return [(batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))]
 
 
@@ -49,7 +55,7 @@ def _recomputed(compute: Callable[[], _Chunk]) -> _Chunk:
     def guarded() -> _Chunk:
         _release_free_memory()
         chunk = compute()
-        size = chunk.outputs.detach().abs().mean()
+        size = sum((each.detach().abs().mean() for each in chunk.carried), chunk.outputs.detach().abs().sum())
         if not sizes:
             sizes.append(size)
         elif not torch.isclose(size, sizes[0], rtol=1e-5, atol=0, equal_nan=True):
@@ -71,20 +77,40 @@ class Eager:
     backend = "torch"
 
     def _chunk(
-        self, source: Walk, paths: Paths, start: int, stop: int, position: Tensor, carried: Sequence[Tensor]
+        self,
+        source: Walk,
+        nodes: Tensor | None,
+        paths: Paths,
+        start: int,
+        stop: int,
+        position: Tensor,
+        carried: Sequence[Tensor],
     ) -> _Chunk:
         window = source(paths, start, stop, position)
         steps = TensorSteps(paths, self.mesh, start, window, carried)
         tracks = cast(list[TensorTrack], self.scheme.results(steps))
         if self.running:  # the first node is the last of the window before
-            parts = [torch.atleast_3d(track.nodes())[:, start > 0 :].movedim(-1, 0) for track in tracks]
+            first = int(start > 0)
+            chosen = slice(first, None) if nodes is None else nodes[(nodes >= start + first) & (nodes <= stop)] - start
+            parts = [torch.atleast_3d(track.nodes())[:, chosen].movedim(-1, 0) for track in tracks]
         else:
             parts = [track.end.T.double() for track in tracks]
         outputs = torch.cat(parts) if len(parts) > 1 else parts[0]
         return _Chunk(outputs, window.position, steps.carried, sum(each.sum() for each in steps.overflows))
 
+    def _needs_gradient(self, batch: Paths) -> bool:
+        """One step of one path tells."""
+        if not torch.is_grad_enabled():
+            return False
+        still = torch.zeros(len(self.scheme.problem.processes.drivers), 1, 2, dtype=batch.dtype, device=batch.device)
+        steps = TensorSteps(replace(batch, count=1), self.mesh, 0, walk.Window(still, still[..., 1:], still), ())
+        self.scheme.results(steps)
+        return any(each.requires_grad for each in steps.carried)
+
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
-        drivers, layout = self.scheme.problem.processes.drivers, chunks(paths, self.mesh)
+        drivers = self.scheme.problem.processes.drivers
+        layout = chunks(paths, self.mesh, len(drivers), self.scheme.sequential)
+        chosen, nodes = (nodes, None) if self.running else (None, nodes)
         record = torch.empty(
             len(drivers), 0 if nodes is None else len(nodes), paths.count, dtype=paths.dtype, device=paths.device
         )
@@ -101,18 +127,15 @@ class Eager:
             return window
 
         may_recompute = len(layout) * len(layout[0][1]) > 1 and not transforms_active()
-        outputs, positions, recompute = [], [], False
+        outputs, positions, recompute = [], [], may_recompute and self._needs_gradient(layout[0][0])
         overflows = torch.zeros((), device=paths.device, dtype=torch.int64)
         for batch, windows in layout:
             position = walk.origin(drivers, self.mesh, batch)
             carried: Sequence[Tensor] = ()
             history: list[Tensor] = []
             for start, stop in windows:
-                compute = functools.partial(self._chunk, source, batch, start, stop, position, carried)
-                chunk = None if recompute else compute()
-                if chunk is None or (may_recompute and chunk.outputs.requires_grad):
-                    chunk, recompute = None, True  # which frees the first attempt before the second is made
-                    chunk = _recomputed(compute)
+                compute = functools.partial(self._chunk, source, chosen, batch, start, stop, position, carried)
+                chunk = _recomputed(compute) if recompute else compute()
                 position, carried, overflows = chunk.position, chunk.carried, overflows + chunk.overflows
                 history = [*history, chunk.outputs] if self.running else [chunk.outputs]
                 if replay is None:

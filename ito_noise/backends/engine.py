@@ -94,7 +94,7 @@ def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode
         except Untraceable as reason:
             _explain(scheme.problem.name, str(reason), settings.backend)
     source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work)
-    return Eager(scheme, mesh, source, mode == "running")
+    return Eager(scheme, mesh, source, mode in ("running", "chosen"))
 
 
 def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: str) -> None:
@@ -110,15 +110,13 @@ def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: st
 
 def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode) -> Engine:
     drivers, parameters = scheme.problem.processes.drivers, graph.parameters()
-    if parameters and mode == "running":
-        raise Untraceable("the running integral needs a gradient")
     if len(parameters) > _MOST_PARAMETERS:
         raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
     for function in scheme.functions:
         tracing.confirm(function)
     kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh)
-    records = {"record": ("values",), "running": ("outputs",)}.get(mode, ())
-    program = graph.program(outputs, kinds, records, sparse=mode == "record")
+    records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
+    program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
     ready = Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
     if not parameters:
         return _loaded(ready)

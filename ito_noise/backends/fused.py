@@ -83,7 +83,7 @@ class Fused:
         width = -(-paths.count // kernel.lanes) * kernel.lanes
         start, stop, position = window or (0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths))
         constants = self._constants(device)
-        carry = self._first_carry(position, width, constants)
+        carry = self._first_carry(paths, position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
         record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
@@ -116,14 +116,18 @@ class Fused:
                 constants[place] = x.detach().reshape(())
         return constants
 
-    def _first_carry(self, position: Tensor, width: int, constants: Tensor) -> Tensor:
+    def _first_carry(self, paths: Paths, position: Tensor, width: int, constants: Tensor) -> Tensor:
         program, count = self.program, position.shape[-1]
         carry = torch.zeros(program.rows, width, dtype=torch.float64, device=position.device)
         carry[: 2 * len(self.drivers), :count] = position.flatten(0, 1)
         carry[1 : 2 * len(self.drivers) : 2, count:] = torch.inf  # a lane without a path has no jump to come
         for i in program.having("state"):
-            first, _ = program.states[program.nodes[i].detail]
-            carry[program.carried[i]] = constants[program.nodes[first].detail]
+            op, _, place = program.nodes[program.states[program.nodes[i].detail][0]]
+            if op == "constant":
+                carry[program.carried[i]] = constants[place]
+            else:
+                values, first = self.graph.starts[place]
+                carry[program.carried[i], :count] = values[paths.first - first :][:count]
         return carry
 
     def _tables(

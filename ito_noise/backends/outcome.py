@@ -8,9 +8,9 @@ from torch import Tensor
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.walk import Window
 
-# What a run gives: the results at the end ("sum"), or at every node ("running"). Or, beside those at the end, it
-# records the drivers at chosen nodes ("record"), or reads them from such a record ("replay").
-Mode = Literal["sum", "running", "record", "replay"]
+# What a run gives: the results at the end ("sum"), at every node ("running"), or at chosen nodes ("chosen").
+# Or, with those at the end, it records the drivers at chosen nodes ("record"), or reads them from a record ("replay").
+Mode = Literal["sum", "running", "chosen", "record", "replay"]
 # The source of paths for tensor code: from (paths, start, stop, position) to the drivers on those nodes.
 Walk = Callable[[Paths, int, int, Tensor], Window]
 

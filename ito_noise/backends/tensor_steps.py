@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ito_noise._site import Site
 from ito_noise._types import Scalar
-from ito_noise.model.steps import Advance
+from ito_noise.model.steps import Advance, Start
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose
@@ -71,16 +71,29 @@ class TensorSteps:
         # A tensor is a sequence of its rows, which are then only made where they are needed.
         self.values = cast(Sequence[Tensor], window.values[..., :-1])
         self.increments = cast(Sequence[Tensor], window.increments)
+        self.compensates = paths.dtype == torch.float32 and mesh.n > 1024  # below that it would only cost time
         self.overflows: list[Tensor] = []
         self.carried: list[Tensor] = []  # for the next window, in the order in which they are asked for
         self._resumed, self._times = iter(carried), mesh.times(start, self.stop, paths.device)[None]
 
-    def _resume(self, first: Scalar, dtype: torch.dtype) -> Tensor:
+    def _resume(self, first: Scalar | Start, dtype: torch.dtype) -> Tensor:
         if self.start:
             return next(self._resumed)
-        if not isinstance(first, Tensor):
-            return torch.full((self.paths.count, 1), first, dtype=dtype, device=self.paths.device)
-        return first.to(self.paths.device, dtype).expand(self.paths.count, first.shape[-1] if first.ndim else 1)
+        count, device = self.paths.count, self.paths.device
+
+        def column(x: Scalar, offset: int) -> Tensor:
+            if not isinstance(x, Tensor):
+                return torch.full((count, 1), x, dtype=dtype, device=device)
+            x = x if x.ndim == 2 else x.reshape(-1, 1)
+            return (x[offset : offset + count] if len(x) > 1 else x).to(device, dtype).expand(count, -1)
+
+        if not isinstance(first, Start):
+            return column(first, 0)
+        parts = [first.value] if isinstance(first.value, Tensor) else first.value
+        return torch.cat([column(x, self.paths.first - first.first_path) for x in parts], -1)
+
+    def ends(self) -> Tensor:
+        return self.mesh.narrowed(self._times[:, 1:], self.paths.dtype)
 
     def lengths(self) -> Tensor:
         return self.mesh.steps(self.start, self.stop, self.paths.device)[None].to(self.paths.dtype)
@@ -106,7 +119,9 @@ class TensorSteps:
         self.overflows += [overflow[:, 1:] for overflow in site.overflows]  # the first node is the window before's
         return [torch.as_tensor(x, dtype=like.dtype, device=like.device).expand_as(like).diff() for x in seen]
 
-    def recur(self, starts: Sequence[Scalar], advance: Advance, inputs: Sequence[Tensor]) -> Sequence[TensorTrack]:
+    def recur(
+        self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor]
+    ) -> Sequence[TensorTrack]:
         whole, history = functools.cache(self.site), [[self._resume(first, self.paths.dtype) for first in starts]]
 
         def site_at(i: int, purpose: Purpose) -> Site:
@@ -119,7 +134,7 @@ class TensorSteps:
             history.append(list(advance(functools.partial(site_at, i), history[-1], now)))
         self.carried += [state.clone() for state in history[-1]]  # a view would keep the whole window alive
         columns = zip(zip(*history, strict=True), starts, strict=True)
-        return [_States(states, getattr(first, "ndim", 0) > 0) for states, first in columns]
+        return [_States(states, isinstance(first, Start)) for states, first in columns]
 
     def total(self, term: Tensor) -> TensorTrack:
         track = _Total(self._resume(0.0, torch.float64), term)

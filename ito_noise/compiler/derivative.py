@@ -44,6 +44,49 @@ def _column_tangent(x: Tensor, parameter: Tensor, known: dict[int, Tensor | None
     return known[key]
 
 
+def _chained(graph: Graph, index: int, given: Sequence[Symbol | None], zero: Symbol, one: Symbol) -> Symbol | None:
+    """The tangent of a node from those of its operands. None stands for zero."""
+    op, args, _ = graph.nodes[index]
+    if all(each is None for each in given):
+        return None
+    operands, filled = [Symbol(graph, i) for i in args], [zero if each is None else each for each in given]
+    if op in ("sum", "change"):
+        return graph.add(op, filled[0])
+    if op == "store":  # straight through
+        return given[0]
+    if op == "where":
+        return graph.add(op, operands[0], *filled[1:])
+    if op in ("maximum", "minimum"):  # it selects, so that an infinite tangent of the loser does no harm
+        (a, b), (first, second) = operands, filled
+        wins = a > b if op == "maximum" else a < b
+        return graph.lift(torch.where(a == b, (first + second) * 0.5, torch.where(wins, first, second)))
+    if op not in OPERATIONS or not (partials := OPERATIONS[op].partials):
+        return None
+
+    def times(factor: Tensor | int, tangent: Symbol) -> Tensor | int:
+        if isinstance(factor, int) and factor == 1:
+            return tangent
+        if tangent is one:
+            return factor
+        # Where a clipped value does not move, its root does not either: 0 × ∞ is 0 here, as in a backward pass.
+        return torch.where(tangent == 0, 0, factor * tangent) if op in _STEEP else factor * tangent
+
+    factors = partials(Symbol(graph, index), *operands)
+    terms = [times(factor, each) for factor, each in zip(factors, given, strict=True) if each is not None]
+    return graph.lift(sum(terms[1:], terms[0]))
+
+
+def along(graph: Graph, seeds: dict[int, Symbol], outputs: Sequence[Symbol]) -> list[Symbol]:
+    """The derivatives of the outputs, within one step, as the nodes in seeds change by those amounts."""
+    zero, one, tangents = graph.lift(0), graph.lift(1), dict[int, Symbol | None](seeds)
+    needed = {each.node for each in outputs}
+    for index in range(max(needed), min(seeds), -1):
+        needed.update(graph.nodes[index].args if index in needed else ())
+    for index in sorted(needed - seeds.keys()):
+        tangents[index] = _chained(graph, index, [tangents.get(arg) for arg in graph.nodes[index].args], zero, one)
+    return [zero if (found := tangents[each.node]) is None else found for each in outputs]
+
+
 def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tensor) -> list[int]:
     """Adds the derivatives of the first count nodes to the graph, and returns those of the outputs."""
     zero, one = graph.lift(0), graph.lift(1)
@@ -51,14 +94,6 @@ def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tenso
     states: list[int] = []
 
     columns: dict[int, Tensor | None] = {}
-
-    def times(factor: Tensor | int, tangent: Symbol, steep: bool) -> Tensor | int:
-        if isinstance(factor, int) and factor == 1:
-            return tangent
-        if tangent is one:
-            return factor
-        # Where a clipped value does not move, its root does not either: 0 × ∞ is 0 here, as in a backward pass.
-        return torch.where(tangent == 0, 0, factor * tangent) if steep else factor * tangent
 
     def or_zero(index: int) -> Symbol:
         return zero if (found := tangents[index]) is None else found
@@ -73,22 +108,8 @@ def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tenso
         elif op == "state":
             tangent = graph.add("state", detail=len(graph.states) + len(states))
             states.append(detail)
-        elif all(each is None for each in given):
-            pass
-        elif op in ("sum", "change"):
-            tangent = graph.add(op, or_zero(args[0]))
-        elif op == "store":  # straight through
-            tangent = given[0]
-        elif op == "where":
-            tangent = graph.add(op, Symbol(graph, args[0]), or_zero(args[1]), or_zero(args[2]))
-        elif op in ("maximum", "minimum"):  # it selects, so that an infinite tangent of the loser does no harm
-            (a, b), (first, second) = (Symbol(graph, i) for i in args), map(or_zero, args)
-            wins = a > b if op == "maximum" else a < b
-            tangent = graph.lift(torch.where(a == b, (first + second) * 0.5, torch.where(wins, first, second)))
-        elif op in OPERATIONS and (partials := OPERATIONS[op].partials):
-            factors = partials(*(Symbol(graph, i) for i in (index, *args)))
-            terms = [times(a, b, op in _STEEP) for a, b in zip(factors, given, strict=True) if b is not None]
-            tangent = graph.lift(sum(terms[1:], terms[0]))
+        else:
+            tangent = _chained(graph, index, given, zero, one)
         tangents.append(tangent)
     graph.states += [(or_zero(graph.states[i][0]).node, or_zero(graph.states[i][1]).node) for i in states]
     return [(graph.add("sum", zero) if tangents[i] is None else or_zero(i)).node for i in outputs]

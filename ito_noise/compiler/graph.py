@@ -32,6 +32,8 @@ class Graph:
     columns: list["Column"] = field(default_factory=list)
     # For each state: the node of its first value and the node of its next.
     states: list[tuple[int, int]] = field(default_factory=list)
+    starts: list[tuple[Tensor, int]] = field(default_factory=list)  # a value for each path, and the first one's path
+    width: int = probe.SHAPE[1]  # how many times a column's example has
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     hides_gradients: bool = False  # it has passed through code with a backward pass of its own
     _known: dict[Hashable, int] = field(default_factory=dict)
@@ -68,8 +70,10 @@ class Graph:
         """x as a node, of the kernel's float type or boolean."""
         if isinstance(x, _StandIn):
             x.memory.check()
-        if isinstance(x, Column):
-            if x.example.is_complex() or x.example.squeeze().shape not in ((), probe.SHAPE[1:]):
+        if isinstance(x, Traced) and not isinstance(x, Symbol):
+            (x,) = x.elements()
+        elif isinstance(x, Column):
+            if x.example.is_complex() or x.example.squeeze().shape not in ((), (self.width,)):
                 raise Untraceable("it makes something of t that is not one real number a step")
             x = self.add("column", detail=_place(self.columns, x.fresh()))
         elif isinstance(x, Symbol):
@@ -87,6 +91,13 @@ class Graph:
         else:
             raise Untraceable(f"it computes with a {type(x).__name__}")
         return x if x.boolean == boolean else self.add("truth" if boolean else "number", x)
+
+    def record(self, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> "Symbol":
+        result = self.apply(name, args, dict(keywords))
+        if self.differentiable and not torch.is_grad_enabled() and not result.boolean and result is not args[0]:
+            self.hides_gradients |= in_autograd_function()
+            return self.add("detach", result)
+        return result
 
     def apply(self, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> "Symbol":
         name = ALIASES.get(name, name)
@@ -146,43 +157,33 @@ def _leaves(x: Any) -> Iterator[Any]:
         yield x
 
 
-def _mapped(x: Any, change: Callable[[Any], Any]) -> Any:
+def mapped(x: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(x, dict):
-        return {key: _mapped(item, change) for key, item in x.items()}
-    return type(x)([_mapped(item, change) for item in x]) if type(x) in (tuple, list) else change(x)
+        return {key: mapped(item, change) for key, item in x.items()}
+    return type(x)([mapped(item, change) for item in x]) if type(x) in (tuple, list) else change(x)
 
 
 def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     if name.endswith("_") or "out" in keywords or (name[0] == "i" and name[1:] in _BINARY):
         raise Untraceable(f"it writes in place, with {name!r}")
-    leaves = [leaf for leaf in _leaves((args, keywords)) if isinstance(leaf, _StandIn)]
+    from ito_noise.compiler import stacks  # which is built on this file
+
+    every = list(_leaves((args, keywords)))
+    leaves = [leaf for leaf in every if isinstance(leaf, _StandIn)]
     for leaf in leaves:
         leaf.memory.check()
-    graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Symbol)), None)
-    result = Column.of(function, args, keywords) if graph is None else _applied(graph, name, args, keywords)
+    graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Traced)), None)
+    if graph is None:
+        result: _StandIn = Column.of(function, args, keywords)
+    elif stacks.concerns(name, every):
+        result = stacks.apply(graph, name, function, args, keywords)
+    else:
+        result = graph.record(name, args, keywords)
     if keywords.get("inplace"):
-        return _overwritten(args[0], result)
+        return args[0].overwrite(result)
     if name in _VIEWS or (isinstance(result, Column) and result.views(leaves[0])):
         result.memory = leaves[0].memory
     return result
-
-
-def _applied(graph: Graph, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> "Symbol":
-    result = graph.apply(name, args, dict(keywords))
-    if graph.differentiable and not torch.is_grad_enabled() and not result.boolean and result is not args[0]:
-        graph.hides_gradients |= in_autograd_function()
-        return graph.add("detach", result)
-    return result
-
-
-def _overwritten(old: "_StandIn", new: "_StandIn") -> "_StandIn":
-    """x += y changes the object x, under all its names. Another view of its memory must not be used again."""
-    if not torch.is_grad_enabled() and isinstance(new, Symbol) and new.graph.differentiable:
-        new.graph.hides_gradients = True  # torch would keep the gradient of the old value
-    result = cast(_StandIn, new.to(old.dtype)).fresh()
-    old.memory.overwritten = True
-    old.__class__, old.__dict__ = type(result), result.__dict__  # a column may have become a symbol
-    return old
 
 
 class _Memory:
@@ -198,6 +199,15 @@ class _Memory:
 class _StandIn(StandIn):
     memory: _Memory
     __array_ufunc__ = None  # so that a NumPy number on the left defers to the operators here
+
+    def overwrite(self, new: "_StandIn") -> "_StandIn":
+        """x += y changes the object x, under all its names. Another view of its memory must not be used again."""
+        if not torch.is_grad_enabled() and isinstance(new, Traced) and new.graph.differentiable:
+            new.graph.hides_gradients = True  # torch would keep the gradient of the old value
+        result = cast(_StandIn, new if new.dtype == self.dtype else new.to(self.dtype)).fresh()
+        self.memory.overwritten = True
+        self.__class__, self.__dict__ = type(result), result.__dict__  # a column may have become a symbol
+        return self
 
     def fresh(self) -> Self:
         twin = object.__new__(type(self))
@@ -236,7 +246,7 @@ def _install_operators() -> None:
         return lambda *args: _record(name, function, args[::-1] if reflected else args, {})
 
     def in_place(plain: Callable[..., _StandIn]) -> Callable[..., _StandIn]:
-        return lambda x, other: _overwritten(x, plain(x, other))
+        return lambda x, other: x.overwrite(plain(x, other))
 
     for name in (*_BINARY, "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert", "getitem"):
         setattr(_StandIn, f"__{name}__", method(name, False))
@@ -248,12 +258,24 @@ def _install_operators() -> None:
 _install_operators()
 
 
-class Symbol(_StandIn):
+class Traced(_StandIn):
+    """What differs from path to path."""
+
+    def __init__(self, graph: Graph, dtype: torch.dtype) -> None:
+        self.graph, self.dtype, self.device, self.memory = graph, dtype, graph.device, _Memory()
+
+    def elements(self) -> list["Symbol"]:
+        raise NotImplementedError
+
+
+class Symbol(Traced):
     def __init__(self, graph: Graph, index: int) -> None:
-        self.graph, self.node, self.device, self.memory = graph, index, graph.device, _Memory()
-        node = graph.nodes[index]
+        self.node, node = index, graph.nodes[index]
         self.boolean = node.op == "truth" or (node.op in OPERATIONS and OPERATIONS[node.op].boolean)
-        self.dtype = torch.bool if self.boolean else graph.dtype
+        super().__init__(graph, torch.bool if self.boolean else graph.dtype)
+
+    def elements(self) -> list["Symbol"]:
+        return [self]
 
     def holding(self, x: object) -> Tensor:
         return self.graph.lift(x)
@@ -282,7 +304,7 @@ class Column(_StandIn):
                 return next(given) if isinstance(x, (Column, Tensor)) else x
 
             return function(
-                *_mapped(args, value), **_mapped({k: v for k, v in keywords.items() if k != "inplace"}, value)
+                *mapped(args, value), **mapped({k: v for k, v in keywords.items() if k != "inplace"}, value)
             )
 
         given = (leaf for leaf in _leaves((args, keywords)) if isinstance(leaf, (Column, Tensor)))

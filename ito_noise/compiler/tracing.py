@@ -1,5 +1,7 @@
 """Traces a scheme into a graph, afresh for every call, so that changed constants are always seen."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,15 +13,19 @@ from torch import Tensor
 from ito_noise._formats import Rule
 from ito_noise._site import Site
 from ito_noise._torch_internals import transforms_active
-from ito_noise.compiler.graph import Column, Graph, Symbol, Values
+from ito_noise.compiler import stacks
+from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
 from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.model import mixing, probe
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import Advance
+from ito_noise.model.steps import Advance, Start
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
+
+_MOST_COMPONENTS = 32  # the kernel keeps each in a register, and compiling takes long beyond this
 
 
 class _TracedSite(Site):
@@ -32,23 +38,51 @@ class _TracedSite(Site):
 
 @dataclass
 class _Track:
-    before: Symbol
-    after: Symbol
+    before: Traced
+    after: Traced
 
     @property
-    def output(self) -> Symbol:
-        return self.before
+    def outputs(self) -> list[Symbol]:
+        return self.before.elements()
+
+
+@dataclass
+class _Total:
+    """A sum is kept more precisely than a state, but cannot be read on the way. For that it gets a state beside it."""
+
+    steps: "_TracedSteps"
+    term: Symbol
+
+    @functools.cached_property
+    def _running(self) -> _Track:
+        return self.steps.recur([0.0], lambda sites, state, inputs: [state[0] + self.term], ())[0]
+
+    @property
+    def before(self) -> Tensor:
+        return self._running.before
+
+    @property
+    def after(self) -> Tensor:
+        return self._running.after
+
+    @property
+    def outputs(self) -> list[Symbol]:
+        return [self.term.graph.add("sum", self.term)]
 
 
 class _TracedSteps:
     def __init__(self, graph: Graph, drivers: int, mesh: Mesh) -> None:
-        self.graph, self.mesh = graph, mesh
+        self.graph, self.mesh, self.compensates = graph, mesh, graph.dtype == torch.float32
         self.values: Sequence[Tensor] = [graph.add("value", detail=i) for i in range(drivers)]
         self.increments: Sequence[Tensor] = [graph.add("increment", detail=i) for i in range(drivers)]
         self._example = probe.sample_times(mesh.T, torch.float64, graph.device)
 
     def lengths(self) -> Tensor:
         return Column(lambda values: values.steps(), self._example, False).to(self.graph.dtype)
+
+    def ends(self) -> Tensor:
+        t64 = Column(lambda values: values.times[:, 1:], self._example, False)
+        return Column.of(self.mesh.narrowed, (t64, self.graph.dtype), {})
 
     def site(self, purpose: Purpose) -> Site:
         def draws(stream: int, normal: bool) -> Symbol:
@@ -64,16 +98,39 @@ class _TracedSteps:
         seen = observe(self.site(Purpose.NOISE_W), self.values)
         return [self.graph.add("change", self.graph.lift(x)) for x in seen]
 
-    def recur(self, starts: Sequence[Tensor | float], advance: Advance, inputs: Sequence[Tensor]) -> Sequence[_Track]:
+    def _firsts(self, start: Tensor | float | Start) -> list[Symbol]:
         graph = self.graph
-        states = [graph.add("state", detail=len(graph.states) + i) for i in range(len(starts))]
-        following = [graph.lift(each) for each in advance(self.site, states, inputs)]
-        graph.states += [(graph.lift(a).node, b.node) for a, b in zip(starts, following, strict=True)]
-        return [*map(_Track, states, following)]
+        if not isinstance(start, Start):
+            return [graph.lift(start)]
+        firsts = []
+        for x in start.value.unbind(-1) if isinstance(start.value, Tensor) else start.value:
+            if isinstance(x, Tensor) and x.numel() > 1:
+                if x.requires_grad and graph.differentiable:
+                    raise Untraceable("it needs a gradient in the start of each path")
+                graph.starts.append((x.detach(), start.first_path))
+                firsts.append(graph.add("start", detail=len(graph.starts) - 1))
+            else:
+                firsts.append(graph.lift(x))
+        return firsts
 
-    def total(self, term: Tensor) -> _Track:
-        total = self.graph.add("sum", self.graph.lift(term))
-        return _Track(total, total)
+    def recur(
+        self, starts: Sequence[Tensor | float | Start], advance: Advance, inputs: Sequence[Tensor]
+    ) -> Sequence[_Track]:
+        graph, firsts, places = self.graph, [*map(self._firsts, starts)], itertools.count(len(self.graph.states))
+        states: list[Traced] = []
+        for start, first in zip(starts, firsts, strict=True):
+            parts = [graph.add("state", detail=next(places)) for _ in first]
+            states.append(stacks.of(parts, (1, len(parts))) if isinstance(start, Start) else parts[0])
+        tracks = []
+        for state, first, x in zip(states, firsts, advance(self.site, states, inputs), strict=True):
+            tracks.append(
+                _Track(state, following := x if isinstance(x, Stack) and isinstance(state, Stack) else graph.lift(x))
+            )
+            graph.states += [(a.node, graph.lift(b).node) for a, b in zip(first, following.elements(), strict=True)]
+        return tracks
+
+    def total(self, term: Tensor) -> _Total:
+        return _Total(self, self.graph.lift(term))
 
 
 @contextmanager
@@ -90,22 +147,30 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
     """A new graph, and its nodes that hold the scheme's results."""
     if transforms_active():
         raise Untraceable("it is called inside a torch.func transform")
+    if scheme.problem.state.size > _MOST_COMPONENTS:
+        raise Untraceable(f"its state has more than {_MOST_COMPONENTS} components")
     graph = Graph(dtype, device)
     with _tracing():
         tracks = cast(list[_Track], scheme.results(_TracedSteps(graph, len(scheme.problem.processes.drivers), mesh)))
-    return graph, [track.output.node for track in tracks]
+    return graph, [output.node for track in tracks for output in track.outputs]
 
 
 @torch.no_grad()
-def confirm(function: probe.Elementwise) -> None:
+def confirm(function: probe.Checked) -> None:
     """Check that a function does to stand-ins what it does to tensors, as `isinstance` or `+=` can prevent."""
-    times, *others = function.sample
-    graph, values = Graph(others[0].dtype, times.device), Values(times, lambda: times)
+    times, *given = function.sample
+    graph, values = Graph(given[0].dtype, times.device, width=times.shape[1]), Values(times, lambda: times)
+    others: list[Tensor] = []
+
+    def stand_in(x: Tensor) -> Tensor:
+        parts = x.unbind(-1) if x.ndim > 2 else [x]
+        symbols = [graph.add("value", detail=len(others) + i) for i in range(len(parts))]
+        others.extend(parts)
+        return stacks.of(symbols, (1, len(parts))) if x.ndim > 2 else symbols[0]
+
     with _tracing():
-        traced = function.all(
-            Column(lambda values: times, times, False),
-            *(graph.add("value", detail=i) for i in range(len(others))),
-        )
+        found = function.all(Column(lambda values: times, times, False), *map(stand_in, given))
+        traced = [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
     results: list[Tensor] = []
     for op, args, detail in graph.nodes:
         if op in OPERATIONS:
@@ -115,8 +180,11 @@ def confirm(function: probe.Elementwise) -> None:
         elif op == "constant":
             result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(graph.dtype)
         else:
-            result = values.of(graph.columns[detail]).to(graph.dtype) if op == "column" else others[detail]
+            result = (
+                values.of(graph.columns[detail]).to(graph.dtype).reshape(1, -1) if op == "column" else others[detail]
+            )
         results.append(result)
-    for symbol, tensor in zip(traced, function.all(*function.sample), strict=True):
-        if not mixing.close(results[graph.lift(symbol).node], tensor, 1e-4):
+    real = [part for each in function.all(*function.sample) for part in torch.atleast_3d(each).flatten(2).unbind(-1)]
+    for symbol, tensor in zip(traced, real, strict=True):
+        if not mixing.close(results[symbol.node], tensor, 1e-4):
             raise Untraceable(f"the {function.role} behaves differently when traced")

@@ -9,6 +9,7 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     change             f(node i + 1) − f(node i), where f is its operand; f is computed once a node
     store              its first operand, rounded to a number format that the others describe
     sum, state         what is carried from step to step
+    start              the first value of a state where each path has its own; the host puts it into the carry
 
 What a task starts from and ends with lies in the float64 array `carry`, of shape (segments, rows, width).
 With the argument `survey` set a task skips the steps, and only adds up the blocks' increments: that is how
