@@ -5,13 +5,14 @@ The public surface is `__all__` here and in the modules that it lists. Everythin
 
 from ito_noise import drivers, integrands, noise, payoffs
 from ito_noise._api.estimates import expectation, plan, strong_error, weak_error
-from ito_noise._api.paths import brownian_increments, integrate, running_integral
+from ito_noise._api.paths import brownian_increments, integrate, running_integral, solve
 from ito_noise._checks import InputError, ResultWarning
 from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.planner import Choice, Plan
 from ito_noise.integrands import Integrand
 from ito_noise.quadrature import riemann_maruyama
+from ito_noise.sde import SDE
 from ito_noise.storage.table import load_results
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "Integrand",
     "Plan",
     "ResultWarning",
+    "SDE",
     "brownian_increments",
     "drivers",
     "expectation",
@@ -35,6 +37,7 @@ __all__ = [
     "plan",
     "riemann_maruyama",
     "running_integral",
+    "solve",
     "strong_error",
     "weak_error",
 ]

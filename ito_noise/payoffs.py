@@ -1,43 +1,118 @@
-"""Payoffs f for E f(∫ X dW). Any function from a tensor to a tensor of its shape will do as well."""
+"""Payoffs: what `expectation` and `weak_error` take the mean of.
+
+A payoff is a function of the end state: of the integral, or of an SDE's components as its drift takes them. It
+returns one value for each path, or a last axis of k values. `OfPath` lets it see more of the path.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ito_noise._checks import parameter
-from ito_noise._types import Scalar
+from ito_noise._checks import InputError, parameter, whole
+from ito_noise._types import Function, Scalar
 
-__all__ = ["Call", "Put"]
+__all__ = ["Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
 
 
 @dataclass(frozen=True)
-class _Option:
+class Option:
     strike: Scalar = 2.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.strike, list | tuple):
+            object.__setattr__(self, "strike", torch.tensor([_number(each) for each in self.strike]))
         parameter("strike", self.strike)
 
 
+def _number(strike: float) -> float:
+    parameter("strike", strike)
+    return float(strike)
+
+
 @dataclass(frozen=True)
-class Put(_Option):
-    """f(y) = max(strike − y, 0), in the shape of y. strike is a number, or a tensor that may carry a gradient.
+class Put(Option):
+    """f(y) = max(strike − y, 0). Of a state with several components it reads the first.
+
+    strike: a number, or a tensor that may carry a gradient. A row of k strikes gives `expectation` k values.
 
     >>> Put(strike=2.0)(torch.tensor([0.5, 3.0]))
     tensor([1.5000, 0.0000])
     """
 
-    def __call__(self, y: Tensor) -> Tensor:
+    def __call__(self, y: Tensor, *others: Tensor) -> Tensor:
         return torch.relu(self.strike - y)
 
 
 @dataclass(frozen=True)
-class Call(_Option):
-    """f(y) = max(y − strike, 0), in the shape of y. strike is a number, or a tensor that may carry a gradient.
+class Call(Option):
+    """f(y) = max(y − strike, 0). Of a state with several components it reads the first.
+
+    strike: a number, or a tensor that may carry a gradient. A row of k strikes gives `expectation` k values.
 
     >>> Call(strike=2.0)(torch.tensor([0.5, 3.0]))
     tensor([0., 1.])
     """
 
-    def __call__(self, y: Tensor) -> Tensor:
+    def __call__(self, y: Tensor, *others: Tensor) -> Tensor:
         return torch.relu(y - self.strike)
+
+
+@dataclass(frozen=True)
+class Average:
+    """(1 / T) ∫ of(t, state) dt, by the trapezoid rule.
+
+    of: a function of the time and the state, as the drift takes them. By default it is the first component.
+    """
+
+    of: Function | None = None
+
+    def __post_init__(self) -> None:
+        if self.of is not None and not callable(self.of):
+            raise InputError(f"Average takes a function of (t, y), such as lambda t, y: y.log(); got {self.of!r}.")
+
+
+@dataclass(frozen=True)
+class Extreme:
+    component: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "component", whole("component", self.component, 0, 2**31))
+
+
+@dataclass(frozen=True)
+class Minimum(Extreme):
+    """The least value of that component of the state over the continuous path.
+
+    Between two nodes it is drawn from the Brownian bridge that joins them. The least of the nodes alone would be too
+    high by about n^(−1/2).
+    """
+
+
+@dataclass(frozen=True)
+class Maximum(Extreme):
+    """The largest value of that component of the state over the continuous path, drawn as for `Minimum`."""
+
+
+@dataclass(frozen=True, init=False)
+class OfPath:
+    """A payoff that depends on the path.
+
+    function: it is called with the end state, and then with the value of each of the statistics.
+    statistics: any of `Average`, `Minimum` and `Maximum`. They are computed as the path goes, which is never stored.
+
+    >>> asian = OfPath(lambda y, mean: torch.relu(mean - 100), Average())
+    >>> knock_out = OfPath(lambda y, low: torch.relu(y - 100) * (low > 85), Minimum())
+    """
+
+    function: Function
+    statistics: tuple[Average | Extreme, ...]
+
+    def __init__(self, function: Function, *statistics: Average | Extreme) -> None:
+        if not callable(function) or not all(isinstance(each, Average | Extreme) for each in statistics):
+            raise InputError(
+                "OfPath takes a function and then statistics, such as OfPath(lambda y, low: y - low, Minimum()); "
+                f"got {(function, *statistics)!r}."
+            )
+        object.__setattr__(self, "function", function)
+        object.__setattr__(self, "statistics", statistics)

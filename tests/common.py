@@ -11,6 +11,7 @@ from ito_noise.kernel.emitter import Array
 
 ROOT = Path(__file__).parents[1]
 TRUE = json.loads((ROOT / "tests/data/exact_values.json").read_text())
+SDE_TRUE = json.loads((ROOT / "tests/data/sde_values.json").read_text())
 PROBLEMS = {
     "wiener": integrands.Wiener(),
     "independent_wiener": integrands.IndependentWiener(),

@@ -10,7 +10,8 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 MEANINGS = {
     "f": "the integrand: a function X(t, w) of tensors that treats each element by itself, or an `Integrand`.",
-    "payoff": "a function of the integral that treats each element by itself, such as `payoffs.Put(strike=2.0)`.",
+    "payoff": "a function of the end state, such as `payoffs.Put(strike=2.0)`, or a `payoffs.OfPath`.",
+    "noise_drift": "how the drift of an SDE is seen. For an SDE, noise_x acts on the diffusion's values.",
     "n": "the number of equal steps on [0, T].",
     "paths": "how many Brownian paths to simulate.",
     "refine": "how many times finer the mesh of the reference is. It is not used if f declares `exact`.",
@@ -22,7 +23,7 @@ MEANINGS = {
     "first_path": "row j is path first_path + j of the seed, so that a large job can be taken in parts.",
     "noise_x": "how X is seen: a noise such as `noise.Relative(0.01)`, or a function (t, x) -> x̃. None is exact.",
     "noise_w": "how W is seen, in the same way.",
-    "noise_sum": "the format that the running sum is kept in: a `noise.Rounding` or a `noise.Kahan`.",
+    "noise_sum": "the format of the running sum, or of an SDE's state: a `noise.Rounding` or a `noise.Kahan`.",
     "dtype": "torch.float32 or torch.float64; torch's default if None.",
     "device": '"cpu", "cuda" and so on; torch\'s default if None.',
     "backend": '"fused" compiles one kernel, "torch" runs tensor code, and "auto" chooses. The paths are the same.',

@@ -6,7 +6,7 @@ import torch
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._checks import warn
+from ito_noise._checks import InputError, warn
 from ito_noise._disturbance import NoiseLike
 from ito_noise._types import Device, Function, Group, Scalar, Times
 from ito_noise.analysis import means, planner
@@ -14,35 +14,39 @@ from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.planner import Plan
 from ito_noise.analysis.study import Study, measure
-from ito_noise.model import integrand
+from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
+from ito_noise.payoffs import OfPath
+from ito_noise.sde import SDE
 
 
 @explained
 def expectation(
-    f: Function,
-    payoff: Function,
+    f: Function | SDE,
+    payoff: Function | OfPath,
     n: int | None = None,
-    paths: int = 2048,
+    paths: int = problems.PATHS,
     *,
     T: float | None = None,
     times: Times | None = None,
     seed: int = 0,
     noise_x: NoiseLike | None = None,
     noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
     noise_sum: noise.Rounding | noise.Kahan | None = None,
     dtype: torch.dtype | None = None,
     device: Device = None,
     backend: str = "auto",
     group: Group = None,
 ) -> Estimate[Scalar]:
-    """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate`.
+    """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate` or the end state of `solve`.
 
     Args:
+        f: an integrand, as for `integrate`, or an `SDE`.
 
     Returns:
         An `Estimate`. Its 95% interval covers the error of sampling; `weak_error` measures the bias of n.
@@ -51,15 +55,15 @@ def expectation(
     >>> second_moment.low < 3 / 8 < second_moment.high
     True
     """
-    mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, 0, seed, dtype, device, backend, group)
+    mesh, settings = Mesh.checked(n, T, times), Settings.of(f, paths, 0, seed, dtype, device, backend, group)
     chosen = settings.paths
-    valued = Payoff.checked(payoff, chosen)
-    noises = Noises.checked(noise_x, noise_w, noise_sum, T=mesh.T, paths=chosen)
-    scheme = Scheme(integrand.checked(f, mesh.T, chosen.dtype, chosen.device), noises)
-    estimate, cautions = means.sampled(scheme, valued, mesh, settings)
-    for caution in cautions:
+    valued = Payoff.checked(payoff, problem := problems.checked(f, mesh.T, chosen), mesh.T)
+    noises = Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=chosen)
+    scheme = Scheme(problem, noises, valued.statistics)
+    found = means.sampled(scheme, valued, mesh, settings)
+    for caution in found.cautions:
         warn(caution)
-    return estimate
+    return found.estimate
 
 
 def _curve(study: Study, *noises: object) -> ErrorCurve:
@@ -71,9 +75,9 @@ def _curve(study: Study, *noises: object) -> ErrorCurve:
 
 @explained
 def strong_error(
-    f: Function,
+    f: Function | SDE,
     n: int | Iterable[int] | None = None,
-    paths: int = 2048,
+    paths: int = problems.PATHS,
     refine: int = 1000,
     r: float = 2,
     *,
@@ -83,6 +87,7 @@ def strong_error(
     seed: int = 0,
     noise_x: NoiseLike | None = None,
     noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
     noise_sum: noise.Rounding | noise.Kahan | None = None,
     dtype: torch.dtype | None = None,
     device: Device = None,
@@ -92,9 +97,10 @@ def strong_error(
     """The error on single paths, ‖I − A_n‖_r = (E |I − A_n|^r)^(1/r), for each n.
 
     I is the integrand's exact integral if it declares one. Otherwise it is the reference: the sum without noise, on
-    the same paths, over a much finer mesh.
+    the same paths, over a much finer mesh. For an SDE the error is that of Y(T), in the Euclidean norm.
 
     Args:
+        f: an integrand, as for `integrate`, or an `SDE`.
         n: the numbers of steps to compare, such as [4, 16, 64].
 
     Returns:
@@ -104,17 +110,17 @@ def strong_error(
     >>> round(curve.order.value, 1)
     0.5
     """
-    settings = Settings.checked(paths, 0, seed, dtype, device, backend, group)
+    settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
     study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, r=r)
-    return _curve(study, noise_x, noise_w, noise_sum)
+    return _curve(study, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
 def weak_error(
-    f: Function,
-    payoff: Function,
+    f: Function | SDE,
+    payoff: Function | OfPath,
     n: int | Iterable[int] | None = None,
-    paths: int = 2048,
+    paths: int = problems.PATHS,
     refine: int = 1000,
     *,
     T: float | None = None,
@@ -123,6 +129,7 @@ def weak_error(
     seed: int = 0,
     noise_x: NoiseLike | None = None,
     noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
     noise_sum: noise.Rounding | noise.Kahan | None = None,
     dtype: torch.dtype | None = None,
     device: Device = None,
@@ -132,6 +139,7 @@ def weak_error(
     """The bias of an expectation, |E payoff(A_n) − E payoff(I)|, for each n, with I as in `strong_error`.
 
     Args:
+        f: an integrand, as for `integrate`, or an `SDE`.
         n: the numbers of steps to compare, such as [4, 16, 64].
 
     Returns:
@@ -141,17 +149,18 @@ def weak_error(
     >>> round(curve.error[0], 1)
     0.2
     """
-    settings = Settings.checked(paths, 0, seed, dtype, device, backend, group)
-    Payoff.checked(payoff, settings.paths)
+    settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
+    if payoff is None:
+        raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
     study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, payoff=payoff)
-    return _curve(study, noise_x, noise_w, noise_sum)
+    return _curve(study, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
 def plan(
-    f: Function,
+    f: Function | SDE,
     tolerance: float,
-    payoff: Function | None = None,
+    payoff: Function | OfPath | None = None,
     *,
     formats: Iterable[str | torch.dtype] | None = None,
     stored: Iterable[str] = ("x", "w"),
@@ -162,6 +171,7 @@ def plan(
     seed: int = 0,
     noise_x: NoiseLike | None = None,
     noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
     dtype: torch.dtype | None = None,
     device: Device = None,
     backend: str = "auto",
@@ -170,6 +180,7 @@ def plan(
     """For exact information and each number format, the fewest steps that bring ‖I − A_n‖_r within a tolerance.
 
     Args:
+        f: an integrand, as for `integrate`, or an `SDE`.
         tolerance: the largest error that you accept.
         payoff: if given, the tolerance is on the estimate of E payoff(I), and the paths are planned too.
         formats: the names of the formats to try, as for `noise.Rounding`; all nine if None.
@@ -184,9 +195,11 @@ def plan(
     >>> found.best.format, found["float16"].reachable
     ('float8_e4m3fn', True)
     """
-    settings = Settings.checked(1, 0, seed, dtype, device, backend, group)
+    if equation.rows_of(f):
+        raise InputError("plan chooses the paths itself, so y0 cannot have a start for each. Give one start.")
+    settings = Settings.of(f, 1, 0, seed, dtype, device, backend, group)
     study = Study.checked(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
-    noises = Noises.checked(noise_x, noise_w, T=study.meshes[0].T, paths=settings.paths)
+    noises = Noises.checked(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
     search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
     found = search.run()
     for caution in search.cautions.get(found.best.format if found.best else "exact", ()):

@@ -1,26 +1,29 @@
 """The functions that return a value for each path."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._checks import fits_in_memory, not_finite, warn
+from ito_noise._checks import InputError, fits_in_memory, warn
 from ito_noise._disturbance import NoiseLike
 from ito_noise._formats import overflowed
 from ito_noise._torch_internals import readable
 from ito_noise._types import Device, Function, Times
-from ito_noise.analysis import sampling
+from ito_noise.analysis import breakdown, sampling
 from ito_noise.backends import eager
 from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import integrand, jumps
+from ito_noise.model import jumps, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
+from ito_noise.sde import SDE
 
 
 @explained
@@ -67,35 +70,39 @@ def brownian_increments(
     return result
 
 
-def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode) -> Tensor:
-    """(outputs, paths), or (outputs, paths, nodes)."""
-    paths, columns = settings.paths, mesh.n + 1 if mode == "running" else 1
+def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: Tensor | None = None) -> Tensor:
+    """(d, paths), or (d, paths, nodes). Chosen nodes end with the last."""
+    paths, problem = settings.paths, scheme.problem
+    columns = problem.state.size * (mesh.n + 1 if mode == "running" else 1 if nodes is None else len(nodes))
     fits_in_memory(
         f"A result of {paths.count:,} × {columns:,} values",
         2 * paths.count * columns * paths.dtype.itemsize,
         paths.device,
         "Take it in parts with first_path=, or use expectation, which streams.",
     )
-    ready, parts, overflows = engine(scheme, mesh, settings, paths.count * mesh.n, mode), [], []
+    ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode)
     announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
-    for outcome in map(ready.run, paths.batches(sampling.batch_size(paths))):
+    parts, overflows = [], []
+    for batch in paths.batches(sampling.batch_size(paths)):
+        outcome = ready.run(batch, nodes=nodes)
         parts.append(outcome.outputs.to(paths.dtype))
         overflows.append(outcome.overflows)
     result = torch.cat(parts, 1).contiguous()
     if readable(result):
         if count := int(sum(overflows)):
             warn(overflowed(count))
-        if count := int((~result.reshape(paths.count, -1)[:, -1].isfinite()).sum()):
-            warn(not_finite(count, paths.count, "The integral"))
+        if count := int(breakdown.broken(problem, result if mode == "sum" else result[..., -1])):
+            warn(breakdown.explained(scheme, mesh, settings, count))
         for caution in jumps.jump(scheme.suspects()):
             warn(caution)
     return jumps.watched(result, scheme.suspects)
 
 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:
-    paths = settings.paths
-    problem = integrand.checked(f, mesh.T, paths.dtype, paths.device)
-    return _outputs(Scheme(problem, Noises.checked(*noises, T=mesh.T, paths=paths)), mesh, settings, mode)[0]
+    if isinstance(f, SDE):
+        raise InputError("This takes an integrand. For an SDE use solve, with at='all' for every node.")
+    problem = problems.checked(f, mesh.T, settings.paths)
+    return _outputs(Scheme(problem, Noises.checked(*noises, T=mesh.T, paths=settings.paths)), mesh, settings, mode)[0]
 
 
 @explained
@@ -158,3 +165,52 @@ def running_integral(
     """
     mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, first_path, seed, dtype, device, backend)
     return _integrals(f, mesh, settings, (noise_x, noise_w, noise_sum), "running")
+
+
+@explained
+def solve(
+    sde: SDE,
+    n: int | None = None,
+    paths: int = problems.PATHS,
+    *,
+    at: Times | Literal["all"] | None = None,
+    T: float | None = None,
+    times: Times | None = None,
+    seed: int = 0,
+    first_path: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
+    noise_sum: noise.Rounding | noise.Kahan | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> Tensor:
+    """The solution Y of an SDE on each path, by the steps of its method.
+
+    Args:
+        sde: the equation.
+        paths: how many paths to simulate. If y0 has a row for each path, that many by default.
+        at: the times at which Y is wanted, or "all" for every node; only T if None. A time that is not a node is added
+            to the mesh, which changes the paths.
+
+    Returns:
+        A tensor of shape (paths,) if y0 is a number, and (paths, d) otherwise. With `at`, time is a further, last
+        axis. It is differentiable in y0 and in the tensors that the functions use.
+
+    >>> gbm = SDE(lambda t, y: 0.05 * y, lambda t, y: 0.2 * y, y0=100.0)
+    >>> solve(gbm, n=64, paths=5).shape, solve(gbm, n=64, paths=5, at=[0.5, 1.0]).shape
+    (torch.Size([5]), torch.Size([5, 2]))
+    """
+    if not isinstance(sde, SDE):
+        raise InputError(f"solve takes an ito_noise.SDE; got {sde!r}. For an integrand use integrate.")
+    mesh, settings = Mesh.checked(n, T, times), Settings.of(sde, paths, first_path, seed, dtype, device, backend)
+    noises = Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
+    scheme = Scheme(problems.checked(sde, mesh.T, settings.paths), noises)
+    if at is None or (isinstance(at, str) and at == "all"):
+        result = _outputs(scheme, mesh, settings, "sum" if at is None else "running")
+    else:
+        mesh, wanted = mesh.including(at)
+        nodes, places = torch.cat([wanted, wanted.new_tensor([mesh.n])]).unique(return_inverse=True)
+        result = _outputs(scheme, mesh, settings, "chosen", nodes)[..., places[:-1]]
+    return result[0] if scheme.problem.state.form == "number" else result.transpose(0, 1).contiguous()

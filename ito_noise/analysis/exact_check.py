@@ -21,7 +21,7 @@ _RATIO = 16
 def objection(problem: Problem, largest: Mesh, settings: Settings, work: int) -> Caution | None:
     """From three nested meshes we know how far the finest sum still has to go. `exact` must be about that near."""
     n = min(max(_RATIO << (largest.n - 1).bit_length(), 2**10), 2**16)
-    paths, scheme = replace(settings.paths, count=_PATHS), Scheme(problem, Noises())
+    paths, scheme = replace(settings.paths, count=min(problem.rows or _PATHS, _PATHS)), Scheme(problem, Noises())
     with _progress.unseen():
         nodes = torch.arange(0, n + 1, _RATIO, device="cpu")
         fine = engine(scheme, Mesh(n, largest.T), settings, work, "record").run(paths, nodes=nodes)

@@ -18,7 +18,8 @@ _Number = TypeVar("_Number", bound=Scalar, default=float)
 
 @dataclass(frozen=True)
 class Estimate(Generic[_Number]):
-    """A value, and the ends low and high of its 95% interval. They are floats, unless the value carries a gradient.
+    """A value, and the ends low and high of its 95% interval. They are floats; or tensors of shape (k,), for a
+    payoff of k values. A value that carries a gradient is a tensor too.
 
     >>> print(Estimate(0.5, 0.25, 0.75))
     0.5 [0.25, 0.75]
@@ -29,13 +30,20 @@ class Estimate(Generic[_Number]):
     high: _Number
 
     def __str__(self) -> str:
-        return written(float(self), float(self.low), float(self.high))
+        return "\n".join(written(each.value, each.low, each.high) for each in separate(self))
 
     def __float__(self) -> float:
         return float(self.value.detach() if isinstance(self.value, Tensor) else self.value)
 
     def __neg__(self: "Estimate") -> "Estimate":
         return Estimate(-self.value, -self.high, -self.low)
+
+
+def separate(estimate: Estimate[_Number]) -> list[Estimate]:
+    """One estimate of floats for each of its values."""
+    parts = (estimate.value, estimate.low, estimate.high)
+    columns = (x.detach().flatten().tolist() if isinstance(x, Tensor) else [x] for x in parts)
+    return [Estimate(*each) for each in zip(*columns, strict=True)]
 
 
 def digits(value: float, low: float, high: float, least: int = 4) -> int:

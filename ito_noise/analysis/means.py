@@ -1,5 +1,8 @@
 """The mean of a payoff over a given mesh and number of paths."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,7 +10,7 @@ from ito_noise._checks import Caution, InputError, not_finite
 from ito_noise._formats import overflowed
 from ito_noise._torch_internals import readable
 from ito_noise._types import Scalar
-from ito_noise.analysis import intervals, sampling
+from ito_noise.analysis import breakdown, intervals, sampling
 from ito_noise.analysis.intervals import Estimate
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.engine import announce, engine
@@ -19,42 +22,84 @@ from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
 
-def sampled(scheme: Scheme, payoff: Payoff, mesh: Mesh, settings: Settings) -> tuple[Estimate[Scalar], list[Caution]]:
-    paths = settings.paths
+class Valuation:
+    """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
+
+    def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings) -> None:
+        self.scheme, self.payoff, self.settings = scheme, payoff, settings
+        self.suspects = scheme.suspects() if torch.is_grad_enabled() else []
+        self.jumped, self._tried = jumps.jump(self.suspects), not torch.is_grad_enabled()
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        """(k, paths)."""
+        values = self.payoff(outputs := outputs.to(self.settings.paths.dtype))
+        if not readable(values):
+            raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
+        if values.requires_grad and self.settings.group is not None:
+            raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
+        if not self._tried:
+            self._tried = True
+            self.suspects.append(self.payoff.suspect(outputs))
+            self.jumped = self.jumped or jumps.jump(self.suspects[-1:])
+        # So that after the warning of a jump backward() gives what there is.
+        return values + 0 * outputs[0] if self.jumped and outputs.requires_grad else values
+
+    def judged(
+        self, means: Sequence[Estimate], moments: Moments, mesh: Mesh, broken: int, overflows: int
+    ) -> tuple[list[Estimate], list[Caution]]:
+        """The estimates, widened where the sample proves little, and the warnings. The moments are those of the
+        values, followed by those of the first component."""
+        count, means = moments.count, list(means)
+        cautions = self.jumped + ([overflowed(overflows)] if overflows else [])
+        if broken:
+            cautions.append(breakdown.explained(self.scheme, mesh, self.settings, broken))
+        elif moments.not_finite.any():
+            cautions.append(not_finite(int(moments.not_finite.max()), count, "The payoff"))
+        if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
+            cautions.append(intervals.few_paths(few, count))
+        for j, mean in enumerate(means):
+            if intervals.constant(moments, j):
+                size = max(1.0, abs(mean.value), moments.spread(-1))
+                half = size * intervals.unseen(count)
+                means[j] = Estimate(mean.value, mean.low - half, mean.high + half)
+                what = f"Value {j} of the payoff" if self.payoff.row else "The payoff"
+                if all(each.kind != "rare event" for each in cautions):
+                    cautions.append(intervals.no_spread(what, count, size))
+        return means, cautions
+
+    def packed(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
+        """As the user gets them. differentiable is the same values with their gradient, if they have one."""
+        paths = self.settings.paths
+        ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
+        if self.payoff.row:
+            table = [[each.value, each.low, each.high] for each in means]
+            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T]
+        if isinstance(differentiable, Tensor):
+            value = differentiable.to(paths.dtype)
+            ends[0] = jumps.watched(value if self.payoff.row else value[0], lambda: self.suspects)
+        return Estimate(*ends)
+
+
+class Mean(NamedTuple):
+    estimate: Estimate[Scalar]  # as the user gets it
+    means: list[Estimate]  # one for each of its values
+    cautions: list[Caution]
+    backend: str
+
+
+def sampled(scheme: Scheme, payoff: Payoff, mesh: Mesh, settings: Settings) -> Mean:
+    paths, problem, valued = settings.paths, scheme.problem, Valuation(scheme, payoff, settings)
     ready = engine(scheme, mesh, settings, paths.count * mesh.n)
     announce(ready, scheme, settings.own_paths, mesh.n, "Fewer paths or a lower n would shorten it")
 
-    suspects = scheme.suspects()
-    jumped = jumps.jump(suspects)
-
-    def sample(batch: Paths) -> tuple[Moments, Scalar, int]:
+    def sample(batch: Paths) -> tuple[Moments, Scalar, int, int]:
         outcome = ready.run(batch)
-        values = payoff(ends := outcome.outputs[0].to(paths.dtype))
-        if not readable(values):
-            raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
-        if values.requires_grad and settings.group is not None:
-            raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
-        if batch.first == paths.first and torch.is_grad_enabled():
-            suspects.append(payoff.suspect(ends))
-            jumped.extend(jumps.jump(suspects[-1:]))
-        if jumped and ends.requires_grad:  # so that backward() gives what there is, after the warning
-            values = values + 0 * ends
-        total = values.sum(dtype=torch.float64) if values.requires_grad else 0.0
-        return Moments.of(torch.stack([values, ends]), None), total, int(outcome.overflows)
+        values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
+        total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
+        moments = Moments.of(torch.cat([values, ends[:1]]), None)
+        return moments, total, int(breakdown.broken(problem, ends)), int(outcome.overflows)
 
-    moments, total, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
-    cautions = jumped[:1] + ([overflowed(overflows)] if overflows else [])
-    if moments.not_finite[0]:
-        cautions.append(not_finite(int(moments.not_finite[0]), paths.count, "The integral or its payoff"))
-    mean = intervals.mean(moments, 0)
-    if few := intervals.carriers(moments, 0):
-        cautions.append(intervals.few_paths(few, paths.count))
-    elif intervals.constant(moments, 0):
-        size = max(1.0, abs(mean.value), moments.spread(1))
-        half = size * intervals.unseen(paths.count)
-        mean = Estimate(mean.value, mean.value - half, mean.value + half)
-        cautions.append(intervals.no_spread("The payoff", paths.count, size))
-    value: Scalar = mean.value
-    if isinstance(total, Tensor):
-        value = jumps.watched((total / paths.count).to(paths.dtype), lambda: suspects)
-    return Estimate(value, mean.low, mean.high), cautions
+    moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
+    means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
+    means, cautions = valued.judged(means, moments, mesh, broken, overflows)
+    return Mean(valued.packed(means, total / paths.count), means, cautions, ready.backend)

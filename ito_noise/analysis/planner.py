@@ -14,7 +14,6 @@ from ito_noise.analysis.intervals import UNKNOWN, Estimate
 from ito_noise.analysis.study import Result, Study, measure, reference_error
 from ito_noise.backends.engine import SMALL_WORK, engine
 from ito_noise.model.noises import Noises
-from ito_noise.model.scheme import Scheme
 
 BUDGET = 2e10
 REFINE = 24  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
@@ -137,7 +136,7 @@ class Search:
         self.last: dict[str, Result] = {}
         self.cautions: dict[str, list[Caution]] = {}
         with torch.no_grad():
-            scheme = Scheme(study.problem, options["exact"].noises)
+            scheme = study.scheme(options["exact"].noises)
             self.backend = engine(scheme, study.meshes[0], study.settings, SMALL_WORK + 1).backend
 
     def _study(self, steps: Sequence[int], paths: int) -> Study:

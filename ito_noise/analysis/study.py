@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ito_noise._checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
 from ito_noise._formats import overflowed
-from ito_noise.analysis import curves, exact_check, intervals, sampling
+from ito_noise.analysis import breakdown, curves, exact_check, intervals, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.engine import SMALL_WORK, announce, engine
 from ito_noise.backends.outcome import Outcome, Replay
-from ito_noise.model import integrand, mixing
+from ito_noise.model import mixing, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
@@ -58,7 +58,12 @@ class Study:
         payoff: object = None,
     ) -> "Study":
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
-        problem = integrand.checked(f, meshes[0].T, settings.paths.dtype, settings.paths.device)
+        problem = problems.checked(f, meshes[0].T, settings.paths)
+        valued = None if payoff is None else Payoff.checked(payoff, problem, meshes[0].T)
+        if valued and valued.row:
+            raise InputError("This needs a payoff of one value, and this one gives several. Take them one at a time.")
+        if valued and valued.statistics:  # a formula for the end says nothing of the path
+            problem = problem.without_exact()
         work, cautions = settings.paths.count * meshes[-1].n, []
         # The planner starts from one path, and will compile in any case.
         if problem.exact and (
@@ -72,8 +77,10 @@ class Study:
                     f"{MAX_STEPS:,}. Lower refine or the largest n."
                 )
             meshes[-1].refined(refine)
-        valued = None if payoff is None else Payoff.checked(payoff, settings.paths)
         return cls(problem, tuple(meshes), settings, refine, None if valued else r, valued, None, tuple(cautions))
+
+    def scheme(self, noises: Noises) -> Scheme:
+        return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
@@ -109,7 +116,7 @@ class _Runner:
 
     def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: int) -> None:
         self.study, self.plan, device = study, plan, study.settings.paths.device
-        schemes = [Scheme(study.problem, each) for each in noises]
+        schemes = [study.scheme(each) for each in noises]
         self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
         self.coarse = {
             m.n: [engine(s, m, study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
@@ -123,9 +130,7 @@ class _Runner:
 
     def _reference(self, outcome: Outcome) -> Tensor:
         problem = self.study.problem
-        return (
-            outcome.outputs if problem.exact is None else problem.exact_end(self.plan.fine.T, outcome.position[:, 0])
-        )[0]
+        return outcome.outputs if problem.exact is None else problem.exact_end(self.plan.fine.T, outcome.position[:, 0])
 
     def _recorded(self, batch: Paths) -> list[Tensor]:
         outcome = self.fine.run(batch, nodes=self.nodes)
@@ -179,22 +184,26 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     runners = [_Runner(study, each, distinct, work) for each in study.passes()]
     n, dtype = [mesh.n for mesh in study.meshes], study.settings.paths.dtype
 
-    def valued(integral: Tensor) -> Tensor:
-        return integral if study.payoff is None else study.payoff(integral.to(dtype)).double()
+    def valued(outputs: Tensor) -> Tensor:
+        return outputs if study.payoff is None else study.payoff(outputs.to(dtype)).double()
+
+    def plain(vectors: Tensor) -> Tensor:
+        """From (points, components, paths) to one number for each point and path."""
+        return vectors[:, 0] if vectors.shape[1] == 1 else vectors.norm(dim=1)
 
     def sample(batch: Paths) -> tuple[np.ndarray, Moments, *tuple[Moments, ...]]:
         found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
         references = torch.stack([valued(found[steps][0]) for steps in n])
-        sums = [torch.stack([valued(found[steps][1][i].outputs[0]) for steps in n]) for i in range(len(distinct))]
+        sums = [torch.stack([valued(found[steps][1][i].outputs) for steps in n]) for i in range(len(distinct))]
         overflows = np.array([sum(float(found[steps][1][i].overflows) for steps in n) for i in range(len(distinct))])
-        moments = [Moments.of(torch.cat([each - references, each - sums[0]]), study.r) for each in sums]
-        return overflows, Moments.of(torch.stack([*(each[-1] for each in sums), references[-1]]), None), *moments
+        moments = [Moments.of(plain(torch.cat([each - references, each - sums[0]])), study.r) for each in sums]
+        return overflows, Moments.of(plain(torch.stack([*(each[-1] for each in sums), references[-1]])), None), *moments
 
     steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
     cause = (
         "Lower paths or the largest n" if study.problem.exact else f"The reference has {study.refine} × n: lower refine"
     )
-    announce(runners[0].fine, Scheme(study.problem, Noises()), study.settings.own_paths, steps, cause)
+    announce(runners[0].fine, study.scheme(Noises()), study.settings.own_paths, steps, cause)
     overflows, values, *moments = sampling.total(sample, study.settings, size)
     spreads = values.scale * np.sqrt(values.squares / values.count)
     resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
@@ -206,8 +215,13 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
         curve = replace(
             curves.read(measured[i], exact), reference_error=reference_error(study, exact, exact.order.value)
         )
+        broken = [mesh for mesh, count in zip(study.meshes, moments[i].not_finite, strict=False) if count]
+        broken = broken if study.problem.limit < math.inf else []
         curve, unseen = _unseen(study, curve, values)
         warnings = [*study.cautions, *unseen, *measured[i].warnings(), *_coarse_reference(study, curve)]
+        if broken:
+            count = int(moments[i].not_finite[n.index(broken[0].n)])
+            warnings.append(breakdown.explained(study.scheme(distinct[i]), broken[0], study.settings, count))
         warnings += [overflowed(int(overflows[i]))] if overflows[i] else []
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
         hits = [intervals.carriers(measured[i].moments, len(n) - 1), study.payoff and intervals.carriers(values, -1)]

@@ -14,10 +14,12 @@ from ito_noise._types import Function, Returned, Scalar
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
 from ito_noise.model import probe
+from ito_noise.model.fields import State
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
-from ito_noise.model.steps import Sites, Steps, Track
+from ito_noise.model.scheme import Course
+from ito_noise.model.steps import Sites, Steps
 from ito_noise.paths.philox import Purpose
 
 
@@ -28,11 +30,17 @@ class Integral:
     x: probe.Elementwise  # of (t, *drivers, *state)
     exact: probe.Elementwise | None
     precise_time: bool
-    state: tuple[Scalar, ...]
+    starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
+    state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property
-    def functions(self) -> list[probe.Elementwise]:
+    def sample(self) -> Tensor:
+        like = self.x.sample[1]
+        return probe.sample_values(0, 3, like.dtype, like.device).reshape(-1, 1)
+
+    @property
+    def functions(self) -> list[probe.Checked]:
         return [self.x, self.update] if self.update else [self.x]
 
     @property
@@ -41,7 +49,7 @@ class Integral:
 
     @property
     def constants(self) -> object:
-        return self.processes, self.state, self.precise_time
+        return self.processes, self.starts, self.precise_time
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
@@ -54,34 +62,34 @@ class Integral:
         def needs_gradient(values: Iterable[Scalar]) -> bool:
             return any(getattr(x, "requires_grad", False) for x in values)
 
-        count, carried = len(self.processes.drivers), len(self.state)
-        tilted = needs_gradient(c for row in self.processes.factor or () for c in row)
-        moves = self.update and (tilted or needs_gradient([*self.state, *self.update.all(*self.update.sample)]))
+        count, carried = len(self.processes.drivers), len(self.starts)
+        tilted = self.processes.needs_gradient
+        moves = self.update and (tilted or needs_gradient([*self.starts, *self.update.all(*self.update.sample)]))
         mixed = range(2, 1 + min(self.processes.channels, count)) if tilted else ()
         return [
-            each.suspect([*mixed, *(range(len(each.sample) - carried, len(each.sample)) if moves else ())])
+            probe.suspect(each, [*mixed, *(range(len(each.sample) - carried, len(each.sample)) if moves else ())])
             for each in self.functions
         ]
 
-    def walk(self, steps: Steps, noises: Noises) -> Track:
+    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
-        seen = zip(self._seen_x(steps, noises), self.processes.seen_increments(steps, noises), strict=True)
+        seen = zip(xs := self._seen_x(steps, noises), self.processes.seen_increments(steps, noises), strict=True)
         first, *others = (x * dw for x, dw in seen)
         term = sum(others, first)
-        if noises.sum is None:
-            return steps.total(term)
 
         def add(sites: Sites, kept: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
             return noises.added(sites(Purpose.NOISE_SUM), kept, inputs[0])
 
-        return steps.recur([0.0] * noises.sum_parts, add, [term])[0]
+        track = steps.total(term) if noises.sum is None else steps.recur([0.0] * noises.sum_parts, add, [term])[0]
+        variances = [self.processes.variance(xs) * steps.lengths() for _ in watched]
+        return Course(track, lambda: (track.before[..., None], track.after[..., None]), variances)
 
     def _seen_x(self, steps: Steps, noises: Noises) -> list[Tensor]:
         site, mixed, states = steps.site(Purpose.NOISE_X), self.processes.mixed, []
         t, values = site.t64 if self.precise_time else site.t, mixed(steps.values)
         if update := self.update:
             inputs = [t, *values, steps.lengths(), *mixed(steps.increments)]
-            tracks = steps.recur(self.state, lambda sites, state, now: update.all(*now, *state), inputs)
+            tracks = steps.recur(self.starts, lambda sites, state, now: update.all(*now, *state), inputs)
             states = [track.before for track in tracks]
         return [disturbed(noises.x, site, x) for x in self.x.all(t, *values, *states)]
 

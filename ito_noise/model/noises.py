@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._checks import InputError
-from ito_noise._disturbance import Noise, NoiseLike, Shift
+from ito_noise._disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._site import Site
 from ito_noise._types import Function
 from ito_noise.model import probe
+from ito_noise.model.steps import StandIn, by_component
 from ito_noise.paths.philox import Paths
 
 Parts = tuple[NoiseLike, ...]
@@ -42,27 +43,39 @@ def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
     return tuple(kept)
 
 
+def seen(parts: Parts, site: Site, x: Tensor) -> Tensor:
+    """Inside a recurrence: a vector or a matrix under a noise, whose draws differ from component to component."""
+    random = any(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
+    if random or isinstance(x, StandIn):
+        return by_component(lambda each: [disturbed(parts, site, each)], x)[0]
+    return disturbed(parts, site, x.flatten(1)).reshape(x.shape)
+
+
 @dataclass(frozen=True)
 class Noises:
     x: Parts = ()
     w: Parts = ()
     dw: Parts = ()
     sum: noise.Rounding | noise.Kahan | None = None
+    drift: Parts = ()
 
     @classmethod
-    def checked(cls, x: object, w: object, sum: object = None, *, T: float, paths: Paths) -> "Noises":
+    def checked(
+        cls, x: object, w: object, sum: object = None, drift: object = None, *, T: float, paths: Paths
+    ) -> "Noises":
         if not isinstance(sum, noise.Rounding | noise.Kahan | None):
             raise InputError(f"noise_sum must be a noise.Rounding or a noise.Kahan; got {sum!r}.")
         on_x, on_w = _parts(x, "noise_x", T, paths), _parts(w, "noise_w", T, paths)
-        if any(isinstance(part, noise.Increments) for part in on_x):
+        on_drift = _parts(drift, "noise_drift", T, paths)
+        if any(isinstance(part, noise.Increments) for part in (*on_x, *on_drift)):
             raise InputError("noise.Increments is for noise_w; X has no increments in the sum.")
         inner = [part.noise for part in on_w if isinstance(part, noise.Increments)]
         on_dw = tuple(part for each in inner for part in _parts(each, "noise_w", T, paths))
-        return cls(on_x, tuple(part for part in on_w if not isinstance(part, noise.Increments)), on_dw, sum)
+        return cls(on_x, tuple(part for part in on_w if not isinstance(part, noise.Increments)), on_dw, sum, on_drift)
 
     @property
     def parts(self) -> tuple[NoiseLike | noise.Kahan, ...]:
-        return (*self.x, *self.w, *self.dw, *([self.sum] if self.sum else []))
+        return (*self.x, *self.w, *self.dw, *self.drift, *([self.sum] if self.sum else []))
 
     @property
     def exact(self) -> bool:

@@ -1,33 +1,82 @@
 """A payoff, checked."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ito_noise import payoffs
 from ito_noise._checks import InputError
-from ito_noise.model import probe
+from ito_noise._types import Function
+from ito_noise.model import probe, statistics
+from ito_noise.model.fields import State
 from ito_noise.model.jumps import Suspect
-from ito_noise.paths.philox import Paths
+from ito_noise.model.scheme import Problem, Statistic
 
 
 @dataclass(frozen=True)
 class Payoff:
-    function: probe.Elementwise
+    function: Function
+    state: State
+    statistics: tuple[Statistic, ...]
+    sample: Sequence[Tensor]  # one tensor, (paths, 1, outputs)
+    columns: bool = False  # a plain number is passed as (paths, 1), so that it broadcasts against a row of strikes
+    row: bool = False  # it gives k values, and not one
+    role = "payoff"
 
     @classmethod
-    def checked(cls, payoff: object, paths: Paths) -> "Payoff":
-        if isinstance(payoff, type) or not callable(payoff):
-            raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {payoff!r}.")
-        probe.check_signature(payoff, "payoff", ["y"])
-        return cls(probe.elementwise(payoff, "payoff", [probe.sample_values(0, 3, paths.dtype, paths.device)], like=0))
+    def checked(cls, given: object, problem: Problem, T: float) -> "Payoff":
+        function, wanted = (given.function, given.statistics) if isinstance(given, payoffs.OfPath) else (given, ())
+        if isinstance(function, type) or not callable(function):
+            raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {given!r}.")
+        state, y = problem.state, problem.sample
+        if isinstance(function, payoffs.Option):
+            state = replace(state, form="tuple")
+            if isinstance(function.strike, Tensor) and function.strike.ndim:
+                function = replace(function, strike=function.strike.to(y.device))
+        probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
+        sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
+        payoff = cls(function, state, tuple(statistics.checked(each, problem, T) for each in wanted), [sample])
+        with torch.no_grad(), probe.explaining("payoff", y):
+            try:
+                payoff.all(sample[:2]), payoff.all(sample[:3])
+            except (InputError, IndexError, RuntimeError):
+                payoff = replace(payoff, columns=True)
+            payoff = replace(payoff, row=payoff.all(sample)[0].shape[-1] > 1)
+        probe.require_elementwise(payoff.all, "payoff", [sample])
+        return payoff
 
-    def __call__(self, y: Tensor) -> Tensor:
-        # A payoff such as the put would turn an infinite integral into an innocent zero.
-        return torch.where(y.isfinite(), self.function(y[:, None])[:, 0], torch.nan)
+    def all(self, *args: Tensor) -> list[Tensor]:
+        """From (paths, 1, outputs) to (paths, 1, k)."""
+        outputs, paths = args[0][:, 0].clone(), len(args[0])
+        arguments = [*self.state.arguments(outputs[:, : self.state.size]), *outputs[:, self.state.size :].unbind(-1)]
+        result = self.function(*(x[:, None] if self.columns and x.ndim == 1 else x for x in arguments))
+        if isinstance(result, int | float | np.number | np.ndarray):
+            result = torch.as_tensor(result, dtype=outputs.dtype)
+        if not isinstance(result, Tensor) or result.is_complex():
+            raise InputError(
+                f"The payoff must return a real tensor; it returned {getattr(result, 'dtype', type(result).__name__)}. "
+                "For several values use torch.stack([...], -1)."
+            )
+        result = result.expand(paths) if result.ndim == 0 else result
+        if len(result) != paths or result.shape[1:-1].numel() != 1:
+            raise InputError(
+                f"The payoff returned shape {tuple(result.shape)} for {paths} paths. It must be a function of each "
+                "element alone, with one value for each path or a last axis of several."
+            )
+        return [result.reshape(paths, 1, -1).to(outputs)]
 
-    def suspect(self, y: Tensor) -> Suspect:
-        """On these integrals, with the least paired with the largest so that nothing between them is missed."""
-        points = y.detach()[y.isfinite()].sort().values
-        chosen = points[torch.linspace(0, len(points) - 1, 128 if len(points) else 0, device=y.device).long()]
-        return Suspect("payoff", self.function.all, [chosen[:, None]], [0] * y.requires_grad)
+    def __call__(self, outputs: Tensor) -> Tensor:
+        """From (outputs, paths) to (k, paths)."""
+        # A payoff such as the put would turn an infinite state into an innocent zero.
+        return torch.where(outputs.sum(0).isfinite(), self.all(outputs.T[:, None])[0][:, 0].T, torch.nan)
+
+    def suspect(self, outputs: Tensor) -> Suspect:
+        """On these paths, with the least paired with the largest so that nothing between them is missed."""
+        points, each = outputs.detach().T.nan_to_num(0, 0, 0), max(128 // len(outputs), 4)
+        places = torch.linspace(0, len(points) - 1, 2 * each, device=points.device).long()
+        order = points[:, :32].argsort(0)[places]
+        chosen = points[torch.cat([order[:each].T.flatten(), order[each:].T.flip(0).flatten()])]
+        return Suspect("payoff", self.all, [chosen[:, None]], [0] * outputs.requires_grad)

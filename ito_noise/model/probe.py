@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -75,6 +76,20 @@ def _shaped(result: object, like: Tensor, role: str) -> Tensor:
     return result.to(like.device, like.dtype).expand_as(like)
 
 
+class Checked(Protocol):
+    """A user's function that has passed the checks."""
+
+    @property
+    def role(self) -> str: ...
+
+    @property
+    def sample(self) -> Sequence[Tensor]:
+        """The arguments that it was tried on, each (paths, times, ...). The first is the time, with one row."""
+
+    def all(self, *args: Tensor) -> list[Tensor]:
+        """Its results for such arguments."""
+
+
 @dataclass(frozen=True)
 class Elementwise:
     """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
@@ -91,9 +106,6 @@ class Elementwise:
 
     def all(self, *args: Tensor) -> list[Tensor]:
         return self.finished(self.raw(args), args[self.like])
-
-    def suspect(self, moving: Sequence[int] = ()) -> Suspect:
-        return suspect(self.role, self.all, self.sample, moving)
 
     def raw(self, args: Sequence[Tensor]) -> object:
         like = args[self.like]
@@ -131,12 +143,13 @@ def check_signature(function: Function, role: str, names: Sequence[str], **keywo
         raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
 
 
-def suspect(role: str, call: mixing.Call, sample: Sequence[Tensor], moving: Sequence[int]) -> Suspect:
+def suspect(function: Checked, moving: Sequence[int]) -> Suspect:
     """The sample as single points, and the same again further out, between which a jump is looked for."""
+    sample = function.sample
     lead = sample[-1].shape[:2]
     points = [x.expand(*lead, *x.shape[2:]).flatten(0, 1)[:, None] for x in sample]
     wide = [torch.cat([x, x, x, x if len(given) == 1 else 100 * x]) for x, given in zip(points, sample, strict=True)]
-    return Suspect(role, call, wide, moving)
+    return Suspect(function.role, function.all, wide, moving)
 
 
 @contextmanager

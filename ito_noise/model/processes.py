@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -52,23 +53,53 @@ class Processes:
     factor: Sequence[Sequence[Scalar]] | None  # the rows of the Cholesky factor of their correlation
 
     @classmethod
-    def checked(cls, correlation: Matrix | None, further: object, T: float) -> "Processes":
+    def checked(cls, correlation: Matrix | None, further: object, T: float, channels: int = 1) -> "Processes":
         if not isinstance(further, tuple | list) or not all(isinstance(each, Wiener | Poisson) for each in further):
             raise InputError(f"drivers must be a list of drivers.Wiener() and drivers.Poisson(rate); got {further!r}.")
         for each in further:
             if isinstance(each, Poisson) and each.rate * T > MAX_JUMPS:
                 raise InputError(f"rate × T must be at most {MAX_JUMPS:g}; got {each.rate * T:g}. Use a Wiener driver.")
         factor = None if correlation is None else _factor(correlation)
-        channels = 1 if factor is None else len(factor)
+        channels = channels if factor is None else len(factor)
         return cls((*[Wiener()] * channels, *further), channels, factor)
+
+    @property
+    def needs_gradient(self) -> bool:
+        return any(getattr(c, "requires_grad", False) for row in self.factor or () for c in row)
+
+    def _matrix(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        assert self.factor is not None
+        rows = [[*row, *[0.0] * (self.channels - len(row))] for row in self.factor]
+        if not self.needs_gradient:
+            return torch.tensor(rows, dtype=dtype, device=device)
+        return torch.stack([torch.stack([torch.as_tensor(c, dtype=dtype, device=device) for c in row]) for row in rows])
+
+    def correlations(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        if self.factor is None:
+            return torch.eye(self.channels, dtype=dtype, device=device)
+        return (factor := self._matrix(dtype, device)) @ factor.T
+
+    def variance(self, loads: Sequence[Tensor]) -> Tensor:
+        """Of Σ_k loads_k W_k, for a unit of time."""
+        if factor := self.factor:
+            loads = [
+                sum((loads[k] * factor[k][j] for k in range(j + 1, len(loads))), x * factor[j][j])
+                for j, x in enumerate(loads)
+            ]
+        return sum((x * x for x in loads[1:]), loads[0] * loads[0])
 
     def mixed(self, independent: Sequence[Tensor]) -> Sequence[Tensor]:
         """The drivers as the problem sees them. The first is always the W of the seed."""
         if self.factor is None:
             return independent
+        if self.channels > 8 and isinstance(independent, Tensor):
+            mixes = torch.tensordot(
+                self._matrix(independent.dtype, independent.device), independent[: self.channels], 1
+            )
+            return cast(Sequence[Tensor], torch.cat([mixes, independent[self.channels :]]))
         first, *others = independent
-        mixes = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]
-        return [first, *mixes, *independent[self.channels :]]
+        mixed = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]
+        return [first, *mixed, *independent[self.channels :]]
 
     def seen_increments(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         """W̃_k(t_{i+1}) − W̃_k(t_i) for each channel k."""

@@ -1,28 +1,56 @@
-"""A problem under its noises: the one statement of the step, which every back end runs."""
+"""A problem under its noises, with the statistics of its path: the one statement of the step, for every back end."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ito_noise._checks import InputError
+from ito_noise._types import Scalar
+from ito_noise.model import probe
+from ito_noise.model.fields import State
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises
-from ito_noise.model.probe import Elementwise
+from ito_noise.model.probe import Checked
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 
 
+class Course(NamedTuple):
+    """How a problem's state goes along the steps."""
+
+    track: Track
+    ends: Callable[[], tuple[Tensor, Tensor]]  # the state before and after each step, with its components last
+    variances: Sequence[Tensor]  # of the step, for each component that is watched
+
+
 class Problem(Protocol):
-    """A checked problem, which knows how its state takes a step."""
+    """A checked integrand or equation, which knows how its state takes a step."""
 
     @property
     def name(self) -> str: ...
 
     @property
+    def state(self) -> State: ...
+
+    @property
+    def sample(self) -> Tensor:
+        """Some likely states, (paths, d)."""
+
+    @property
+    def limit(self) -> Scalar:
+        """The size beyond which the state has blown up."""
+
+    @property
+    def rows(self) -> int | None:
+        """How many paths there are, if each has a start of its own."""
+
+    @property
     def processes(self) -> Processes: ...
 
     @property
-    def functions(self) -> list[Elementwise]:
+    def functions(self) -> list[Checked]:
         """Those of the user's that a step calls."""
 
     @property
@@ -34,34 +62,69 @@ class Problem(Protocol):
         """All that defines it beside its functions."""
 
     @property
-    def exact(self) -> Elementwise | None: ...
+    def exact(self) -> Checked | None: ...
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
-        """The true end state, (components, paths), from the drivers at T, (drivers, paths)."""
+        """The true end state, (d, paths), from the drivers at T, (drivers, paths)."""
+
+    def without_exact(self) -> "Problem": ...
 
     def suspects(self) -> list[Suspect]:
         """Its functions, as places where a gradient could miss a jump."""
 
-    def without_exact(self) -> "Problem": ...
+    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course: ...
 
-    def walk(self, steps: Steps, noises: Noises) -> Track: ...
+
+class Statistic(Protocol):
+    """A number that is made from the whole path."""
+
+    @property
+    def component(self) -> int | None:
+        """The one whose variance it needs, if any."""
+
+    @property
+    def function(self) -> Checked | None: ...
+
+    def track(self, steps: Steps, before: Tensor, after: Tensor, variance: Tensor | None) -> Track: ...
 
 
 @dataclass(frozen=True)
 class Scheme:
     problem: Problem
     noises: Noises
+    statistics: tuple[Statistic, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.noises.drift and not hasattr(self.problem, "drift"):
+            raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x.")
 
     @property
     def sequential(self) -> bool:
-        return self.problem.sequential or self.noises.sum is not None
+        return self.problem.sequential or self.noises.sum is not None or bool(self._watched)
 
     @property
-    def functions(self) -> list[Elementwise]:
-        return [*self.problem.functions, *self.noises.functions]
+    def functions(self) -> list[Checked]:
+        return [*self.problem.functions, *self.noises.functions, *self._of_statistics]
+
+    @property
+    def _of_statistics(self) -> list[Checked]:
+        return [each.function for each in self.statistics if each.function]
+
+    @property
+    def _watched(self) -> list[int]:
+        return sorted({each.component for each in self.statistics if each.component is not None})
 
     def suspects(self) -> list[Suspect]:
-        return [*self.problem.suspects(), *(each.suspect() for each in self.noises.functions)]
+        own = self.problem.suspects()
+        moving = [1] * any(each.moving for each in own)
+        others = [probe.suspect(each, moving) for each in self._of_statistics]
+        return [*own, *others, *(probe.suspect(each, ()) for each in self.noises.functions)]
 
     def results(self, steps: Steps) -> list[Track]:
-        return [self.problem.walk(steps, self.noises)]
+        """The state, followed by the statistics."""
+        course = self.problem.walk(steps, self.noises, watched := self._watched)
+        if not self.statistics:
+            return [course.track]
+        ends, variances = course.ends(), dict[int | None, Tensor](zip(watched, course.variances, strict=True))
+        tracks = (each.track(steps, *ends, variances.get(each.component)) for each in self.statistics)
+        return [course.track, *tracks]

@@ -6,6 +6,7 @@ import torch
 
 from ito_noise._checks import MAX_PATHS, InputError, one_of, whole
 from ito_noise._types import Device, Group
+from ito_noise.model import problems
 from ito_noise.paths.philox import Paths
 
 BACKENDS = ("auto", "fused", "torch")
@@ -40,6 +41,22 @@ class Settings:
             )
         chosen = Paths(whole("seed", seed, 0, 2**64 - 1), first, count, dtype, checked_device(device))
         return cls(chosen, one_of("backend", backend, BACKENDS), group)
+
+    @classmethod
+    def of(
+        cls,
+        f: object,
+        paths: int,
+        first_path: int,
+        seed: int,
+        dtype: torch.dtype | None,
+        device: Device,
+        backend: str,
+        group: Group = None,
+    ) -> "Settings":
+        """For a problem, whose y0 may say what was left out."""
+        paths, dtype, device = problems.defaults(f, paths, dtype, device)
+        return cls.checked(paths, first_path, seed, dtype, device, backend, group)
 
     @property
     def own_paths(self) -> Paths:

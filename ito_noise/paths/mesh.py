@@ -81,6 +81,27 @@ class Mesh:
             raise InputError(f"Two of the times are too close to cut their step into {parts} parts. Lower refine.")
         return replace(self, n=self.n * parts)
 
+    def including(self, at: Times) -> tuple["Mesh", Tensor]:
+        """The mesh with these times added where they are not nodes, and the node of each."""
+        try:
+            given = at.detach().cpu() if isinstance(at, Tensor) else torch.from_numpy(np.array(at))
+            # A time that was meant for a node may miss it by its own rounding.
+            slack = self.T * (2e-7 if given.dtype == torch.float32 else 1e-12)
+            wanted = given.double()
+        except (TypeError, ValueError):
+            raise InputError(f"at must be a list of times, or 'all'; got {at!r}.") from None
+        if wanted.ndim != 1 or not len(wanted) or not ((wanted >= 0) & (wanted <= self.T + slack)).all():
+            raise InputError(f"at must be a list of times from 0 to T = {self.T:g}; got {at!r}.")
+        if self.uniform:
+            places = (wanted * (self.n / self.T)).round()
+            if ((places * (self.T / self.n) - wanted).abs() <= slack).all():
+                return self, places.long()
+        nodes = self.times(0, self.n, torch.device("cpu"))
+        nearest = nodes[torch.searchsorted(nodes, wanted - slack).clamp(max=self.n)]
+        wanted = torch.where((nearest - wanted).abs() <= slack, nearest, wanted)
+        nodes = torch.cat([nodes, wanted]).unique()
+        return self._of(nodes), torch.searchsorted(nodes, wanted)
+
     def windows(self, size: int) -> list[tuple[int, int]]:
         """(start, stop) of runs of about size steps that begin on a block's boundary."""
         size = max(1, size // BLOCK) * BLOCK

@@ -29,6 +29,9 @@ class Purpose(IntEnum):
     NOISE_W = 5
     NOISE_DW = 6
     NOISE_SUM = 7
+    NOISE_DRIFT = 8
+    DRIFT_TIMES = 9
+    EXTREMES = 10
 
 
 def philox(

@@ -1,0 +1,37 @@
+"""The payoffs that the command line knows by name. Each reads the first component of any form of state."""
+
+import torch
+from torch import Tensor
+
+from ito_noise._checks import real
+from ito_noise._types import Function
+from ito_noise.payoffs import Average, Minimum, OfPath
+
+
+def _first(y: Tensor) -> Tensor:
+    return y if y.ndim == 1 else y[..., 0]
+
+
+def digital(strike: float) -> Function:
+    level = real("strike", strike)
+    return lambda y, *others: _first(y) > level
+
+
+def asian(strike: float) -> OfPath:
+    level = real("strike", strike)
+    return OfPath(lambda *seen: torch.relu(seen[-1] - level), Average())
+
+
+def barrier(strike: float, barrier: float) -> OfPath:
+    """A call that is lost if the path ever falls to the barrier."""
+    level, limit = real("strike", strike), real("barrier", barrier)
+    return OfPath(lambda *seen: torch.relu(_first(seen[0]) - level) * (seen[-1] > limit), Minimum())
+
+
+def lookback() -> OfPath:
+    return OfPath(lambda *seen: _first(seen[0]) - seen[-1], Minimum())
+
+
+def bond(T: float) -> OfPath:
+    """exp(−∫ y dt)."""
+    return OfPath(lambda *seen: torch.exp(-T * seen[-1]), Average())

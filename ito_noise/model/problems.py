@@ -1,0 +1,33 @@
+"""The door for both kinds of problem."""
+
+import torch
+from torch import Tensor
+
+from ito_noise._types import Device
+from ito_noise.model import equation, integrand
+from ito_noise.model.scheme import Problem
+from ito_noise.paths.philox import Paths
+from ito_noise.sde import SDE
+
+
+class _Default(int):
+    pass
+
+
+PATHS = _Default(2048)  # an object of its own, so that we can tell whether paths= was given
+
+
+def defaults(
+    f: object, paths: int, dtype: torch.dtype | None, device: Device
+) -> tuple[int, torch.dtype | None, Device]:
+    """Where they were not given, a tensor y0 sets the paths, the dtype and the device."""
+    if isinstance(f, SDE):
+        paths = (equation.rows_of(f) or paths) if paths is PATHS else paths
+        if isinstance(f.y0, Tensor) and f.y0.ndim:
+            dtype = f.y0.dtype if dtype is None and f.y0.dtype == torch.float64 else dtype
+            device = f.y0.device if device is None and f.y0.is_cuda else device
+    return paths, dtype, device
+
+
+def checked(f: object, T: float, paths: Paths) -> Problem:
+    return equation.checked(f, T, paths) if isinstance(f, SDE) else integrand.checked(f, T, paths.dtype, paths.device)

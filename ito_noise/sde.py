@@ -1,0 +1,154 @@
+"""Stochastic differential equations, and the four that the command line knows by name."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Protocol, TypedDict, Unpack
+
+import torch
+from torch import Tensor
+
+from ito_noise._checks import InputError, one_of, parameter
+from ito_noise._types import Function, Matrix, Scalar
+
+METHODS = ("euler", "randomized_euler", "milstein")
+
+
+class _TorchSDE(Protocol):
+    noise_type: str
+    sde_type: str
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor: ...
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor: ...
+
+
+class _Keywords(TypedDict, total=False):
+    correlation: Matrix | None
+    exact: Function | None
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class SDE:
+    """The equation dY = drift(t, Y) dt + diffusion(t, Y) dW, with Y(0) = y0.
+
+    drift: a function of the time and the state that returns a value for each of the state's d components.
+    diffusion: the same, and then component i is driven by Wiener process i. Or it returns d rows of m values, for
+        m processes. Process 0 is the W of `brownian_increments`.
+    y0: a number, and the functions take (t, y). Or a tuple, and they take (t, y1, ..., yd) and return tuples. Or a
+        tensor of shape (d,) or (paths, d), and they take (t, y) with y of shape (..., d), as a network does; they
+        then return (..., d), or the diffusion (..., d, m).
+    correlation: the m × m correlation matrix of the processes; they are independent if it is None.
+    exact: the true Y(T) as a function of (T, w1, ..., wm) or, for a tensor state, of (T, w) with w of shape (..., m).
+        Error curves then need no fine mesh.
+    calculus: "ito" or "stratonovich".
+    method: "euler", which is Euler–Heun for a Stratonovich equation; "randomized_euler", which reads the drift at a
+        uniform time within each step; or "milstein", which needs noise that commutes.
+
+    >>> gbm = SDE(drift=lambda t, y: 0.05 * y, diffusion=lambda t, y: 0.2 * y, y0=100.0)
+    >>> spring = SDE(lambda t, x, v: (v, -x), lambda t, x, v: (0, 0.1), y0=(1.0, 0.0))
+    """
+
+    drift: Function
+    diffusion: Function
+    y0: Scalar | Sequence[Scalar]
+    _: KW_ONLY
+    correlation: Matrix | None = None
+    exact: Function | None = None
+    calculus: str = "ito"
+    method: str = "euler"
+
+    def __post_init__(self) -> None:
+        one_of("calculus", self.calculus, ("ito", "stratonovich"))
+        one_of("method", self.method, METHODS)
+        for name, given in (("drift", self.drift), ("diffusion", self.diffusion), ("exact", self.exact or print)):
+            if not callable(given):
+                raise InputError(f"{name} must be a function, such as lambda t, y: 0.2 * y; got {given!r}.")
+
+    @classmethod
+    def from_torchsde(cls, module: _TorchSDE, y0: Tensor, **keywords: Unpack[_Keywords]) -> "SDE":
+        """The equation of an object that was written for torchsde.
+
+        module: it has f(t, y), g(t, y), noise_type and sde_type. All four noise types are read.
+        y0: of shape (paths, d), as for torchsde, or (d,).
+        keywords: correlation, exact and method, as for `SDE`.
+        """
+        if missing := [name for name in ("f", "g", "noise_type", "sde_type") if not hasattr(module, name)]:
+            raise InputError(
+                f"The module has no {missing[0]}. It needs f, g, noise_type and sde_type, as for torchsde."
+            )
+        kind = one_of("noise_type", module.noise_type, ("diagonal", "scalar", "additive", "general"))
+        if not isinstance(y0, Tensor) or y0.ndim not in (1, 2):
+            raise InputError(f"y0 must be a tensor of shape (paths, d) or (d,); got {y0!r}.")
+        batch = torch.atleast_2d(y0.detach())
+        f, g = (_for_any_batch(function, batch) for function in (module.f, module.g))
+        shape = tuple(g(batch.new_zeros(()), batch).shape[1:])
+        if len(shape) != (1 if kind == "diagonal" else 2) or (kind == "scalar" and shape[1] != 1):
+            wanted = {"diagonal": "d", "scalar": "d, 1"}.get(kind, "d, m")
+            raise InputError(f"With {kind} noise g must return (batch, {wanted}); after the batch it has {shape}.")
+        return cls(f, g, y0, calculus=module.sde_type, **keywords)
+
+
+def _for_any_batch(function: Callable[[Tensor, Tensor], Tensor], y0: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """Code for torchsde often has the size of its batch written into it, and is then given that many rows at a time."""
+
+    def in_parts(t: Tensor, y: Tensor) -> Tensor:
+        padded = torch.cat([y, y0.to(y)[: -len(y) % len(y0)]])
+        return torch.cat([function(t, part) for part in padded.split(len(y0))])[: len(y)]
+
+    try:
+        fixed = len(function(y0.new_zeros(()), torch.cat([y0, y0[:1]]))) != len(y0) + 1
+    except RuntimeError:
+        fixed = True
+    return in_parts if fixed else function
+
+
+def gbm(s0: float = 100.0, r: float = 0.05, sigma: float = 0.2, method: str = "euler") -> SDE:
+    """dS = r S dt + σ S dW."""
+    _check(s0=s0, r=r, sigma=sigma)
+
+    def exact(T: Tensor, w: Tensor) -> Tensor:
+        return s0 * torch.exp((r - sigma**2 / 2) * T + sigma * w)
+
+    return SDE(lambda t, s: r * s, lambda t, s: sigma * s, s0, exact=exact, method=method)
+
+
+def heston(
+    s0: float = 100.0,
+    v0: float = 0.04,
+    r: float = 0.05,
+    kappa: float = 5.0,
+    theta: float = 0.04,
+    xi: float = 0.25,
+    rho: float = -0.5,
+    method: str = "euler",
+) -> SDE:
+    """dS = r S dt + √v S dW₁, dv = κ (θ − v) dt + ξ √v dW₂, with correlation ρ. A negative v is read as 0."""
+    _check(s0=s0, v0=v0, r=r, kappa=kappa, theta=theta, xi=xi, rho=rho)
+    return SDE(
+        lambda t, s, v: (r * s, kappa * (theta - v.relu())),
+        lambda t, s, v: ((root := v.relu().sqrt()) * s, xi * root),
+        (s0, v0),
+        correlation=[[1, rho], [rho, 1]],
+        method=method,
+    )
+
+
+def cir(r0: float = 0.03, kappa: float = 0.5, theta: float = 0.05, xi: float = 0.15, method: str = "euler") -> SDE:
+    """dr = κ (θ − r) dt + ξ √r dW. A negative r is read as 0."""
+    _check(r0=r0, kappa=kappa, theta=theta, xi=xi)
+    return SDE(lambda t, r: kappa * (theta - r.relu()), lambda t, r: xi * r.relu().sqrt(), r0, method=method)
+
+
+def ornstein_uhlenbeck(
+    y0: float = 1.0, kappa: float = 1.0, theta: float = 0.0, sigma: float = 0.5, method: str = "euler"
+) -> SDE:
+    """dY = κ (θ − Y) dt + σ dW."""
+    _check(y0=y0, kappa=kappa, theta=theta, sigma=sigma)
+    return SDE(lambda t, y: kappa * (theta - y), lambda t, y: sigma, y0, method=method)
+
+
+def _check(**given: float) -> None:
+    for name, value in given.items():
+        parameter(name, value, at_least=0 if name in ("sigma", "xi", "v0", "r0") else -math.inf)
