@@ -10,7 +10,7 @@ from hydra.core.config_store import ConfigStore
 
 from ito_noise._formats import FORMATS
 
-NOISE_GROUPS = ("noise_x", "noise_w")
+NOISE_GROUPS = ("noise_x", "noise_w", "noise_drift")
 
 
 def noises(group: str) -> dict[str, dict[str, object]]:

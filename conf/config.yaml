@@ -3,12 +3,13 @@ defaults:
   - problem: put
   - noise_x: relative
   - noise_w: relative
+  - noise_drift: exact
   - payoff: put
   - task: strong
   - experiment: null
   - override hydra/job_logging: stdout
 
-integrand: null  # your own, by import path; it takes the place of the problem
+integrand: null  # your own integrand or SDE, by import path; it takes the place of the problem
 n: [4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
 paths: 2048
 T: 1.0
@@ -65,6 +66,8 @@ hydra:
       ito-noise problem=linear_sde task=weak payoff.strike=2
       ito-noise problem=wiener noise_x=bfloat16 noise_w=bfloat16
       ito-noise task=plan tolerance=0.05            the steps and the number format that reach an error
+      ito-noise problem=heston task=expectation payoff=call payoff.strike=100
+      ito-noise problem=gbm problem.method=milstein
       ito-noise experiment=strong_x1                a figure of the paper
       ito-noise integrand=my_file.f                 f(t, w) from my_file.py in this directory
       ito-noise -m problem=put,poisson_exp delta=0,0.01,0.1

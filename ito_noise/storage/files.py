@@ -55,13 +55,23 @@ def _checksum(results: dict[str, object]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
+def _migrated(results: Results) -> Results:
+    if results["format_version"] == 1:
+        for config in (results["config"], *(results["config"]["panels"] or ())):
+            config["noise_drift"] = {"name": "exact"}
+        for curve in results["curves"]:
+            curve["noise_drift"], curve["delta_drift"] = "exact", 0.0
+        results["answers"] = []
+    return results
+
+
 def read(path: Path) -> Results:
     try:
         results = json.loads(path.read_bytes())
         if results["format_version"] <= FORMAT_VERSION:
             if results["checksum"] != _checksum(results):
                 raise ValueError("its content does not match its checksum")
-            return results
+            return _migrated(results)
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Run that job again.") from None
     raise NewerFormat(

@@ -6,7 +6,7 @@ In a file, and in what is read from one, a number that is not finite is None.
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Cell = str | float | None
 # An option of a config group. Beside `name` and `_target_` it has whatever arguments its target takes.
 Spec = dict[str, Any]
@@ -21,6 +21,7 @@ class Config(TypedDict):
     payoff: Spec
     noise_x: Spec
     noise_w: Spec
+    noise_drift: Spec
     n: list[int]
     paths: int
     T: float
@@ -84,6 +85,8 @@ class Heading(TypedDict):
     delta_x: float
     noise_w: str
     delta_w: float
+    noise_drift: str
+    delta_drift: float
 
 
 class Curve(Heading):
@@ -100,6 +103,18 @@ class Curve(Heading):
     notes: list[str]
     bound: Bound | None
     choice: Choice | None
+
+
+class Answer(Heading):
+    """One estimate of an expectation."""
+
+    component: int | None  # its place, where the payoff has several values
+    n: int
+    paths: int
+    value: float
+    low: float
+    high: float
+    notes: list[str]
 
 
 class Verdict(TypedDict):
@@ -120,6 +135,7 @@ class Results(TypedDict):
     backend: str
     seconds: float
     curves: list[Curve]
+    answers: list[Answer]
     claims: list[Verdict]
     name: str
     fingerprint: str

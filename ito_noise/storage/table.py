@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 
 from ito_noise._checks import Caution, InputError, warn
 from ito_noise.storage.files import NewerFormat, gather
-from ito_noise.storage.schema import Cell, Config, Curve, Results, panel_config
+from ito_noise.storage.schema import Answer, Cell, Config, Curve, Results, panel_config
 
 if TYPE_CHECKING:
     import pandas
@@ -27,6 +27,8 @@ def _columns(source: Mapping[str, object], keys: Iterable[str], prefix: str = ""
 
 def _parameters(config: Config) -> Row:
     groups = {"problem": config["problem"], "noise_x": config["noise_x"], "noise_w": config["noise_w"]}
+    if config["noise_drift"]["name"] != "exact":
+        groups["noise_drift"] = config["noise_drift"]
     if config["task"] != "strong":
         groups["payoff"] = config["payoff"]
     return {
@@ -35,6 +37,20 @@ def _parameters(config: Config) -> Row:
         for key, value in spec.items()
         if key not in ("name", "delta", "plus") and not key.startswith("_") and not isinstance(value, list | dict)
     }
+
+
+def _drift(series: Curve | Answer) -> Row:
+    return {} if series["noise_drift"] == "exact" else _columns(series, ("noise_drift", "delta_drift"))
+
+
+def _answer_row(results: Results, answer: Answer) -> Row:
+    config = panel_config(results, answer)
+    return {
+        **_columns(answer, (*_HEADING, "n", "value", "low", "high", "component")), **_drift(answer),
+        **_columns(config, (key for key in _SETTINGS if key not in ("refine", "r"))),
+        **_columns(answer, ("paths", "label", "panel")), "payoff": config["payoff"]["name"], "run": results["name"],
+        **_parameters(config),
+    }  # fmt: skip
 
 
 def _curve_rows(results: Results, curve: Curve) -> Iterator[Row]:
@@ -47,11 +63,12 @@ def _curve_rows(results: Results, curve: Curve) -> Iterator[Row]:
     if choice := curve["choice"]:
         shared |= {"tolerance": config["tolerance"], **_columns(choice, _CHOICE, "choice.")}
     for point in zip(curve["n"], curve["error"], curve["low"], curve["high"], curve["status"], strict=True):
-        yield {**_columns(curve, _HEADING), **dict(zip(_POINT, point, strict=True)), **shared}
+        yield {**_columns(curve, _HEADING), **dict(zip(_POINT, point, strict=True)), **shared, **_drift(curve)}
 
 
 def rows(results: Results) -> list[Row]:
-    return [row for curve in results["curves"] for row in _curve_rows(results, curve)]
+    points = [row for curve in results["curves"] for row in _curve_rows(results, curve)]
+    return points + [_answer_row(results, answer) for answer in results["answers"]]
 
 
 def _cell(value: Cell) -> Cell:
@@ -91,5 +108,5 @@ def load_results(folder: str | PathLike[str]) -> "pandas.DataFrame":
     if not runs:
         raise InputError(f"There is no results.json in or below {folder}.")
     frame = pandas.DataFrame([row for results in runs for row in rows(results)])
-    numbers = ("error", "low", "high", "order", "order_low", "order_high", "floor")
+    numbers = ("value", "error", "low", "high", "order", "order_low", "order_high", "floor")
     return frame.astype({column: float for column in numbers if column in frame})

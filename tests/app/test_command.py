@@ -63,7 +63,7 @@ def test_every_option_runs(group):
     for option in configs.options(group):
         task = "task=weak" if option != "none" else "task=strong"
         (curve,) = Computation(composed(f"{group}={option}", task, "delta=0.1", *SMALL[:3])).run()["curves"]
-        assert all(0 < error < 10 for error in curve["error"])
+        assert all(0 <= error < 10 for error in curve["error"]) and min(curve["high"]) > 0
 
 
 @pytest.mark.parametrize(
@@ -252,3 +252,23 @@ def test_claims_are_judged_from_the_results():
 def test_help_has_examples(command):
     code, printed = command("--help")
     assert code == 0 and "ito-noise -m problem=" in printed and "poisson_exp" in printed
+
+
+def test_expectations_sweep_like_any_task(command):
+    words = ("problem=heston", "task=expectation", "payoff=call", "payoff.strike=100", "paths=4096")
+    code, printed = command("-m", *words, "n=8,16", "noise_drift=relative", "delta=0.1", "hydra.sweep.dir=sweep")
+    seen = dict.fromkeys(("noise_x", "noise_w", "noise_drift"), noise.Relative(0.1))
+    truth = ito.expectation(ito.sde.heston(), ito.payoffs.Call(100), 16, 4096, **seen)
+    row = list(csv.DictReader(Path("sweep/results.csv").read_text().splitlines()))[-1]
+    assert code == 0 and f"{truth.value:.4g}" in printed and Path("sweep/error.png").exists()
+    assert [float(row[key]) for key in ("value", "low", "high")] == pytest.approx([truth.value, truth.low, truth.high])
+    (point,) = EventAccumulator(str(next(Path("sweep").glob("n=16*")))).Reload().Scalars("value")
+    assert point.value == pytest.approx(truth.value)
+
+
+def test_an_sde_of_the_users_own(command, no_figures):
+    Path("mine.py").write_text(
+        "import ito_noise\nsde = ito_noise.SDE(lambda t, a, b: (1, a), lambda t, a, b: 0.0, (0, 0))"
+    )
+    assert command("integrand=mine.sde", "task=expectation", "n=4", "paths=8", "hydra.run.dir=run")[0] == 0
+    assert list(ito.load_results("run")["value"]) == pytest.approx([1, 3 / 8])

@@ -96,7 +96,11 @@ def test_a_sweep_over_noise_makes_one_reference_pass(command, no_figures, monkey
 
 def start(*arguments):
     return subprocess.Popen(
-        [sys.executable, "-m", "ito_noise", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        [sys.executable, "-m", "ito_noise", *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a job in the background would ignore it
     )
 
 
@@ -189,8 +193,8 @@ def test_stored_results_of_format_1_open_whole(tmp_path):
     assert report.rebuild(folder) == []
     pandas.testing.assert_frame_equal(pandas.read_csv(folder / "results.csv")[then.columns], then)
     assert list(ito.load_results(folder)["error"]) == pytest.approx(list(then["error"]))
-    (folder / "results.json").write_text('{"format_version": 2}')
-    with pytest.raises(ito.InputError, match="format version 2"):
+    (folder / "results.json").write_text('{"format_version": 99}')
+    with pytest.raises(ito.InputError, match="format version 99"):
         ito.load_results(folder)
 
 

@@ -66,7 +66,8 @@ def _presets(group: str) -> dict[str, Spec]:
     if group in NOISE_GROUPS:
         return noises(group)
     files = (packaged() / group).iterdir()
-    return {file.name.removesuffix(".yaml"): _read(file) for file in files if file.name.endswith(".yaml")}
+    found = {file.name.removesuffix(".yaml"): _read(file) for file in files if file.name.endswith(".yaml")}
+    return {name: spec[group] if isinstance(spec.get(group), dict) else spec for name, spec in found.items()}
 
 
 def options(group: str) -> list[str]:
@@ -139,6 +140,8 @@ def _checked(raw: Unchecked) -> Config:
         raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
     unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
     config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
+    if config["n"] is None and config["task"] == "expectation":
+        config["n"] = 256
     config |= {key: _plain(config[key]) for key in _NUMBERS}
     for key in _WORDS:
         if isinstance(word := config[key], str | list):
@@ -170,7 +173,7 @@ def _checked(raw: Unchecked) -> Config:
         raise InputError("task=plan and tolerance= go together, as in: task=plan tolerance=0.05.")
     if config["task"] == "weak" and "_target_" not in config["payoff"]:
         raise InputError("task=weak needs a payoff: add payoff=put, say.")
-    for side in ("noise_x", "noise_w"):
+    for side in NOISE_GROUPS:
         _flag(f"{side}.increments", config[side].get("increments", False))
         if "delta" in config[side]:
             config[side]["delta"] = _levels(f"{side}.delta", config[side]["delta"])
@@ -197,11 +200,16 @@ def _with_panels(raw: Unchecked) -> Config:
     return config
 
 
-def noise_pairs(config: Config) -> list[tuple[Spec, Spec]]:
-    """One pair of noises for each curve. Equal lists of levels go hand in hand; different ones give all pairs."""
-    x, w = config["noise_x"], config["noise_w"]
-    xs, ws = (
-        [{**spec, "delta": d} for d in _listed("delta", spec["delta"])] if "delta" in spec else [spec]
-        for spec in (x, w)
-    )
-    return list(zip(xs, ws, strict=True) if x.get("delta") == w.get("delta") else itertools.product(xs, ws))
+def noise_sets(config: Config) -> list[tuple[Spec, ...]]:
+    """The noises on X, W and the drift for each curve. Equal lists of levels go hand in hand; different ones give
+    all combinations."""
+    specs = [config["noise_x"], config["noise_w"], config["noise_drift"]]
+    levels = [tuple(_listed("delta", spec["delta"])) if "delta" in spec else () for spec in specs]
+    distinct = list(dict.fromkeys(filter(None, levels)))
+    return [
+        tuple(
+            {**spec, "delta": chosen[distinct.index(own)]} if own else spec
+            for spec, own in zip(specs, levels, strict=True)
+        )
+        for chosen in itertools.product(*distinct)
+    ]

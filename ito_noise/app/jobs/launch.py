@@ -18,7 +18,8 @@ from ito_noise._checks import InputError
 from ito_noise._types import Group
 from ito_noise.app.config import settings as configs
 from ito_noise.app.jobs import failure_log, fingerprints, folders, reference_cache
-from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation, device_of
+from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation
+from ito_noise.app.jobs.tasks import device_of
 from ito_noise.app.views import console, html_report
 from ito_noise.model.settings import checked_device
 from ito_noise.storage import files as stored
@@ -102,9 +103,9 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
         print(f"Results: {folder}", flush=True)
         if folder_name is None and name == root.name:  # a sweep says it once, at its end
             print(console.how_to_open(folder), flush=True)
-    for curve in results["curves"]:
-        if "not finite" in curve["status"]:
-            raise InputError(next(note for note in curve["notes"] if "not finite" in note))
+    notes = [curve["notes"] for curve in results["curves"] if "not finite" in curve["status"]]
+    for each in notes + [answer["notes"] for answer in results["answers"] if answer["value"] is None]:
+        raise InputError(next(note for note in each if "not finite" in note))
 
 
 def _as_yaml(config: Config) -> str:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ito_noise import _progress
 from ito_noise.analysis import intervals
-from ito_noise.storage.schema import Curve, Interval, Results, Verdict
+from ito_noise.storage.schema import Answer, Curve, Interval, Results, Verdict
 
 DASHBOARD = "http://localhost:6006/?smoothing=0#timeseries"
 _LONG_JOB = 60  # seconds
@@ -140,6 +140,27 @@ def _curve_lines(curves: list[Curve], where: str) -> list[str]:
     return lines
 
 
+def answer_name(answer: Answer) -> str:
+    return answer["label"] + ("" if answer["component"] is None else f", value {answer['component']}")
+
+
+def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
+    rows = [["run", "problem", "noise", "n", "paths", "value [95% interval]"]]
+    for results in runs:
+        for each in results["answers"]:
+            value = "not finite" if each["value"] is None else _interval(each["value"], each["low"], each["high"], 4)
+            rows.append(
+                [results["name"], each["problem"], answer_name(each), f"{each['n']:,}", f"{each['paths']:,}", value]
+            )
+    return rows
+
+
+def answer_notes(runs: Sequence[Results]) -> list[str]:
+    return list(
+        dict.fromkeys(f"{each['label']}: {note}" for run in runs for each in run["answers"] for note in each["notes"])
+    )
+
+
 def table(results: Results) -> str:
     config, where = results["config"], f"{results['backend']} back end on {results['device']}"
     lines: list[str] = []
@@ -156,4 +177,8 @@ def table(results: Results) -> str:
         else:
             lines += _curve_lines(curves, where)
         lines += [f"  {curve['label']}: {note}" for curve in curves for note in curve["notes"]]
+    if results["answers"]:
+        what = config["payoff"]["name"] if "_target_" in config["payoff"] else "end state"
+        lines += [f"Expectation of the {what}, {where}", *aligned([row[1:] for row in answer_rows([results])])]
+        lines += [f"  {note}" for note in answer_notes([results])]
     return "\n".join(lines)

@@ -1,176 +1,27 @@
-"""Error against n, log-log, drawn without pyplot and so without a display."""
+"""Lays the plots of some runs out as one figure, without pyplot and so without a display."""
 
 import io
 import math
-import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import matplotlib
-import numpy as np
 import seaborn
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from ito_noise.app.views.console import number
-from ito_noise.storage.schema import Bound, Config, Curve, Results, panel_config
+from ito_noise.app.views import answer_plots, curve_plots
+from ito_noise.app.views.plots import text
+from ito_noise.storage.schema import Results
 
-_MARKERS = "osD^PXp*<>"
-_MOST_LABELS = 12
-_GREY = "0.35"
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # In inches. A fixed layout is drawn in half the time of a computed one, which counts in a sweep.
 _WIDTH, _LEFT, _RIGHT, _ABOVE, _HEIGHT, _BELOW, _LINE = 6.2, 0.85, 0.2, 0.5, 3.2, 0.7, 0.17
 
 
-@dataclass
-class Panel:
-    title: str
-    quantity: str
-    tolerance: float | None
-    curves: list[Curve] = field(default_factory=list)
-
-
-def _text(text: str, width: int, lines: int = 1) -> str:
-    """Users' text, which matplotlib would read as mathematics between dollar signs."""
-    text = "".join(c if c.isprintable() else " " for c in text)
-    room = width * lines - 10 * (lines - 1)
-    text = text if len(text) <= room else f"{text[: room // 2]}…{text[1 - room // 2 :]}"
-    return textwrap.fill(text, width).replace("$", r"\$")
-
-
-def _quantity(config: Config) -> str:
-    if config["task"] != "strong" and "_target_" in config["payoff"]:
-        return r"weak error  $|\mathrm{E}\,f(A_n) - \mathrm{E}\,f(I)|$"
-    return rf"strong error  $\Vert I - A_n \Vert_{{{config['r']:g}}}$"
-
-
-def _panels(runs: Sequence[Results]) -> list[Panel]:
-    """One for each title, or failing that for each problem and panel of the config."""
-    found: dict[tuple[str, str, float | None, str | int], Panel] = {}
-    names: dict[tuple[str, str, float | None, str | int], list[str]] = {}
-    for results in runs:
-        for curve in results["curves"]:
-            config = panel_config(results, curve)
-            key = (
-                curve["title"] or curve["problem"],
-                _quantity(config),
-                config["tolerance"],
-                curve["title"] or curve["panel"],
-            )
-            found.setdefault(key, Panel(*key[:3])).curves.append(curve.copy())
-            names.setdefault(key, []).append(results["name"])
-    for key, panel in found.items():
-        if len({curve["label"] for curve in panel.curves}) < len(panel.curves) and len(set(names[key])) > 1:
-            settings = [name.split(",") for name in names[key]]
-            for curve, own in zip(panel.curves, settings, strict=True):
-                differing = [part for part in own if not all(part in other for other in settings)]
-                curve["label"] += f" ({', '.join(differing)})"
-    return list(found.values())
-
-
-def _numbers(values: Sequence[float | None]) -> np.ndarray:
-    """Only positive numbers have a place on a logarithmic axis."""
-    return np.array([value if value else np.nan for value in values], dtype=float)
-
-
-def _bound(curve: Curve) -> Bound | None:
-    return curve["bound"] if curve["delta_x"] or curve["delta_w"] else None
-
-
-def _caption(curve: Curve) -> str:
-    order, choice, about = curve["order"], curve["choice"], []
-    if order["value"] is not None:
-        about.append(f"order {order['value']:.2f} ± {order['high'] - order['value']:.2f}")
-    if "floor" in curve["status"] and curve["floor"]:
-        about.append(f"floor {curve['floor']['value']:.2g}")
-    if "rising" in curve["status"] and curve["growth"]:
-        about.append(f"best n {curve['best_n']}, growth {number(curve['growth']['value'], 2)}")
-    if choice and choice["status"] == "reachable":
-        about.append(f"n = {choice['n']:,}" + ", the cheapest" * choice["best"])
-    elif choice:
-        about.append(choice["status"])
-    findings = f": {', '.join(about)}" if about else ""
-    return _text(curve["label"], 92 - len(findings)) + findings
-
-
-def _draw_curve(axes: Axes, curve: Curve, colour: tuple[float, float, float], marker: str) -> Line2D:
-    n, clear = np.array(curve["n"]), np.array(curve["status"]) != "unresolved"
-    error, high = _numbers(curve["error"]), _numbers(curve["high"])
-    low = np.fmax(_numbers(curve["low"]), axes.get_ylim()[0])  # an interval from zero runs off the axes
-    (line,) = axes.plot(n, np.where(clear, error, np.nan), color=colour, marker=marker, markersize=4.5, linewidth=1.4)
-    axes.fill_between(n, low, high, where=list(clear), color=colour, alpha=0.15, linewidth=0)
-    axes.vlines(n[clear], low[clear], high[clear], color=colour, alpha=0.4, linewidth=0.8)
-    axes.plot(n[~clear], high[~clear], "v", color=colour, markerfacecolor="none", markersize=6)
-    if bound := _bound(curve):
-        axes.plot(n, bound["values"], ":", color=colour, linewidth=1.1)
-    line.set_label(_caption(curve))
-    return line
-
-
-def _heights(panel: Panel) -> list[float]:
-    """What the axes must show."""
-    marks = [
-        high if status == "unresolved" else error
-        for curve in panel.curves
-        for error, high, status in zip(curve["error"], curve["high"], curve["status"], strict=True)
-    ]
-    return [height for height in (*marks, panel.tolerance) if height]
-
-
-def _frame(axes: Axes, panel: Panel) -> None:
-    heights, n = _heights(panel) or [1e-3, 1], [each for curve in panel.curves for each in curve["n"]]
-    axes.set_xscale("log", base=2)
-    axes.set(yscale="log", xlim=(min(n) / 1.3, max(n) * 1.3), ylim=(min(heights) / 2.5, max(heights) * 2))
-    axes.set(xlabel="steps  $n$", ylabel=panel.quantity)
-    axes.set_title(_text(panel.title, 60, 2), y=1)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: "2" + str(round(math.log2(x))).translate(_SUPERSCRIPTS)))
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(heights) < 100 * min(heights) else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}"))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_minor_locator(NullLocator())
-
-
-def _guides(axes: Axes, panel: Panel) -> list[Line2D]:
-    lines = []
-    if points := [(n, e) for curve in panel.curves for n, e in zip(curve["n"], curve["error"], strict=True) if e]:
-        (first, error), ends = min(points), np.array([min(points)[0], max(points)[0]])
-        lines += axes.plot(ends, 0.6 * error * (ends / first) ** -0.5, "--", color=_GREY, lw=1, label="$n^{-1/2}$")
-    else:
-        axes.text(0.5, 0.5, "every error is zero or not finite", ha="center", transform=axes.transAxes)
-    if panel.tolerance:
-        lines.append(axes.axhline(panel.tolerance, color="black", lw=1.2, label=f"tolerance {panel.tolerance:g}"))
-    if any("unresolved" in curve["status"] for curve in panel.curves):
-        lines.append(Line2D([], [], ls="", marker="v", color=_GREY, mfc="none", label="unresolved: an upper bound"))
-    if cases := ", ".join(sorted({bound["case"] for bound in map(_bound, panel.curves) if bound})):
-        lines.append(Line2D([], [], ls=":", color=_GREY, label=f"the shape of Theorem 1({cases}), constants fitted"))
-    return lines
-
-
-def _draw(axes: Axes, panel: Panel) -> None:
-    _frame(axes, panel)
-    colours = seaborn.color_palette("colorblind")
-    lines = [
-        _draw_curve(axes, each, colours[i % 10], _MARKERS[(i + i // 10) % 10]) for i, each in enumerate(panel.curves)
-    ]
-    if len(lines) > _MOST_LABELS:
-        lines[_MOST_LABELS:] = [Line2D([], [], ls="", label=f"and {len(lines) - _MOST_LABELS} more: see results.csv")]
-    lines += _guides(axes, panel)
-    labels = [str(line.get_label()) for line in lines]
-    # Below the axes, where it can hide no curve.
-    axes.legend(
-        lines, labels, loc="upper left", bbox_to_anchor=(-0.1, -0.16), frameon=False, fontsize=8, labelspacing=0.35
-    )
-
-
 def render(runs: Sequence[Results], title: str | None) -> dict[str, bytes]:
     """The figure as PNG and as PDF, by file ending."""
-    panels = _panels(runs)
+    panels = curve_plots.plots(runs) + answer_plots.plots(runs)
     columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3
     rows, heading = math.ceil(len(panels) / columns), 0.35 if title and len(panels) > 1 else 0
-    cell = _ABOVE + _HEIGHT + _BELOW + _LINE * (min(max(len(each.curves) for each in panels), _MOST_LABELS + 1) + 2)
+    cell = _ABOVE + _HEIGHT + _BELOW + _LINE * (max(each.labels for each in panels) + 2)
     width, height = _WIDTH * columns, cell * rows + heading
     style = {**seaborn.axes_style("whitegrid"), **seaborn.plotting_context("paper", font_scale=1.1)}
     with matplotlib.rc_context({**style, "pdf.fonttype": 42, "font.sans-serif": ["DejaVu Sans"], "grid.color": "0.9"}):
@@ -178,9 +29,9 @@ def render(runs: Sequence[Results], title: str | None) -> dict[str, bytes]:
         for place, panel in enumerate(panels):
             left, top = place % columns * _WIDTH + _LEFT, height - heading - place // columns * cell - _ABOVE
             box = (left / width, (top - _HEIGHT) / height, (_WIDTH - _LEFT - _RIGHT) / width, _HEIGHT / height)
-            _draw(figure.add_axes(box), panel)
+            panel.draw(figure.add_axes(box))
         if title and heading:
-            figure.suptitle(_text(title, 120), fontsize=12, y=1 - 0.12 / height)
+            figure.suptitle(text(title, 120), fontsize=12, y=1 - 0.12 / height)
         for ending in ("png", "pdf"):
             figure.savefig(image := io.BytesIO(), format=ending, dpi=130 if rows < 10 else 50)
             images[ending] = image.getvalue()

@@ -42,11 +42,15 @@ def _curves(runs: Sequence[Results]) -> list[list[str]]:
 def _section(runs: Sequence[Results], png: bytes) -> str:
     title = (runs[0]["config"]["title"] or runs[0]["name"]) if len(runs) == 1 else f"{len(runs)} runs together"
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    parts = [f"<h2>{escape(title)}</h2>", f'<img alt="Error against the number of steps" src="{source}">']
+    parts = [f"<h2>{escape(title)}</h2>", f'<img alt="The results as a figure" src="{source}">']
     if claims := [claim for results in runs for claim in results["claims"]]:
         parts.append(_table(console.claim_rows(claims)))
     if runs[0]["config"]["task"] == "plan":
         return "\n".join([*parts, _table(console.plan_rows(runs[0]))])
+    if any(results["answers"] for results in runs):
+        parts += [_table(console.answer_rows(runs)), *(f"<p>{escape(note)}</p>" for note in console.answer_notes(runs))]
+    if not any(results["curves"] for results in runs):
+        return "\n".join(parts)
     opened = "" if claims else " open"
     return "\n".join([*parts, f"<details{opened}><summary>Curves</summary>{_table(_curves(runs))}</details>"])
 

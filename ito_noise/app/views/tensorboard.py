@@ -10,15 +10,16 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ito_noise.storage.schema import Cell, Curve, Results
+from ito_noise.app.views.console import answer_name
+from ito_noise.storage.schema import Answer, Cell, Curve, Results
 from ito_noise.storage.table import rows
 
-_FOUND = ("error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
+_FOUND = ("value", "component", "error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
 
 
 def _scale(results: Results) -> int:
     """Steps are whole numbers, so they count thousandths of log2 n, or finer parts where two n would meet."""
-    n, scale = {n for curve in results["curves"] for n in curve["n"]}, 1000
+    n, scale = {row["n"] for row in results["answers"]} | {n for curve in results["curves"] for n in curve["n"]}, 1000
     while len({round(scale * math.log2(each)) for each in n}) < len(n):
         scale *= 10
     return scale
@@ -44,12 +45,25 @@ def _draw(writer: SummaryWriter, tag: str, curve: Curve, scale: int) -> None:
             writer.add_scalar(tag, math.log2(error), round(scale * math.log2(n)))
 
 
+def _names(labels: list[str]) -> list[str]:
+    """A job of one series always uses the same tags, so that the jobs of a sweep share a chart."""
+    names = [f"/{i:02}_{re.sub(r'[^A-Za-z0-9.-]+', '_', label)[:80]}" for i, label in enumerate(labels)]
+    return [""] if len(names) == 1 else names
+
+
+def _answers(writer: SummaryWriter, answers: list[Answer], scale: int) -> None:
+    labels = list(dict.fromkeys(map(answer_name, answers)))
+    names = dict(zip(labels, _names(labels), strict=True))
+    for each in answers:
+        for tag, value in (("value", each["value"]), ("low", each["low"]), ("high", each["high"])):
+            step = round(scale * math.log2(each["n"]))
+            writer.add_scalar(tag + names[answer_name(each)], math.nan if value is None else value, step)
+
+
 def write(folder: Path, results: Results, png: bytes) -> None:
     curves, scale = results["curves"], _scale(results)
     family = "log2_error" if scale == 1000 else f"log2_error_at_{scale}_log2_n"
-    # A job of one curve always uses the same tags, so that the jobs of a sweep share a chart.
-    names = [f"/{i:02}_{re.sub(r'[^A-Za-z0-9.-]+', '_', each['label'])[:80]}" for i, each in enumerate(curves)]
-    names = names if len(curves) > 1 else [""]
+    names = _names([curve["label"] for curve in curves])
     with SummaryWriter(str(folder)) as writer:
         for name, curve in zip(names, curves, strict=True):
             _draw(writer, family + name, curve, scale)
@@ -63,6 +77,7 @@ def write(folder: Path, results: Results, png: bytes) -> None:
         for name, curve in zip(names, curves, strict=True):
             for tag, value in (("order", curve["order"]["value"]), ("last_error", curve["error"][-1])):
                 writer.add_scalar(tag + name, math.nan if value is None else value, 0)
+        _answers(writer, results["answers"], scale)
         writer.file_writer.add_summary(end)
     # TensorBoard gives a colour to each folder, so each of several curves gets one, and they share a chart.
     for name, curve in zip(names, curves, strict=True):

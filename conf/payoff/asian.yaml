@@ -1,0 +1,3 @@
+name: asian
+_target_: ito_noise.app.config.contracts.asian
+strike: 100.0

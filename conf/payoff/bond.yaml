@@ -1,0 +1,3 @@
+name: bond
+_target_: ito_noise.app.config.contracts.bond
+T: ${T}

@@ -1,0 +1,2 @@
+name: lookback
+_target_: ito_noise.app.config.contracts.lookback

@@ -1,0 +1,10 @@
+name: heston
+_target_: ito_noise.sde.heston
+s0: 100.0
+v0: 0.04
+r: 0.05
+kappa: 5.0
+theta: 0.04
+xi: 0.25
+rho: -0.5
+method: euler

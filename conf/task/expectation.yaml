@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /payoff: none  # the end state itself
+
+task: expectation
+n: null  # 256
+paths: 262144
+delta: 0

@@ -1,0 +1,153 @@
+"""The tasks. Making one checks its settings and imports the user's code; `run` does the work."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import NamedTuple, Protocol, cast
+
+import torch
+from torch import Tensor
+
+from ito_noise._checks import InputError
+from ito_noise._types import Group
+from ito_noise.analysis import bounds, intervals, means, planner
+from ito_noise.analysis.curves import ErrorCurve
+from ito_noise.analysis.study import Reuse, Study, measure
+from ito_noise.app.config import targets
+from ito_noise.app.config.settings import noise_sets
+from ito_noise.app.jobs.series import Series
+from ito_noise.model import equation, probe, problems
+from ito_noise.model.payoff import Payoff
+from ito_noise.model.scheme import Problem, Scheme
+from ito_noise.model.settings import Settings
+from ito_noise.paths.mesh import Mesh, meshes
+from ito_noise.storage.schema import Answer, Choice, Config, Curve
+
+Panels = Sequence[tuple[int, Config]]  # with their places; they differ only in their noises and labels
+
+
+class Found(NamedTuple):
+    backend: str
+    curves: Sequence[Curve] = ()
+    answers: Sequence[Answer] = ()
+
+
+class Task(Protocol):
+    def behaviour(self) -> object:
+        """What the task reads beside its settings."""
+
+    def run(self) -> Found: ...
+
+
+def device_of(config: Config) -> str:
+    if config["device"] in ("auto", "cuda") and torch.cuda.is_available():
+        return f"cuda:{os.environ.get('LOCAL_RANK', 0)}"  # under torchrun, a GPU for each rank
+    return "cpu" if config["device"] == "auto" else config["device"]
+
+
+def _curve(series: Series, curve: ErrorCurve, bound: bounds.Bound | None = None) -> Curve:
+    return cast(Curve, {**series.heading, **asdict(curve), "bound": bound and asdict(bound), "choice": None})
+
+
+class _Simulation:
+    problem: Problem
+    payoff: Payoff | None
+
+    def __init__(self, panels: Panels, group: Group) -> None:
+        self.config = config = panels[0][1]
+        self.given = targets.build(config["problem"])
+        paths, dtype = equation.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
+        self.settings = Settings.checked(paths, 0, config["seed"], dtype, device_of(config), config["backend"], group)
+        self.series = [
+            Series.of(i, each, specs, self.settings.paths) for i, each in panels for specs in noise_sets(each)
+        ]
+
+    def _meshes(self) -> list[Mesh]:
+        config = self.config
+        if config["times"] is None:
+            return meshes(config["n"], config["T"], None, config["grading"])
+        return meshes(None, None, config["times"], config["grading"])
+
+    def _given_payoff(self) -> object:
+        wanted = self.config["task"] != "strong" and "_target_" in self.config["payoff"]
+        return targets.build(self.config["payoff"]) if wanted else None
+
+    def _study(self, chosen: Sequence[Mesh], refine: int) -> Study:
+        study = Study.checked(
+            self.given, chosen, self.settings, refine=refine, r=self.config["r"], payoff=self._given_payoff()
+        )
+        self.problem, self.payoff = study.problem, study.payoff
+        return study
+
+    def behaviour(self) -> object:
+        functions = [self.problem.exact, self.payoff]
+        for each in self.series:
+            functions += Scheme(self.problem, each.noises, self.payoff.statistics if self.payoff else ()).functions
+        return self.problem.constants, [probe.imprint(each.all, each.sample) for each in functions if each]
+
+
+class Errors(_Simulation):
+    def __init__(self, panels: Panels, group: Group, reuse: Reuse | None) -> None:
+        super().__init__(panels, group)
+        study = self._study(self._meshes(), self.config["refine"])
+        # A reference that was kept has no statistics of the path.
+        self.study = replace(study, reuse=None if study.payoff and study.payoff.statistics else reuse)
+
+    def run(self) -> Found:
+        curves, results = [], measure(self.study, [each.noises for each in self.series])
+        for each, result in zip(self.series, results, strict=True):
+            covered = self.payoff is None and self.problem.limit == torch.inf  # Theorem 1 is about integrals
+            bound = bounds.fitted(result.curve, each.noises, round(result.exact.order.value, 2)) if covered else None
+            curves.append(_curve(each, result.curve, bound))
+        return Found(results[0].backend, curves)
+
+
+class Planning(_Simulation):
+    def __init__(self, panels: Panels, group: Group) -> None:
+        super().__init__(panels, group)
+        config = self.config
+        if len(self.series) > 1 or config["times"] is not None:
+            raise InputError("task=plan takes one noise level and chooses the mesh itself. Sweep delta with -m.")
+        study = self._study(meshes(1, config["T"], None, config["grading"]), planner.REFINE)
+        options = planner.candidates(self.series[0].noises, config["formats"], config["stored"], config["rounding"])
+        self.search = planner.Search(study, options, config["tolerance"], config["budget"])
+
+    def run(self) -> Found:
+        plan = self.search.run()
+        curves: list[Curve] = []
+        for name, choice in plan.items():
+            n, errors = [each.n for each in self.search.points[name]], [each.error for each in self.search.points[name]]
+            curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
+                               intervals.UNKNOWN, ["searched"] * len(n), notes=list(choice.notes))  # fmt: skip
+            chosen = cast(Choice, {**asdict(choice), "best": choice is plan.best})
+            curves.append({**_curve(self.series[0], curve), "label": name, "choice": chosen})
+        return Found(self.search.backend, curves)
+
+
+def _end_state(*parts: Tensor) -> Tensor:
+    return torch.stack(parts, -1) if len(parts) > 1 else parts[0]
+
+
+class Expectation(_Simulation):
+    payoff: Payoff
+
+    def __init__(self, panels: Panels, group: Group) -> None:
+        super().__init__(panels, group)
+        self.meshes, self.problem = self._meshes(), problems.checked(self.given, self.config["T"], self.settings.paths)
+        self.payoff = Payoff.checked(self._given_payoff() or _end_state, self.problem, self.config["T"])
+
+    @torch.no_grad()
+    def run(self) -> Found:
+        answers: list[Answer] = []
+        for series in self.series:
+            for mesh in self.meshes:
+                found = means.sampled(
+                    Scheme(self.problem, series.noises, self.payoff.statistics), self.payoff, mesh, self.settings
+                )
+                for place, each in enumerate(found.means):
+                    answers.append({
+                        **series.heading, "component": place if self.payoff.row else None, "n": mesh.n,
+                        "paths": self.settings.paths.count, "value": each.value, "low": each.low, "high": each.high,
+                        "notes": [caution.text for caution in found.cautions],
+                    })  # fmt: skip
+        return Found(found.backend, answers=answers)
