@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import kernels, resources
+from scripts.benchmarks import equations, kernels, resources
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -17,6 +17,7 @@ SECTIONS = {
     for section in (
         kernels.peers,
         kernels.study,
+        equations.equations,
         kernels.gpu,
         resources.scaling,
         resources.memory,

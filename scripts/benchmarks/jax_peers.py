@@ -22,7 +22,7 @@ _THREADS = torch.get_num_threads()
 _POOL = ThreadPoolExecutor(_THREADS)
 
 
-def _on_all_cores(function: Callable[[Any, int], Any], tuned: bool) -> Callable[[int], list[Any]]:
+def on_all_cores(function: Callable[[Any, int], Any], tuned: bool) -> Callable[[int], list[Any]]:
     """function(key, paths), compiled, on each share of the paths."""
     shares = [len(share) for share in np.array_split(range(PATHS), _THREADS if tuned else 1)]
     jitted = jax.jit(
@@ -73,7 +73,7 @@ def _walk(
 
 def scan(problem: str, n: int, dtype: str, tuned: bool) -> Contestant:
     walk = partial(_walk, partial(x_of, problem, jnp), problem, n, 64 if tuned else 128, getattr(jnp, dtype))
-    run = _on_all_cores(lambda key, paths: walk(key, paths)[0], tuned)
+    run = on_all_cores(lambda key, paths: walk(key, paths)[0], tuned)
     return Contestant(lambda seed: np.concatenate(run(seed)), n)
 
 
@@ -91,7 +91,7 @@ def study(steps: list[int], deltas: list[float], refine: int) -> Callable[[int],
             )
         return jnp.stack([((reference - (1 + delta) ** 2 * jnp.stack(sums)) ** 2).sum(-1) for delta in deltas])
 
-    run = _on_all_cores(squares, tuned=True)
+    run = on_all_cores(squares, tuned=True)
     return lambda seed: np.sqrt(sum(run(seed)) / PATHS)
 
 
@@ -113,5 +113,5 @@ def put_moment(n: int, derivative: str | None) -> Callable[[int], np.ndarray]:
         slopes, value = getattr(jax, derivative)(moment, has_aux=True)(parameters, key, paths)
         return jnp.concatenate([value[None], slopes])
 
-    run = _on_all_cores(wanted, tuned=True)
+    run = on_all_cores(wanted, tuned=True)
     return lambda seed: sum(run(seed))
