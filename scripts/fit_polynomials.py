@@ -17,6 +17,11 @@ def log_erfcx(top: int) -> Callable[[mp.mpf], mp.mpf]:
     return function
 
 
+def quantile(u: mp.mpf) -> mp.mpf:
+    x = mp.sqrt(-mp.expm1(4 - ((7.1 + 3.1 * u) / 2) ** 2) + mp.mpf(10) ** -40)
+    return mp.re(mp.sqrt(2) * mp.erfinv(x) / x)
+
+
 def entries(single: bool) -> dict[str, tuple[str, Callable[[mp.mpf], mp.mpf], list[mp.mpf], int]]:
     """For each name: what is fitted, the function, its range and the number of terms."""
     root, top = mp.sqrt, 4 if single else 6
@@ -49,6 +54,12 @@ def entries(single: bool) -> dict[str, tuple[str, Callable[[mp.mpf], mp.mpf], li
             lambda z: (mp.cos(root(z)) - 1) / z,
             [0, HALF_PI**2],
             5 if single else 8,
+        ),
+        "QUANTILE": (
+            "√2 erfinv(x) / x, with √(4 − log(1 − x²)) in [2, 5.1] mapped to [−1, 1]",
+            quantile,
+            [-1, 1],
+            17 if single else 36,
         ),
         "ERF": ("erf(a) / a, z = a²", lambda z: mp.erf(root(z)) / root(z), [0, 1], 7 if single else 13),
         "ERFC": (

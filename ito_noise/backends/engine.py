@@ -31,6 +31,7 @@ _explained: set[tuple[str, str]] = set()
 # Up to this many path-steps plain torch is done in about a tenth of a second, long before a compiler would
 # be. The choice depends on the job alone, never on the cache, so that the same call gives the same bits.
 SMALL_WORK = 2**20
+TORCH_COST = 20  # of a path-step on the torch back end, in those of the fused kernel
 _MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
 
 
@@ -67,7 +68,7 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
     if (work is not None and work <= SMALL_WORK) or _torch_internals.transforms_active():
         return plain
     graph = Graph(paths.dtype, paths.device)
-    program = graph.program((), Program.kinds(drivers, mesh), records=("values", "increments"))
+    program = graph.program((), Program.kinds(drivers, mesh, paths.sobol), records=("values", "increments"))
     try:
         generator = _loaded(Fused(kernels(paths.device), program, graph, drivers, mesh))
     except Untraceable:
@@ -90,7 +91,7 @@ def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode
             # A step of Python, which a state needs, costs as much as thousands of paths do.
             cost = max(work, 4096 * mesh.n) if scheme.sequential else work
             if settings.backend == "fused" or cost > SMALL_WORK:
-                return _fused(graph, outputs, scheme, mesh, mode)
+                return _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
         except Untraceable as reason:
             _explain(scheme.problem.name, str(reason), settings.backend)
     source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work)
@@ -108,13 +109,13 @@ def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: st
     _progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 
-def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode) -> Engine:
+def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Engine:
     drivers, parameters = scheme.problem.processes.drivers, graph.parameters()
     if len(parameters) > _MOST_PARAMETERS:
         raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
     for function in scheme.functions:
         tracing.confirm(function)
-    kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh)
+    kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh, sobol)
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
     program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
     ready = Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)

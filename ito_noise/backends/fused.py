@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from ito_noise.compiler import derivative
 from ito_noise.compiler.graph import Graph, Values
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.program import Program
-from ito_noise.paths import poisson, walk
+from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
 
@@ -29,6 +29,7 @@ class Kernel(Protocol):
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
 
 
+_Kept = TypeVar("_Kept")
 Load = Callable[[Program], Kernel]
 
 
@@ -53,6 +54,29 @@ def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> Bridge:
     return Bridge(*tables)
 
 
+def _skeleton(mesh: Mesh, drivers: int, paths: Paths) -> Arguments:
+    count = sobol.knots(mesh, drivers)
+    places, weights = sobol.Skeleton.of(mesh, count)
+    keys = sobol.keys(paths.seed, count * drivers).repeat(1, 1, sobol.UNIT // sobol.SCRAMBLES)
+    tables = {
+        "places": places,
+        "weights": weights.to(paths.dtype),
+        "directions": sobol.directions(count * drivers).int(),
+        "keys": keys.int(),
+    }
+    sizes = {"knots": count, "drivers": drivers, "coordinates": count * drivers, "bridged": int(count < mesh.n)}
+    return {**sizes, **{name: table.contiguous().to(paths.device) for name, table in tables.items()}}
+
+
+def _between(mesh: Mesh, drivers: int, start: int, stop: int, paths: Paths) -> dict[str, Tensor]:
+    knot, pull, spread = sobol.between(mesh, sobol.knots(mesh, drivers), start, stop)
+    return {
+        "knot": knot.to(paths.device),
+        "pull": pull.to(paths.device, paths.dtype),
+        "spread": spread.to(paths.device, paths.dtype),
+    }
+
+
 @dataclass(frozen=True)
 class Fused:
     """A program with the numbers that it runs on."""
@@ -63,11 +87,12 @@ class Fused:
     drivers: Sequence[Driver]
     mesh: Mesh
     parameters: Sequence[Tensor] = ()  # the tensors in it that need a gradient
+    _last: dict[object, tuple[object, object]] = field(default_factory=dict)
     backend = "fused"
 
     def with_tangents(self) -> "Fused":
         graph, program = derivative.with_tangents(self.graph, self.program, self.parameters)
-        return replace(self, graph=graph, program=program)
+        return replace(self, graph=graph, program=program, _last={})
 
     def run(
         self,
@@ -94,6 +119,8 @@ class Fused:
         if replay is not None:
             source = _padded(replay.record, width)
             arguments |= {"source": source, "source_nodes": source.shape[1], "source_width": source.stride(1)}
+        if "skeleton" in program.drivers:
+            arguments |= self._kept(("skeleton", paths.seed), lambda: _skeleton(self.mesh, len(self.drivers), paths))
         size = max(BLOCK, min(kernel.launch_steps, kernel.launch_work // width) // BLOCK * BLOCK)
         for first in range(start, stop, size):
             last = min(first + size, stop)
@@ -105,6 +132,12 @@ class Fused:
         carry, record = carry[:, : paths.count], record[..., : paths.count]
         outputs = record.mT if "outputs" in program.records else carry[[program.carried[i] for i in program.outputs]]
         return Outcome(outputs, record, carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1].sum())
+
+    def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
+        """The last of each kind of table is kept, since batch after batch asks for the same."""
+        if self._last.get(key[0], [None])[0] != key:
+            self._last[key[0]] = key, make()
+        return cast(_Kept, self._last[key[0]][1])
 
     def _constants(self, device: torch.device) -> Tensor:
         given = self.graph.constants
@@ -134,9 +167,15 @@ class Fused:
         self, start: int, stop: int, paths: Paths, nodes: Tensor | None, replay: Replay | None
     ) -> dict[str, Tensor]:
         program, mesh, device = self.program, self.mesh, paths.device
-        tables = (
-            _bridge(mesh, start, stop, paths)._asdict() if replay is None else {"node": replay.nodes[start : stop + 1]}
-        )
+        tables: dict[str, Tensor]
+        if replay is not None:
+            tables = {"node": replay.nodes[start : stop + 1]}
+        elif "skeleton" in program.drivers:
+            tables = dict(
+                self._kept(("between", start, stop), lambda: _between(mesh, len(self.drivers), start, stop, paths))
+            )
+        else:
+            tables = _bridge(mesh, start, stop, paths)._asdict()
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
             values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ito_noise.kernel import elementary
 from ito_noise.kernel.emitter import Array, Emitter, Value
+from ito_noise.paths import sobol
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 from ito_noise.paths.poisson import NEGLIGIBLE
@@ -48,7 +49,8 @@ class Tile:
 class Stream:
     """One draw for each step, made a chunk at a time in a loop of its own, which keeps both loops in registers."""
 
-    def __init__(self, tile: Tile, purpose: int, stream: int, normal: bool) -> None:
+    def __init__(self, tile: Tile, purpose: int, stream: int, normal: bool, needed: Value | None = None) -> None:
+        self.needed = needed
         self.tile, self.purpose, self.stream, self.normal = tile, purpose, stream, normal
         self.draws = tile.k.buffer(tile.real)
 
@@ -63,7 +65,7 @@ class Stream:
 
     def fill(self, row: Value, steps: Value) -> None:
         k, first, quads = self.tile.k, self.tile.step(row) >> 2, (steps + 3) >> 2
-        with k.loop(0, quads) as quad:
+        with k.loop(0, quads if self.needed is None else k.where(self.needed, quads, 0)) as quad:
             self.draws.put(quad, self._draws(self.tile.words(first + quad, self.stream, self.purpose)))
 
     def before(self, row: Value) -> Value:
@@ -114,6 +116,53 @@ class Wiener(Driver):
         self.remaining.set(self.remaining.get() - increment)
         self.value.set(self.end.get() - self.remaining.get())
         return increment
+
+
+class Skeleton(Driver):
+    """The Wiener process of ito_noise.paths.sobol."""
+
+    def begin(self, row: Value) -> None:
+        k, tile = self.k, self.tile
+        self.streams.append(Stream(tile, Purpose.STEPS, self.stream, normal=True, needed=k.argument("bridged") > 0))
+        self.knots = k.scratch(tile.real, sobol.KNOTS + 1, k.argument("knots") + 1)
+        self.knots.set(k.widen(k.constant(0, tile.real)), k.constant(0, "i64"))
+        with k.loop(0, k.argument("knots")) as j:
+            knot, left, right = (tile.table("places", j * 3 + i, "i64") for i in range(3))
+            share, reach = (tile.table("weights", j * 2 + i) for i in range(2))
+            z = elementary.normal_quantile(self._word(j * k.argument("drivers") + self.stream), tile.real)
+            self.knots.set(
+                k.fma(reach, z, k.fma(share, self.knots.get(right) - (low := self.knots.get(left)), low)), knot
+            )
+
+    def _word(self, coordinate: Value) -> Value:
+        k, path, count = self.k, self.k.argument("first_path") + self.tile.offset, self.k.argument("coordinates")
+        point = path // sobol.SCRAMBLES
+        x = k.lane() >> 5  # in a tile of two points the second differs in its leading bit
+        for i in range(sobol.DIGITS):
+            line = ((point >> sobol.DIGIT * i) & (2**sobol.DIGIT - 1)) + i * 2**sobol.DIGIT
+            x = x ^ self.tile.table("directions", line * count + coordinate, "i32").view("u32")
+        shift, factor = (
+            k.load(
+                Array("keys", "i32"), (count * i + coordinate) * sobol.UNIT + path % sobol.SCRAMBLES, wide=True
+            ).view("u32")
+            for i in range(2)
+        )
+        x = ((x ^ x * sobol.STIRS[0]) + shift) * factor
+        for stir in sobol.STIRS[1:]:
+            x = x ^ x * stir
+        return k.reversed_bits(x)
+
+    def advance(self, row: Value, place: Value) -> Value:
+        k, tile, before = self.k, self.tile, self.value.get()
+        spread, goal = tile.table("spread", row), self.knots.get(tile.table("knot", row, "i64"))
+        increment = k.fma(
+            tile.table("pull", row), goal - before, k.where(spread > 0, spread * self.streams[0].draws.get(place), 0)
+        )
+        self.value.set(before + increment)
+        return increment
+
+    def suspend(self) -> None:
+        self.tile.suspend(2 * self.stream, self.value.get())
 
 
 class Arrivals(Driver):
@@ -189,4 +238,10 @@ class Replay(Driver):
         return self.value.get() - before
 
 
-DRIVERS: dict[str, type[Driver]] = {"wiener": Wiener, "arrivals": Arrivals, "counts": Counts, "replay": Replay}
+DRIVERS: dict[str, type[Driver]] = {
+    "wiener": Wiener,
+    "skeleton": Skeleton,
+    "arrivals": Arrivals,
+    "counts": Counts,
+    "replay": Replay,
+}

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from ito_noise.kernel.coefficients import COS, ERF, ERFC, EXP, LOG, SIN
+from ito_noise.kernel.coefficients import COS, ERF, ERFC, EXP, LOG, QUANTILE, SIN
 from ito_noise.kernel.emitter import FLOATS, Value
 
 
@@ -196,3 +196,13 @@ def box_muller(first: Value, second: Value, real: str) -> list[Value]:
     angle = second.view("i32").to(real) * (math.pi * 2.0**-32)
     z = angle * angle
     return [radius * _horner(z, (1, *COS[real])), radius * angle * _horner(z, (1, *SIN[real]))]
+
+
+def normal_quantile(word: Value, real: str) -> Value:
+    """Φ⁻¹((word + ½) / 2³²). With p the smaller tail, it is 1 − 2p times a smooth function of log 4p(1 − p)."""
+    k, upper = word.k, word.view("i32") >> 31
+    twice = k.fma((word.view("i32") ^ upper).to(real), 2.0**-31, 2.0**-32)
+    e, f = _log_parts(twice * (2 - twice))
+    root = k.unary("sqrt", 4 - k.fma(e, math.log(2), f + _log_tail(f)))
+    size = (1 - twice) * _horner(k.fma(root, 2 / 3.1, -7.1 / 3.1), QUANTILE[real])
+    return k.where(upper < 0, size, -size)

@@ -107,6 +107,14 @@ class Buffer(Protocol):
     def get(self, place: Value) -> Value: ...
 
 
+class Scratch(Protocol):
+    """Room for some wide values, each at a place that is only known at run time."""
+
+    def get(self, place: Value) -> Value: ...
+
+    def set(self, value: Value, place: Value) -> None: ...
+
+
 class Array(NamedTuple):
     """An array that the host passes by name."""
 
@@ -176,6 +184,10 @@ class Emitter(ABC):
     def buffer(self, type: str) -> Buffer: ...
 
     @abstractmethod
+    def scratch(self, type: str, most: int, size: Value) -> Scratch:
+        """Room for size values, which is at most `most`."""
+
+    @abstractmethod
     def when(self, condition: Value) -> AbstractContextManager[None]: ...
 
     @abstractmethod
@@ -206,6 +218,11 @@ class Emitter(ABC):
         """The nearest whole number, ties to even."""
         big, size = 2.0 ** FLOATS[x.type].mantissa, abs(x)
         return self.where(size < big, ((size + big) - big).flipped(x.sign_bit), x)
+
+    def reversed_bits(self, x: Value) -> Value:
+        for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
+            x = ((x >> shift) & mask) | ((x & mask) << shift)
+        return x
 
     def ldexp(self, x: Value, whole: Value) -> Value:
         """x · 2^whole. Two factors, so that a subnormal or infinite result comes out right."""

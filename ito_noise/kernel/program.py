@@ -19,7 +19,7 @@ class Node(NamedTuple):
 @dataclass(frozen=True)
 class Program:
     real: str  # f32 or f64
-    drivers: tuple[str, ...]  # wiener, arrivals, counts or replay
+    drivers: tuple[str, ...]  # wiener, skeleton, arrivals, counts or replay
     nodes: tuple[Node, ...]
     states: tuple[tuple[int, int], ...]
     outputs: tuple[int, ...]  # sum and state nodes
@@ -28,11 +28,11 @@ class Program:
     sparse: bool = False  # only at the nodes that the table `slot` names
 
     @staticmethod
-    def kinds(drivers: Sequence[Driver], mesh: Mesh) -> tuple[str, ...]:
+    def kinds(drivers: Sequence[Driver], mesh: Mesh, sobol: bool) -> tuple[str, ...]:
         def kind(driver: Driver) -> str:
             if isinstance(driver, Poisson):
                 return "counts" if poisson.counted(driver.rate, mesh) else "arrivals"
-            return "wiener"
+            return "skeleton" if sobol else "wiener"
 
         return tuple(map(kind, drivers))
 
@@ -67,4 +67,4 @@ class Program:
     @property
     def splits(self) -> bool:
         """Whether stretches of time can be computed side by side."""
-        return not (self.having("state") or "counts" in self.drivers or "outputs" in self.records)
+        return not (self.having("state") or {"counts", "skeleton"} & set(self.drivers) or "outputs" in self.records)

@@ -7,6 +7,7 @@ import torch
 from ito_noise._checks import MAX_PATHS, InputError, one_of, whole
 from ito_noise._types import Device, Group
 from ito_noise.model import problems
+from ito_noise.paths import sobol
 from ito_noise.paths.philox import Paths
 
 BACKENDS = ("auto", "fused", "torch")
@@ -58,11 +59,15 @@ class Settings:
         paths, dtype, device = problems.defaults(f, paths, dtype, device)
         return cls.checked(paths, first_path, seed, dtype, device, backend, group)
 
+    def having(self, paths: Paths, first: int, count: int) -> "Settings":
+        return replace(self, paths=replace(paths, first=first, count=count))
+
     @property
     def own_paths(self) -> Paths:
         """This rank's range of the paths."""
         paths, (rank, ranks) = self.paths, (0, 1) if self.group is None else (self.group.rank(), self.group.size())
-        start, stop = paths.count * rank // ranks, paths.count * (rank + 1) // ranks
+        unit = sobol.UNIT if paths.sobol else 1
+        start, stop = (paths.count // unit * each // ranks * unit for each in (rank, rank + 1))
         return replace(paths, first=paths.first + start, count=stop - start)
 
 

@@ -109,15 +109,18 @@ class Mesh:
 
     def times(self, start: int, stop: int, device: torch.device) -> Tensor:
         """t_start, ..., t_stop, both included, in float64."""
+        # Every device must get the same bits, and CUDA's powers differ from the CPU's.
+        return self.at(torch.arange(start, stop + 1, device=device if self.uniform else "cpu")).to(device)
+
+    def at(self, index: Tensor) -> Tensor:
+        """The times of those nodes."""
         if self.given is not None:
-            index, parts = torch.arange(start, stop + 1, device="cpu"), self.n // (len(self.given) - 1)
+            parts = self.n // (len(self.given) - 1)
             left, right = self.given[index // parts], self.given[(index + parts - 1) // parts]
-            return (left + (right - left) * (index % parts) / parts).to(device)
-        # Every device must get the same bits. CUDA's powers differ from the CPU's, and so does its division by a
-        # plain number, for which it multiplies by the reciprocal.
-        index = torch.arange(start, stop + 1, dtype=torch.float64, device=device if self.uniform else "cpu")
-        share = index.div_(index.new_full((1,), self.n))
-        return (share if self.uniform else share**self.grading).mul_(self.T).to(device)
+            return left + (right - left) * (index % parts) / parts
+        share = index.double()
+        share.div_(share.new_full((1,), self.n))  # by a plain number CUDA would multiply with the reciprocal
+        return (share if self.uniform else share**self.grading).mul_(self.T)
 
     def narrowed(self, times: Tensor, dtype: torch.dtype) -> Tensor:
         """The times in the working precision. None but T itself becomes T, where an integrand may have a pole."""

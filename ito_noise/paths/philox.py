@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,6 +52,14 @@ def philox(
     return a, b, c, d
 
 
+def mixed(words: np.ndarray) -> np.ndarray:
+    """The hash of SplitMix64, on unsigned 64-bit words."""
+    x = (words + 1) * 0x9E3779B97F4A7C15
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ x >> shift) * factor
+    return x ^ x >> 31
+
+
 def box_muller(first: Tensor, second: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Two standard normals from two words.
 
@@ -72,10 +81,15 @@ class Paths:
     count: int
     dtype: torch.dtype
     device: torch.device
+    sobol: bool = False  # the Wiener processes come from scrambled Sobol points
 
     @property
     def key(self) -> tuple[int, int]:
         return self.seed & WORD, self.seed >> 32
+
+    def apart(self, name: int) -> "Paths":
+        """Paths that are independent of these, and of those with any other name."""
+        return replace(self, seed=int(mixed(mixed(np.array([self.seed], np.uint64)) + name)[0]))
 
     def batches(self, size: int) -> Iterator["Paths"]:
         for start in range(0, self.count, size):

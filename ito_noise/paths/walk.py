@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ito_noise.drivers import Driver, Poisson
-from ito_noise.paths import poisson
+from ito_noise.paths import poisson, sobol
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.wiener import wiener
@@ -32,7 +32,9 @@ def walk(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, start: int, stop: 
     """The drivers on nodes start, ..., stop. A pure function, so that a backward pass can call it again."""
     values, increments, ends = [], [], []
     for stream, (driver, (value, due)) in enumerate(zip(drivers, position, strict=True)):
-        if not isinstance(driver, Poisson):
+        if not isinstance(driver, Poisson) and paths.sobol:
+            steps = (path := sobol.wiener(paths, stream, len(drivers), mesh, start, stop, value)).diff()
+        elif not isinstance(driver, Poisson):
             path, steps = wiener(paths, stream, mesh, start, stop, value)
         elif poisson.counted(driver.rate, mesh):
             steps = poisson.counts(paths, stream, driver.rate * mesh.steps(start, stop, paths.device), start)

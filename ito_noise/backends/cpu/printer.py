@@ -266,6 +266,12 @@ class LLVMEmitter(Emitter):
     def buffer(self, type: str) -> _Slot:
         return self._slot(Value(self, "", type, True), self.chunk)
 
+    def scratch(self, type: str, most: int, size: Value) -> _Slot:
+        return self._slot(Value(self, "", type, True), most)
+
+    def reversed_bits(self, x: Value) -> Value:
+        return self._intrinsic("bitreverse", x.view("i32")).view("u32")
+
     @contextmanager
     def _branch(self, condition: Value, back: str | None) -> Iterator[None]:
         inside, after = self._name("inside"), self._name("after")

@@ -48,6 +48,21 @@ class _Registers:
         return self.k.where(place < 2, self.k.where(odd, b, a), self.k.where(odd, d, c))
 
 
+@dataclass(frozen=True)
+class _Memory:
+    """A part of the array `scratch`, which the host provides. A thread reads only what it has written itself."""
+
+    k: "TritonEmitter"
+    array: Array
+    first: Value
+
+    def get(self, place: Value) -> Value:
+        return self.k.load(self.array, (self.first + place) * self.k.lanes, wide=True)
+
+    def set(self, value: Value, place: Value) -> None:
+        self.k.store(self.array, (self.first + place) * self.k.lanes, value)
+
+
 class TritonEmitter(Emitter):
     lanes = 32  # a single warp needs no barrier to ask whether any of its paths has a jump
     chunk = 4
@@ -56,7 +71,7 @@ class TritonEmitter(Emitter):
     def __init__(self) -> None:
         super().__init__()
         self._lines: list[str] = []
-        self._depth = 1
+        self._depth, self.scratches = 1, 0
 
     def source(self) -> str:
         return "\n".join([f"def {ENTRY}({', '.join(self.arguments)}):", *self._lines, ""])
@@ -144,6 +159,12 @@ class TritonEmitter(Emitter):
     def buffer(self, type: str) -> _Registers:
         return _Registers(self, [self.variable(self.widen(self.constant(0, type))) for _ in range(self.chunk)])
 
+    def scratch(self, type: str, most: int, size: Value) -> _Memory:
+        self.scratches += 1
+        return _Memory(
+            self, Array("scratch", type), (self.argument("tasks") * (self.scratches - 1) + self._task) * size
+        )
+
     @contextmanager
     def _block(self, opening: str) -> Iterator[None]:
         self.line(opening)
@@ -163,4 +184,5 @@ class TritonEmitter(Emitter):
 
     @contextmanager
     def task(self) -> Iterator[Value]:
-        yield self.value("tl.program_id(0).to(tl.int64)", self.constant(0, "i64"))
+        self._task = self.value("tl.program_id(0).to(tl.int64)", self.constant(0, "i64"))
+        yield self._task

@@ -20,7 +20,7 @@ from ito_noise.kernel.program import Program
 
 # Rounding relies on each operation rounding as it is written, so only an explicit fma is fused.
 _OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
-_POINTERS = {"f32": "*fp32", "f64": "*fp64", "i64": "*i64"}
+_POINTERS = {"f32": "*fp32", "f64": "*fp64", "i32": "*i32", "i64": "*i64"}
 _WARPS_PER_MULTIPROCESSOR = 64  # two waves of the 32 one-warp programs that can be resident
 _Result = TypeVar("_Result")
 _lock = threading.Lock()
@@ -44,6 +44,7 @@ class CUDAKernel:
         k = TritonEmitter()
         write(k)
         self.lanes, self.arguments, self.source = k.lanes, k.arguments, k.source()
+        self._scratches = k.scratches
         # Triton reads a kernel's source through inspect, which finds it in the line cache.
         name = f"<ito_noise kernel {hashlib.sha256(self.source.encode()).hexdigest()[:16]}>"
         linecache.cache[name] = (len(self.source), None, self.source.splitlines(keepends=True), name)
@@ -72,6 +73,11 @@ class CUDAKernel:
         carry = arguments["carry"]
         assert isinstance(carry, torch.Tensor)
         device = carry.device  # the CPU, under Triton's interpreter
+
+        if self._scratches:
+            size = self._scratches * tasks * (int(arguments["knots"]) + 1) * self.lanes
+            dtype = torch.float32 if self.arguments["scratch"] == "f32" else torch.float64
+            arguments = {**arguments, "tasks": tasks, "scratch": carry.new_empty(size, dtype=dtype)}
 
         def call() -> None:
             self._function[(tasks,)](*(arguments[name] for name in self.arguments), **_OPTIONS)
