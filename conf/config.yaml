@@ -27,11 +27,15 @@ dtype: float32
 device: auto
 backend: auto
 
+# Half-widths of the 95% interval, which choose the paths
+tolerance: null  # for task=expectation and task=plan
+rtol: null  # for error curves, as a share of each error
+budget: 2.0e+10  # path-steps
+sampler: null  # random or sobol, for task=expectation
+
 # For task=plan
-tolerance: null
 formats: null  # all nine
 stored: [x, w]
-budget: 2.0e+10
 
 # For experiments
 title: null
@@ -66,7 +70,7 @@ hydra:
       ito-noise problem=linear_sde task=weak payoff.strike=2
       ito-noise problem=wiener noise_x=bfloat16 noise_w=bfloat16
       ito-noise task=plan tolerance=0.05            the steps and the number format that reach an error
-      ito-noise problem=heston task=expectation payoff=call payoff.strike=100
+      ito-noise problem=heston task=expectation payoff=call payoff.strike=100 tolerance=0.01
       ito-noise problem=gbm problem.method=milstein
       ito-noise experiment=strong_x1                a figure of the paper
       ito-noise integrand=my_file.f                 f(t, w) from my_file.py in this directory

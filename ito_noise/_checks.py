@@ -30,6 +30,8 @@ Kind = Literal[
     "jump",
     "kink",
     "same draws",
+    "budget",
+    "precision",
     "damaged file",
 ]
 

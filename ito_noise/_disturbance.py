@@ -57,7 +57,7 @@ class Noise:
         """x as a tensor, and the result's dtype. What is to be rounded must not be rounded on the way in."""
         values, default = torch.as_tensor(x), torch.get_default_dtype()
         dtype = values.dtype if values.is_floating_point() else default
-        fits = [fit for each in self.terms() if (fit := each.fits(dtype)) is not None]
+        fits = [fit for fit in [each.fits(dtype) for each in self.terms()] if fit is not None]
         if not fits or (values.is_floating_point() and hasattr(x, "dtype")):
             return values.to(dtype), dtype
         wide = torch.as_tensor(x, dtype=torch.float64)

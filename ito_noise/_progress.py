@@ -12,6 +12,8 @@ class Listener(Protocol):
 
     def advance(self, work: int) -> None: ...
 
+    def status(self, text: str) -> None: ...
+
 
 listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -43,3 +45,9 @@ def expect(work: int) -> None:
 def advance(work: int) -> None:
     if current := listener.get():
         current.advance(work)
+
+
+def status(text: str) -> None:
+    """Where work stands whose size is not known ahead."""
+    if current := listener.get():
+        current.status(text)

@@ -5,5 +5,4 @@ defaults:
 
 title: "Figure 4 again, with enough paths for its heavy tails"
 n: [4, 8, 16, 32, 64, 128, 256, 512, 1024]
-paths: 131072
-refine: 64
+rtol: 0.05

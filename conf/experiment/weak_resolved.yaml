@@ -4,8 +4,9 @@ defaults:
   - override /task: weak
 
 title: "Figure 5 again, with enough paths to resolve it"
-n: [1, 2, 4, 8, 16, 32]
-paths: 1048576
+n: [1, 2, 4, 8, 16, 32, 64]
+rtol: 0.4
+budget: 6.0e+10
 panels:
   - title: "(a) p = 1 on X, x on W; δ₁ = δ₂"
     noise_x: absolute

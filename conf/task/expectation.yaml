@@ -3,6 +3,6 @@ defaults:
   - override /payoff: none  # the end state itself
 
 task: expectation
-n: null  # 256
+n: null  # 256, or what the tolerance needs
 paths: 262144
 delta: 0

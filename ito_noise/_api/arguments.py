@@ -15,6 +15,8 @@ MEANINGS = {
     "n": "the number of equal steps on [0, T].",
     "paths": "how many Brownian paths to simulate.",
     "refine": "how many times finer the mesh of the reference is. It is not used if f declares `exact`.",
+    "rtol": "the wanted half-width of each 95% interval, as a share of its error. paths and refine are then chosen.",
+    "budget": "the most work to spend on a tolerance, in path-steps (paths × steps) of the fused kernel.",
     "r": "the error is measured as (E |error|^r)^(1/r), with r ≥ 1.",
     "T": "the end of the time interval; 1 by default.",
     "times": "the nodes 0 = t_0 < ... < t_n of any mesh, in place of n and T.",

@@ -9,17 +9,17 @@ from ito_noise._api.arguments import explained
 from ito_noise._checks import InputError, warn
 from ito_noise._disturbance import NoiseLike
 from ito_noise._types import Device, Function, Group, Scalar, Times
-from ito_noise.analysis import means, planner
+from ito_noise.analysis import planner, resolving
 from ito_noise.analysis.curves import ErrorCurve
-from ito_noise.analysis.intervals import Estimate
+from ito_noise.analysis.expectations import Expectation
+from ito_noise.analysis.intervals import Answer, Estimate
 from ito_noise.analysis.planner import Plan
 from ito_noise.analysis.study import Study, measure
 from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises
-from ito_noise.model.payoff import Payoff
-from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
+from ito_noise.paths.philox import Paths
 from ito_noise.payoffs import OfPath
 from ito_noise.sde import SDE
 
@@ -42,32 +42,61 @@ def expectation(
     device: Device = None,
     backend: str = "auto",
     group: Group = None,
+    tolerance: float | None = None,
+    budget: float = planner.BUDGET,
+    sampler: str | None = None,
 ) -> Estimate[Scalar]:
     """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate` or the end state of `solve`.
 
     Args:
         f: an integrand, as for `integrate`, or an `SDE`.
+        tolerance: the wanted half-width of the 95% interval. The paths are then chosen. Without n the steps are chosen
+            too, and the interval is for the limit of many steps, bias included.
+        sampler: "random", or "sobol" for scrambled Sobol points, whose number is rounded up to a multiple of 64. By
+            default it is "sobol" with a tolerance and "random" without.
 
     Returns:
-        An `Estimate`. Its 95% interval covers the error of sampling; `weak_error` measures the bias of n.
+        An `Estimate`, which holds tensors if the payoff has several values. With a given n its interval covers the
+        error of sampling alone; `weak_error` measures the bias. With a tolerance it also has what was chosen, as
+        n, paths and method, and the cost in path-steps.
 
     >>> second_moment = expectation(lambda t, w: w, lambda y: y * y, n=4, paths=10_000)
     >>> second_moment.low < 3 / 8 < second_moment.high
     True
     """
-    mesh, settings = Mesh.checked(n, T, times), Settings.of(f, paths, 0, seed, dtype, device, backend, group)
-    chosen = settings.paths
-    valued = Payoff.checked(payoff, problem := problems.checked(f, mesh.T, chosen), mesh.T)
-    noises = Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=chosen)
-    scheme = Scheme(problem, noises, valued.statistics)
-    found = means.sampled(scheme, valued, mesh, settings)
+    if tolerance is not None and paths is not problems.PATHS:
+        raise InputError("tolerance= chooses the paths, so leave out paths=. To limit the work, give budget=.")
+    limit = tolerance is not None and n is None and times is None
+    mesh, settings = (
+        Mesh.checked(1 if limit else n, T, times),
+        Settings.of(f, paths, 0, seed, dtype, device, backend, group),
+    )
+
+    def noises(chosen: Paths) -> Noises:
+        return Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=chosen)
+
+    found = Expectation(
+        f, payoff, noises, None if limit else mesh, mesh.T, settings, tolerance, budget, sampler, dtype is None
+    ).run()
     for caution in found.cautions:
         warn(caution)
-    return found.estimate
+    ends = found.estimate
+    return (
+        ends
+        if tolerance is None
+        else Answer(ends.value, ends.low, ends.high, found.n, found.paths, found.method, found.cost)
+    )
 
 
-def _curve(study: Study, *noises: object) -> ErrorCurve:
-    (result,) = measure(study, [Noises.checked(*noises, T=study.meshes[0].T, paths=study.settings.paths)])
+def _refine(refine: int, paths: int, rtol: float | None) -> int:
+    if rtol is not None and (paths is not problems.PATHS or refine != 1000):
+        raise InputError("rtol= chooses the paths and the reference, so leave out paths= and refine=.")
+    return refine if rtol is None else resolving.REFINE
+
+
+def _curve(study: Study, rtol: float | None, budget: float, *noises: object) -> ErrorCurve:
+    checked = [Noises.checked(*noises, T=study.meshes[0].T, paths=study.settings.paths)]
+    (result,) = measure(study, checked) if rtol is None else resolving.measure(study, checked, rtol, budget)
     for caution in result.warnings:
         warn(caution)
     return result.curve
@@ -93,6 +122,8 @@ def strong_error(
     device: Device = None,
     backend: str = "auto",
     group: Group = None,
+    rtol: float | None = None,
+    budget: float = planner.BUDGET,
 ) -> ErrorCurve:
     """The error on single paths, ‖I − A_n‖_r = (E |I − A_n|^r)^(1/r), for each n.
 
@@ -111,8 +142,8 @@ def strong_error(
     0.5
     """
     settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
-    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, r=r)
-    return _curve(study, noise_x, noise_w, noise_sum, noise_drift)
+    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
+    return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
@@ -135,6 +166,8 @@ def weak_error(
     device: Device = None,
     backend: str = "auto",
     group: Group = None,
+    rtol: float | None = None,
+    budget: float = planner.BUDGET,
 ) -> ErrorCurve:
     """The bias of an expectation, |E payoff(A_n) − E payoff(I)|, for each n, with I as in `strong_error`.
 
@@ -152,8 +185,8 @@ def weak_error(
     settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
         raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
-    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=refine, payoff=payoff)
-    return _curve(study, noise_x, noise_w, noise_sum, noise_drift)
+    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), payoff=payoff)
+    return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
@@ -186,7 +219,6 @@ def plan(
         formats: the names of the formats to try, as for `noise.Rounding`; all nine if None.
         stored: what is rounded to the format, after noise_x and noise_w: any of "x", "w", "dw", and "sum" or "kahan".
         mode: how it is rounded: "nearest", "toward_zero" or "stochastic".
-        budget: the most work to spend, in path-steps (paths × steps) of the fused kernel.
 
     Returns:
         A `Plan`, which maps "exact" and each format to a `Choice`. Its `best` stores the fewest bits.

@@ -8,9 +8,10 @@ import numpy as np
 
 from ito_noise._checks import Caution, not_finite
 from ito_noise.analysis import intervals
-from ito_noise.analysis.intervals import Estimate
+from ito_noise.analysis.intervals import Estimate, Logs
 from ito_noise.analysis.moments import Moments
 
+Column = tuple[Moments, int]
 # Shares of the error that the noise alone, ‖Ã_n − A_n‖, may have. The two parts add roughly in squares.
 _CLEAN = 0.3  # below it noise raises the error by less than 5%
 _DOMINANT = 0.9
@@ -64,50 +65,61 @@ class ErrorCurve:
 
 @dataclass(frozen=True)
 class Measured:
-    """Moments of Ã_n − I for each n, followed by those of Ã_n − A_n."""
+    """For each n, where the moments of the error Ã_n − I lie, and those of the noise error Ã_n − A_n."""
 
     n: Sequence[int]
-    moments: Moments
+    of_errors: Sequence[Column]
+    of_noises: Sequence[Column]
     resolution: float  # errors below it are the dtype's own
     vanishing: bool = False  # the noise level is declared to fall with n
     steady: bool = True  # the noise is of a class that leaves a floor, however large n becomes
+    margins: Sequence[float] = ()  # the doubt about what was added for a short reference
 
     def errors(self) -> list[Estimate]:
-        return [intervals.size(self.moments, j) for j in range(len(self.n))]
+        sizes = [intervals.size(*column) for column in self.of_errors]
+        if not self.margins:
+            return sizes
+        return [Estimate(e.value, max(e.low - x, 0.0), e.high + x) for e, x in zip(sizes, self.margins, strict=True)]
 
     def noises(self) -> list[Estimate]:
-        return [intervals.size(self.moments, len(self.n) + j) for j in range(len(self.n))]
+        return [intervals.size(*column) for column in self.of_noises]
+
+    def logs(self, points: Sequence[int], of_noise: bool = False) -> Logs:
+        columns = [(self.of_noises if of_noise else self.of_errors)[j] for j in points]
+        if all(moments is columns[0][0] for moments, _ in columns):
+            return Logs.of(columns[0][0], [j for _, j in columns])
+        return Logs.apart([Logs.of(moments, [j]) for moments, j in columns])
 
     def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
-        return intervals.slope(self.moments, [j + len(self.n) * of_noise for j in points], [self.n[j] for j in points])
-
-    def logs(self, points: Sequence[int]) -> intervals.Logs:
-        return intervals.Logs.of(self.moments, points)
+        if len(points) < 2 or self.of_errors[0][0].count < 2:
+            return intervals.UNKNOWN
+        logs = self.logs(points, of_noise)
+        return logs.estimate(logs.fit([self.n[j] for j in points]))
 
     def resolved(self, estimate: Estimate) -> bool:
-        return estimate.value > self.resolution and (self.moments.r is not None or estimate.low > 0)
+        return estimate.value > self.resolution and (self.of_errors[0][0].r is not None or estimate.low > 0)
 
     def noise_trend(self) -> float:
-        """The slope of the noise's part over the last factor of four in n; NaN if it cannot be seen."""
+        """The slope of the noise error over the last factor of four in n; NaN if it cannot be seen."""
         tail = [max((j for j, n in enumerate(self.n) if 4 * n <= self.n[-1]), default=0), len(self.n) - 1]
-        if tail[0] == tail[1] or not all(self.resolved(self.noises()[j]) for j in tail):
+        if tail[0] == tail[1] or not all(self.resolved(intervals.size(*self.of_noises[j])) for j in tail):
             return math.nan
         return self.slope(tail, of_noise=True).value
 
+    @property
+    def broken(self) -> list[int]:
+        """For each n, on how many paths the error is not finite."""
+        return [int(moments.not_finite[j]) for moments, j in self.of_errors]
+
     def warnings(self) -> list[Caution]:
-        moments, points = self.moments, range(len(self.n))
-        found = []
-        if broken := [j for j in points if moments.not_finite[j]]:
-            worst = max(broken, key=lambda j: moments.not_finite[j])
-            found.append(not_finite(int(moments.not_finite[worst]), moments.count, f"At n = {self.n[worst]} the error"))
-        errors = self.errors()
-        few = [
-            (c, self.n[j])
-            for j in points
-            if errors[j].value > self.resolution and (c := intervals.carriers(moments, j))
-        ]
-        if few:
-            found.append(intervals.few_paths(min(few)[0], moments.count, f" at n = {min(few)[1]}"))
+        found, counts = [], [moments.count for moments, _ in self.of_errors]
+        if any(self.broken):
+            j = int(np.argmax(self.broken))
+            found.append(not_finite(self.broken[j], counts[j], f"At n = {self.n[j]} the error"))
+        shown = [j for j, error in enumerate(self.errors()) if error.value > self.resolution]
+        if few := [(effective, j) for j in shown if (effective := intervals.carriers(*self.of_errors[j]))]:
+            effective, j = min(few)
+            found.append(intervals.few_paths(effective, counts[j], f" at n = {self.n[j]}"))
         return found
 
 

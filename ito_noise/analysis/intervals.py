@@ -39,6 +39,22 @@ class Estimate(Generic[_Number]):
         return Estimate(-self.value, -self.high, -self.low)
 
 
+@dataclass(frozen=True)
+class Answer(Estimate[Scalar]):
+    """An `Estimate` to a tolerance, with what was chosen for it.
+
+    n: the steps of the finest mesh. paths: on all meshes together. method: in words. cost: in path-steps.
+    """
+
+    n: int
+    paths: int
+    method: str
+    cost: int
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}  ({self.method}; n = {self.n:,}, {self.paths:,} paths, {self.cost:.2g} path-steps)"
+
+
 def separate(estimate: Estimate[_Number]) -> list[Estimate]:
     """One estimate of floats for each of its values."""
     parts = (estimate.value, estimate.low, estimate.high)
@@ -119,6 +135,12 @@ class Logs(NamedTuple):
         weights = 1 / (np.diag(covariance) + 1e-12) if moments.r is None else np.ones(len(columns))
         return cls(values, covariance, weights, quantile)
 
+    @classmethod
+    def apart(cls, parts: Sequence["Logs"]) -> "Logs":
+        """Of single sizes that were measured on different paths."""
+        values, variances, weights = np.array([(x.values[0], x.covariance[0, 0], x.weights[0]) for x in parts]).T
+        return cls(values, np.diag(variances), weights, max(each.quantile for each in parts))
+
     def fit(self, n: Sequence[int], part: slice = slice(None)) -> np.ndarray:
         """The combination of the values that is their slope against log n, over a part of the points."""
         weights = np.zeros(len(n))
@@ -130,14 +152,6 @@ class Logs(NamedTuple):
         value = float(combination @ self.values)
         half = self.quantile * math.sqrt(max(combination @ self.covariance @ combination, 0))
         return Estimate(value, value - half, value + half)
-
-
-def slope(moments: Moments, columns: Sequence[int], n: Sequence[int]) -> Estimate:
-    """The slope of log size against log n."""
-    if len(columns) < 2 or moments.count < 2:
-        return UNKNOWN
-    logs = Logs.of(moments, columns)
-    return logs.estimate(logs.fit(n))
 
 
 def constant(moments: Moments, j: int) -> bool:

@@ -85,10 +85,15 @@ class Mean(NamedTuple):
     means: list[Estimate]  # one for each of its values
     cautions: list[Caution]
     backend: str
+    n: int
+    paths: int
+    method: str
+    cost: int  # in path-steps
 
 
-def sampled(scheme: Scheme, payoff: Payoff, mesh: Mesh, settings: Settings) -> Mean:
-    paths, problem, valued = settings.paths, scheme.problem, Valuation(scheme, payoff, settings)
+def sampled(valued: Valuation, mesh: Mesh) -> Mean:
+    scheme, settings = valued.scheme, valued.settings
+    paths, problem = settings.paths, scheme.problem
     ready = engine(scheme, mesh, settings, paths.count * mesh.n)
     announce(ready, scheme, settings.own_paths, mesh.n, "Fewer paths or a lower n would shorten it")
 
@@ -102,4 +107,5 @@ def sampled(scheme: Scheme, payoff: Payoff, mesh: Mesh, settings: Settings) -> M
     moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
     means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
     means, cautions = valued.judged(means, moments, mesh, broken, overflows)
-    return Mean(valued.packed(means, total / paths.count), means, cautions, ready.backend)
+    estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n
+    return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

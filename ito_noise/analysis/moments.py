@@ -24,14 +24,18 @@ class Moments:
     not_finite: np.ndarray  # how many paths
 
     @classmethod
-    def of(cls, samples: Tensor, r: float | None) -> "Moments":
-        """samples is (quantities, paths)."""
+    def of(cls, samples: Tensor, r: float | None, coarser: Tensor | None = None, weight: float = 0.0) -> "Moments":
+        """samples is (quantities, paths). Given the same against a coarser reference, y goes on by weight times the
+        difference, toward what no reference at all would give."""
         samples = samples.detach().double()
         finite = samples.isfinite()
         samples = torch.where(finite, samples, 0)
         scale = samples.abs().amax(-1).clamp(min=1e-300)
         y = samples / scale[:, None]
         y = y if r is None else y.abs() ** r
+        if coarser is not None:
+            before = (coarser.detach() / scale[:, None]).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
+            y = y + weight * (y - (before if r is None else before.abs() ** r))
         mean = y.mean(-1)
         y -= mean[:, None]
         squares = y * y

@@ -11,13 +11,12 @@ from ito_noise import noise
 from ito_noise._checks import MAX_PATHS, Caution, InputError, not_finite, one_of, real
 from ito_noise._formats import FORMATS, format_of
 from ito_noise.analysis.intervals import UNKNOWN, Estimate
-from ito_noise.analysis.study import Result, Study, measure, reference_error
-from ito_noise.backends.engine import SMALL_WORK, engine
+from ito_noise.analysis.study import Result, Study, measure
+from ito_noise.backends.engine import SMALL_WORK, TORCH_COST, engine
 from ito_noise.model.noises import Noises
 
 BUDGET = 2e10
-REFINE = 24  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
-_TORCH_COST = 20  # of a path-step on the torch back end, in those of the fused kernel
+REFINE = 6  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
 _LARGEST_N = 2**22
 _FEWEST_PATHS = 2048
 _CHECKS = 5
@@ -128,7 +127,7 @@ class Search:
     """Climbs a ladder of n until each format is decided, and checks every answer on paths not used before."""
 
     def __init__(self, study: Study, options: dict[str, Candidate], tolerance: object, budget: object) -> None:
-        self.study, self.options = study, options
+        self.study, self.options = study.shortened(), options
         self.tolerance, self.budget = real("tolerance", tolerance, above=0), real("budget", budget, above=0)
         self.points: dict[str, list[Point]] = {name: [] for name in options}
         self.choices: dict[str, Choice] = {}
@@ -140,14 +139,18 @@ class Search:
             self.backend = engine(scheme, study.meshes[0], study.settings, SMALL_WORK + 1).backend
 
     def _study(self, steps: Sequence[int], paths: int) -> Study:
-        settings = self.study.settings
-        settings = replace(settings, paths=replace(settings.paths, first=self.first_path, count=paths))
-        return replace(self.study, meshes=tuple(replace(self.study.meshes[0], n=n) for n in steps), settings=settings)
+        study, settings = self.study, self.study.settings
+        # A slow order, or few steps, need a finer reference before what it hides can be foretold.
+        refine = REFINE * max(8 if study.shortcut and study.shortcut.rate < 1 else 1, 64 // max(steps))
+        meshes = tuple(replace(study.meshes[0], n=n) for n in steps)
+        return replace(
+            study, meshes=meshes, refine=refine, settings=settings.having(settings.paths, self.first_path, paths)
+        )
 
     def _cost(self, steps: Sequence[int], noises: int) -> float:
         """Of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
         fine = sum(each.fine.n for each in self._study(steps, 1).passes())
-        return (fine + (noises + 1) * sum(steps)) * (1 if self.backend == "fused" else _TORCH_COST)
+        return (1.25 * fine + (noises + 1) * sum(steps)) * (1 if self.backend == "fused" else TORCH_COST)
 
     def _measure(self, steps: Sequence[int], names: Sequence[str]) -> dict[str, tuple[list[Point], Result]] | None:
         """None if the budget does not allow it."""
@@ -160,17 +163,11 @@ class Search:
         results = measure(study, [self.options[name].noises for name in names])
         self.spent, self.first_path = self.spent + paths * cost, self.first_path + paths
         if "not finite" in results[0].exact.status:  # no format is to blame for that
-            raise InputError(not_finite(int(results[0].measured.moments.not_finite.max()), paths, "The integral"))
+            raise InputError(not_finite(max(results[0].measured.broken), paths, "The integral"))
         if len(steps) > 3:
             self.order = results[0].exact.order.value
-        hidden = reference_error(study, results[0].exact, self.order)
-
-        def whole(error: Estimate) -> Estimate:
-            parts = (error.value, error.low, error.high)
-            return Estimate(*(math.hypot(x, hidden) if study.payoff is None else x + hidden for x in parts))
-
         return {
-            name: ([*map(Point, steps, map(whole, result.measured.errors()), result.measured.noises())], result)
+            name: ([*map(Point, steps, result.measured.errors(), result.measured.noises())], result)
             for name, result in zip(names, results, strict=True)
         }
 
@@ -233,7 +230,7 @@ class Search:
         return Choice(name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes)
 
     def _notes(self, name: str, result: Result) -> list[str]:
-        self.cautions[name] = [each for each in result.warnings if each.kind != "reference"]  # that was added back
+        self.cautions[name] = result.warnings
         return [each.text for each in self.cautions[name]]
 
     def _missed(self, name: str, status: str) -> Choice:

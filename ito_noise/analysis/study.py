@@ -5,13 +5,12 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise._checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
 from ito_noise._formats import overflowed
-from ito_noise.analysis import breakdown, curves, exact_check, intervals, sampling
+from ito_noise.analysis import breakdown, curves, exact_check, intervals, nested, sampling
 from ito_noise.analysis.curves import ErrorCurve, Measured
 from ito_noise.analysis.moments import Moments
 from ito_noise.backends.engine import SMALL_WORK, announce, engine
@@ -33,6 +32,18 @@ _COARSE = 0.14  # a reference with this share of the error hides 1% of it
 Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
 
 
+class Shortcut(NamedTuple):
+    """How to add back what a short reference hides. What it hides falls like (its steps)^(−rate)."""
+
+    rate: float
+    doubt: float  # the share of what is added that may be wrong
+
+    @property
+    def weight(self) -> float:
+        """Of the difference that halving the reference makes."""
+        return 1 / (2**self.rate - 1)
+
+
 @dataclass(frozen=True)
 class Study:
     """A strong error in L^r or, given a payoff, a weak error."""
@@ -45,6 +56,7 @@ class Study:
     payoff: Payoff | None
     reuse: Reuse | None = None
     cautions: tuple[Caution, ...] = ()  # about the problem itself
+    shortcut: Shortcut | None = None  # refine is then even
 
     @classmethod
     def checked(
@@ -81,6 +93,25 @@ class Study:
 
     def scheme(self, noises: Noises) -> Scheme:
         return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
+
+    @torch.no_grad()
+    def shortened(self) -> "Study":
+        """With a shortcut. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
+        if self.problem.exact:
+            return self
+        fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
+        (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, SMALL_WORK + 1)
+        last, before = nested.distance(a, b), nested.distance(b, c)
+        order = math.log(before / last, 8) if 0 < last < math.inf and 0 < before < math.inf else 1
+        shortcut = Shortcut(1, 0.1 if self.r else 0.2) if order > 0.42 else Shortcut(max(2 * order, 0.2), 0.3)
+        return replace(self, shortcut=shortcut)
+
+    def margin(self, n: int, exact: float, error: float) -> float:
+        """The doubt about the error at n, given that under exact information."""
+        if not self.shortcut:
+            return 0.0
+        hidden = exact * (n / (self.refine * self.meshes[-1].n)) ** self.shortcut.rate / (self.r or 1)
+        return self.shortcut.doubt * hidden * (min(exact / error, 1) if self.r and error else 1)
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
@@ -123,8 +154,10 @@ class _Runner:
             for m in plan.meshes
         }
         self.nodes: Tensor | None = None
+        halves = [replace(plan.fine, n=plan.fine.n // 2)] if study.shortcut else []
+        self.half = {m.n: engine(schemes[0], m, study.settings, work, "replay") for m in halves}
         if not plan.direct:
-            nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes}
+            nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes + halves}
             self.nodes = torch.cat(list(nodes.values())).unique()
             self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
 
@@ -136,18 +169,20 @@ class _Runner:
         outcome = self.fine.run(batch, nodes=self.nodes)
         return [self._reference(outcome), outcome.record]
 
-    def run(self, batch: Paths) -> dict[int, tuple[Tensor, list[Outcome]]]:
-        """For each n, the reference and the outcome under each noise."""
+    def run(self, batch: Paths, active: Sequence[int]) -> dict[int, tuple[list[Tensor], list[Outcome]]]:
+        """For each n: the reference, followed by that on half its steps if there is a shortcut; and the outcome under
+        each of the active noises."""
         if self.plan.direct:
-            outcomes = [each.run(batch) for each in self.coarse[self.plan.fine.n]]
-            return {self.plan.fine.n: (self._reference(outcomes[0]), outcomes)}
+            outcomes = [self.coarse[self.plan.fine.n][i].run(batch) for i in active]
+            return {self.plan.fine.n: ([self._reference(outcomes[0])], outcomes)}
         if self.study.reuse is None or self.study.problem.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
             reference, record = self._recorded(batch)
         else:
             key = (self.plan.fine.n, tuple(self.coarse), batch)
             reference, record = self.study.reuse(key, lambda: self._recorded(batch))
+        half = [each.run(batch, replay=Replay(record, self.places[n])).outputs for n, each in self.half.items()]
         return {
-            n: (reference, [each.run(batch, replay=Replay(record, self.places[n])) for each in engines])
+            n: ([reference, *half], [engines[i].run(batch, replay=Replay(record, self.places[n])) for i in active])
             for n, engines in self.coarse.items()
         }
 
@@ -166,6 +201,7 @@ class Result(NamedTuple):
 def _batch_size(study: Study, noises: int) -> int:
     paths = study.settings.paths
     nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
+    nodes += study.meshes[-1].n * study.refine // 2 if study.shortcut else 0
     size = nodes * len(study.problem.processes.drivers) * paths.dtype.itemsize
     fits_in_memory(
         f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
@@ -175,60 +211,111 @@ def _batch_size(study: Study, noises: int) -> int:
     return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
 
 
+class Tally(NamedTuple):
+    """What some paths have shown under one noise."""
+
+    overflows: int
+    values: Moments  # of the sum, or its payoff, at the largest n; and of the reference
+    errors: Moments  # of Ã_n − I for each n, followed by those of Ã_n − A_n
+
+    def __add__(self, other: "Tally") -> "Tally":  # type: ignore[override]
+        return Tally(self.overflows + other.overflows, self.values + other.values, self.errors + other.errors)
+
+
+class Sampler:
+    """A study under several noises, the first of which is none."""
+
+    def __init__(self, study: Study, noises: Sequence[Noises], work: int) -> None:
+        self.study, self.size = study, _batch_size(study, len(noises))
+        self.runners = [_Runner(study, each, noises, work) for each in study.passes()]
+        self.backend = self.runners[0].fine.backend
+
+    def _valued(self, outputs: Tensor) -> Tensor:
+        payoff = self.study.payoff
+        return outputs if payoff is None else payoff(outputs.to(self.study.settings.paths.dtype)).double()
+
+    def _sample(self, batch: Paths, active: Sequence[int]) -> tuple[Tally, ...]:
+        def plain(*vectors: Tensor) -> Tensor:
+            """From (points, components, paths) to one number for each point and path."""
+            joined = torch.cat(vectors)
+            return joined[:, 0] if joined.shape[1] == 1 else joined.norm(dim=1)
+
+        study, tallies = self.study, []
+        by_n = {n: each for runner in self.runners for n, each in runner.run(batch, active).items()}
+        references, outcomes = zip(*(by_n[mesh.n] for mesh in study.meshes), strict=True)
+        reference, *half = (torch.stack([*map(self._valued, each)]) for each in zip(*references, strict=True))
+        for place, found in enumerate(zip(*outcomes, strict=True)):
+            sums = torch.stack([self._valued(each.outputs) for each in found])
+            if place == 0:
+                exact = sums
+            coarser = plain(sums - half[0], sums - exact) if half else None
+            weight = study.shortcut.weight if study.shortcut else 0.0
+            errors = Moments.of(plain(sums - reference, sums - exact), study.r, coarser, weight)
+            values = Moments.of(plain(sums[-1:], reference[-1:]), None)
+            tallies.append(Tally(sum(int(each.overflows) for each in found), values, errors))
+        return tuple(tallies)
+
+    def total(self, settings: Settings, active: Sequence[int]) -> tuple[Tally, ...]:
+        return sampling.total(lambda batch: self._sample(batch, active), settings, self.size)
+
+
+def distinct(noises: Sequence[Noises]) -> list[Noises]:
+    return [Noises(), *(each for each in noises if not each.exact)]
+
+
+def resolution(study: Study, tally: Tally) -> float:
+    """Errors below it are the dtype's own."""
+    size = math.hypot(tally.values.spread(0), tally.values.scale[0] * tally.values.mean[0])
+    return 8 * torch.finfo(study.settings.paths.dtype).eps * size
+
+
 @torch.no_grad()
 def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     """One result for each of the noises."""
-    distinct = [Noises(), *(each for each in noises if not each.exact)]
-    size = _batch_size(study, len(distinct))
-    work = study.work(len(distinct) - 1)
-    runners = [_Runner(study, each, distinct, work) for each in study.passes()]
-    n, dtype = [mesh.n for mesh in study.meshes], study.settings.paths.dtype
-
-    def valued(outputs: Tensor) -> Tensor:
-        return outputs if study.payoff is None else study.payoff(outputs.to(dtype)).double()
-
-    def plain(vectors: Tensor) -> Tensor:
-        """From (points, components, paths) to one number for each point and path."""
-        return vectors[:, 0] if vectors.shape[1] == 1 else vectors.norm(dim=1)
-
-    def sample(batch: Paths) -> tuple[np.ndarray, Moments, *tuple[Moments, ...]]:
-        found = {steps: outcome for runner in runners for steps, outcome in runner.run(batch).items()}
-        references = torch.stack([valued(found[steps][0]) for steps in n])
-        sums = [torch.stack([valued(found[steps][1][i].outputs) for steps in n]) for i in range(len(distinct))]
-        overflows = np.array([sum(float(found[steps][1][i].overflows) for steps in n) for i in range(len(distinct))])
-        moments = [Moments.of(plain(torch.cat([each - references, each - sums[0]])), study.r) for each in sums]
-        return overflows, Moments.of(plain(torch.stack([*(each[-1] for each in sums), references[-1]])), None), *moments
-
-    steps = sum(each.fine.n * (len(distinct) if each.direct else 1) for each in study.passes())
+    kinds = distinct(noises)
+    sampler = Sampler(study, kinds, study.work(len(kinds) - 1))
+    steps = sum(each.fine.n * (len(kinds) if each.direct else 1) for each in study.passes())
     cause = (
         "Lower paths or the largest n" if study.problem.exact else f"The reference has {study.refine} × n: lower refine"
     )
-    announce(runners[0].fine, study.scheme(Noises()), study.settings.own_paths, steps, cause)
-    overflows, values, *moments = sampling.total(sample, study.settings, size)
-    spreads = values.scale * np.sqrt(values.squares / values.count)
-    resolution = 8 * torch.finfo(dtype).eps * math.hypot(spreads[0], values.scale[0] * values.mean[0])
-    measured = [Measured(n, each, resolution, x.vanishing, x.steady) for each, x in zip(moments, distinct, strict=True)]
-    exact = curves.read(measured[0])
-    backend = runners[0].fine.backend
+    announce(sampler.runners[0].fine, study.scheme(Noises()), study.settings.own_paths, steps, cause)
+    return results([(study, sampler.total(study.settings, range(len(kinds))))], noises, sampler.backend)
+
+
+def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noises], backend: str) -> list[Result]:
+    """The curves, from studies of successive n. Each has a tally for each of the distinct noises."""
+    study, last = parts[-1]
+    kinds, meshes = distinct(noises), [mesh for part, _ in parts for mesh in part.meshes]
+
+    def measured(i: int) -> Measured:
+        errors, shifts, margins = [], [], []
+        for part, tallies in parts:
+            for j, mesh in enumerate(part.meshes):
+                errors.append((tallies[i].errors, j))
+                shifts.append((tallies[i].errors, len(part.meshes) + j))
+                if part.shortcut:
+                    margins.append(part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i))))
+        n = [mesh.n for mesh in meshes]
+        return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
+
+    exact = curves.read(measured(0))
 
     def result(i: int) -> Result:
-        curve = replace(
-            curves.read(measured[i], exact), reference_error=reference_error(study, exact, exact.order.value)
-        )
-        broken = [mesh for mesh, count in zip(study.meshes, moments[i].not_finite, strict=False) if count]
-        broken = broken if study.problem.limit < math.inf else []
+        found, values = measured(i), last[i].values
+        curve = replace(curves.read(found, exact), reference_error=reference_error(study, exact, exact.order.value))
         curve, unseen = _unseen(study, curve, values)
-        warnings = [*study.cautions, *unseen, *measured[i].warnings(), *_coarse_reference(study, curve)]
-        if broken:
-            count = int(moments[i].not_finite[n.index(broken[0].n)])
-            warnings.append(breakdown.explained(study.scheme(distinct[i]), broken[0], study.settings, count))
-        warnings += [overflowed(int(overflows[i]))] if overflows[i] else []
+        warnings = [*study.cautions, *unseen, *found.warnings(), *_coarse_reference(study, curve)]
+        if any(found.broken) and study.problem.limit < math.inf:
+            mesh, count = next(each for each in zip(meshes, found.broken, strict=True) if each[1])
+            warnings.append(breakdown.explained(study.scheme(kinds[i]), mesh, study.settings, count))
+        if overflows := sum(tallies[i].overflows for _, tallies in parts):
+            warnings.append(overflowed(overflows))
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
-        hits = [intervals.carriers(measured[i].moments, len(n) - 1), study.payoff and intervals.carriers(values, -1)]
+        hits = [intervals.carriers(*found.of_errors[-1]), study.payoff and intervals.carriers(values, -1)]
         thin = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
-        return Result(curve, warnings, measured[i], exact, float(spreads[i]), int(overflows[i]), backend, thin)
+        return Result(curve, warnings, found, exact, values.spread(0), overflows, backend, thin)
 
-    places = iter(range(1, len(distinct)))
+    places = iter(range(1, len(kinds)))
     return [result(0 if each.exact else next(places)) for each in noises]
 
 
@@ -256,7 +343,7 @@ def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
     The reference's error is κ = refine^(−order) times the true error at the largest n. What is measured is the
     difference of the two: in squares for a strong error, whose parts are nearly orthogonal, and plainly for a weak one.
     """
-    if study.problem.exact is not None:
+    if study.problem.exact is not None or study.shortcut:
         return 0.0
     if study.refine == 1:
         return math.inf

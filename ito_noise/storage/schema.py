@@ -39,6 +39,8 @@ class Config(TypedDict):
     device: str
     backend: str
     tolerance: float | None
+    rtol: float | None
+    sampler: str | None
     formats: list[str] | None
     stored: list[str]
     budget: float
@@ -114,6 +116,8 @@ class Answer(Heading):
     value: float
     low: float
     high: float
+    method: str
+    cost: int
     notes: list[str]
 
 

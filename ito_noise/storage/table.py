@@ -48,7 +48,8 @@ def _answer_row(results: Results, answer: Answer) -> Row:
     return {
         **_columns(answer, (*_HEADING, "n", "value", "low", "high", "component")), **_drift(answer),
         **_columns(config, (key for key in _SETTINGS if key not in ("refine", "r"))),
-        **_columns(answer, ("paths", "label", "panel")), "payoff": config["payoff"]["name"], "run": results["name"],
+        **_columns(answer, ("paths", "method", "cost", "label", "panel")), "tolerance": config["tolerance"],
+        "payoff": config["payoff"]["name"], "run": results["name"],
         **_parameters(config),
     }  # fmt: skip
 
@@ -60,6 +61,8 @@ def _curve_rows(results: Results, curve: Curve) -> Iterator[Row]:
         "floor": floor["value"] if floor else None, "best_n": curve["best_n"], **_columns(config, _SETTINGS),
         "label": curve["label"], "panel": curve["panel"], "run": results["name"], **_parameters(config),
     }  # fmt: skip
+    if config["rtol"]:  # each point has paths and a reference of its own
+        shared |= {"paths": None, "refine": None, "rtol": config["rtol"]}
     if choice := curve["choice"]:
         shared |= {"tolerance": config["tolerance"], **_columns(choice, _CHOICE, "choice.")}
     for point in zip(curve["n"], curve["error"], curve["low"], curve["high"], curve["status"], strict=True):

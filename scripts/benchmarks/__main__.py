@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import equations, kernels, resources
+from scripts.benchmarks import answers, equations, kernels, resources
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -18,6 +18,8 @@ SECTIONS = {
         kernels.peers,
         kernels.study,
         equations.equations,
+        answers.answers,
+        answers.coverage,
         kernels.gpu,
         resources.scaling,
         resources.memory,

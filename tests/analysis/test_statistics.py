@@ -37,7 +37,8 @@ def test_intervals_cover_the_true_errors_and_order(name, least):
 
 def test_shared_paths_narrow_the_interval_of_the_order():
     sample = torch.tensor(np.random.default_rng(0).normal(size=500))
-    slope = intervals.slope(Moments.of(torch.stack([sample, sample / 2]), 2), [0, 1], [1, 4])
+    logs = intervals.Logs.of(Moments.of(torch.stack([sample, sample / 2]), 2), [0, 1])
+    slope = logs.estimate(logs.fit([1, 4]))
     assert (slope.low, slope.high) == pytest.approx((-0.5, -0.5), abs=1e-6)
 
 

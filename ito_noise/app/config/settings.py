@@ -22,8 +22,22 @@ from ito_noise.storage.schema import Config, Spec
 
 Unchecked = dict[str, Any]
 GROUPS = ("problem", *NOISE_GROUPS, "payoff")
-_NUMBERS = ("n", "paths", "T", "grading", "seed", "refine", "r", "delta", "decay", "kahan", "tolerance", "budget")
-_WORDS = ("task", "dtype", "device", "backend", "rounding", "noise_sum", "formats", "stored")
+_NUMBERS = (
+    "n",
+    "paths",
+    "T",
+    "grading",
+    "seed",
+    "refine",
+    "r",
+    "delta",
+    "decay",
+    "kahan",
+    "tolerance",
+    "rtol",
+    "budget",
+)
+_WORDS = ("task", "dtype", "device", "backend", "rounding", "noise_sum", "formats", "stored", "sampler")
 
 
 def decoded(data: bytes) -> str:
@@ -140,7 +154,8 @@ def _checked(raw: Unchecked) -> Config:
         raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
     unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
     config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
-    if config["n"] is None and config["task"] == "expectation":
+    chosen = config["n"] in (None, []) and config["task"] == "expectation"
+    if chosen:
         config["n"] = 256
     config |= {key: _plain(config[key]) for key in _NUMBERS}
     for key in _WORDS:
@@ -165,12 +180,23 @@ def _checked(raw: Unchecked) -> Config:
         "rounding": one_of("rounding", config["rounding"], MODES),
         **{key: None if config[key] is None else str(config[key]) for key in ("title", "label")},
     }
+    for key in ("tolerance", "rtol"):
+        config[key] = None if config[key] is None else real(key, config[key], above=0)
+    if chosen and config["tolerance"]:
+        config["n"] = []  # the tolerance chooses it
     if config["times"] is not None:
         config |= _mesh(config["times"])
     if config["kahan"] and config["noise_sum"] is None:
         raise InputError("kahan=true needs the format of the sum: add noise_sum=bfloat16, say.")
-    if (config["task"] == "plan") != (config["tolerance"] is not None):
-        raise InputError("task=plan and tolerance= go together, as in: task=plan tolerance=0.05.")
+    if config["task"] == "plan" and config["tolerance"] is None:
+        raise InputError("task=plan needs tolerance=, as in: task=plan tolerance=0.05.")
+    for key, tasks in {
+        "tolerance": ("plan", "expectation"),
+        "rtol": ("strong", "weak"),
+        "sampler": ("expectation",),
+    }.items():
+        if config[key] is not None and config["task"] not in tasks:
+            raise InputError(f"{key}= is for task={' or task='.join(tasks)}, and this is task={config['task']}.")
     if config["task"] == "weak" and "_target_" not in config["payoff"]:
         raise InputError("task=weak needs a payoff: add payoff=put, say.")
     for side in NOISE_GROUPS:

@@ -18,7 +18,7 @@ from ito_noise.storage.schema import FORMAT_VERSION, Config, Results
 
 # Jobs that agree in the first keys have the same reference; panels that agree in all are measured together.
 REFERENCE_KEYS = ("problem", "n", "paths", "T", "grading", "times", "seed", "refine", "dtype", "device", "backend")
-_TASK_KEYS = (*REFERENCE_KEYS, "task", "payoff", "r")
+_TASK_KEYS = (*REFERENCE_KEYS, "task", "payoff", "r", "rtol", "tolerance", "sampler", "budget")
 
 
 def _key(config: Mapping[str, object], names: Iterable[str]) -> str:

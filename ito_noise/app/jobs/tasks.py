@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ito_noise._checks import InputError
 from ito_noise._types import Group
-from ito_noise.analysis import bounds, intervals, means, planner
+from ito_noise.analysis import bounds, expectations, intervals, planner, resolving
 from ito_noise.analysis.curves import ErrorCurve
 from ito_noise.analysis.study import Reuse, Study, measure
 from ito_noise.app.config import targets
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
-from ito_noise.model import equation, probe, problems
+from ito_noise.model import equation, probe
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
@@ -65,7 +65,7 @@ class _Simulation:
     def _meshes(self) -> list[Mesh]:
         config = self.config
         if config["times"] is None:
-            return meshes(config["n"], config["T"], None, config["grading"])
+            return meshes(config["n"], config["T"], None, config["grading"]) if config["n"] else []
         return meshes(None, None, config["times"], config["grading"])
 
     def _given_payoff(self) -> object:
@@ -89,12 +89,15 @@ class _Simulation:
 class Errors(_Simulation):
     def __init__(self, panels: Panels, group: Group, reuse: Reuse | None) -> None:
         super().__init__(panels, group)
-        study = self._study(self._meshes(), self.config["refine"])
+        study = self._study(self._meshes(), resolving.REFINE if self.config["rtol"] else self.config["refine"])
         # A reference that was kept has no statistics of the path.
         self.study = replace(study, reuse=None if study.payoff and study.payoff.statistics else reuse)
 
     def run(self) -> Found:
-        curves, results = [], measure(self.study, [each.noises for each in self.series])
+        curves, noises, rtol = [], [each.noises for each in self.series], self.config["rtol"]
+        results = (
+            resolving.measure(self.study, noises, rtol, self.config["budget"]) if rtol else measure(self.study, noises)
+        )
         for each, result in zip(self.series, results, strict=True):
             covered = self.payoff is None and self.problem.limit == torch.inf  # Theorem 1 is about integrals
             bound = bounds.fitted(result.curve, each.noises, round(result.exact.order.value, 2)) if covered else None
@@ -131,23 +134,30 @@ def _end_state(*parts: Tensor) -> Tensor:
 class Expectation(_Simulation):
     payoff: Payoff
 
+    @torch.no_grad()
     def __init__(self, panels: Panels, group: Group) -> None:
         super().__init__(panels, group)
-        self.meshes, self.problem = self._meshes(), problems.checked(self.given, self.config["T"], self.settings.paths)
-        self.payoff = Payoff.checked(self._given_payoff() or _end_state, self.problem, self.config["T"])
+        config, payoff = self.config, self._given_payoff() or _end_state
+
+        def asked(series: Series, mesh: Mesh | None) -> expectations.Expectation:
+            goal = config["tolerance"], config["budget"], config["sampler"]
+            return expectations.Expectation(
+                self.given, payoff, lambda _: series.noises, mesh, config["T"], self.settings, *goal, True
+            )
+
+        chosen: Sequence[Mesh | None] = self._meshes() or [None]
+        self.asked = [(series, asked(series, mesh)) for series in self.series for mesh in chosen]
+        self.problem, self.payoff = self.asked[0][1].valued.scheme.problem, self.asked[0][1].valued.payoff
 
     @torch.no_grad()
     def run(self) -> Found:
         answers: list[Answer] = []
-        for series in self.series:
-            for mesh in self.meshes:
-                found = means.sampled(
-                    Scheme(self.problem, series.noises, self.payoff.statistics), self.payoff, mesh, self.settings
-                )
-                for place, each in enumerate(found.means):
-                    answers.append({
-                        **series.heading, "component": place if self.payoff.row else None, "n": mesh.n,
-                        "paths": self.settings.paths.count, "value": each.value, "low": each.low, "high": each.high,
-                        "notes": [caution.text for caution in found.cautions],
-                    })  # fmt: skip
+        for series, asked in self.asked:
+            found = asked.run()
+            for place, each in enumerate(found.means):
+                answers.append({
+                    **series.heading, "component": place if self.payoff.row else None, "n": found.n,
+                    "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
+                    "method": found.method, "cost": found.cost, "notes": [caution.text for caution in found.cautions],
+                })  # fmt: skip
         return Found(found.backend, answers=answers)

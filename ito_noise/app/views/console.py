@@ -25,7 +25,7 @@ class _Progress:
 
     def __init__(self) -> None:
         self.bar = tqdm(total=0, unit="step", unit_scale=True, delay=1, leave=False, disable=None)
-        self.left, self.told = 0, False
+        self.left, self.told, self.said = 0, False, time.monotonic()
         self.mark: tuple[float, int] | None = None
 
     def expect(self, work: int) -> None:
@@ -43,6 +43,13 @@ class _Progress:
                 self.told = True
                 remaining = datetime.timedelta(seconds=round(min(seconds, 1e13)))
                 print(f"This job will take about {remaining} more (h:mm:ss).", file=sys.stderr, flush=True)
+
+    def status(self, text: str) -> None:
+        self.told = True  # the work that is expected is only that of this round
+        self.bar.set_postfix_str(text, refresh=False)
+        if self.bar.disable and time.monotonic() - self.said > 10:
+            self.said = time.monotonic()
+            print(f"So far: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -145,12 +152,20 @@ def answer_name(answer: Answer) -> str:
 
 
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
-    rows = [["run", "problem", "noise", "n", "paths", "value [95% interval]"]]
+    rows = [["run", "problem", "noise", "n", "paths", "value [95% interval]", "method"]]
     for results in runs:
         for each in results["answers"]:
             value = "not finite" if each["value"] is None else _interval(each["value"], each["low"], each["high"], 4)
             rows.append(
-                [results["name"], each["problem"], answer_name(each), f"{each['n']:,}", f"{each['paths']:,}", value]
+                [
+                    results["name"],
+                    each["problem"],
+                    answer_name(each),
+                    f"{each['n']:,}",
+                    f"{each['paths']:,}",
+                    value,
+                    f"{each['method']}; {each['cost']:.2g} path-steps",
+                ]
             )
     return rows
 

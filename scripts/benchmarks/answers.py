@@ -1,0 +1,119 @@
+"""The time to an answer, beside brute force and qmcpy, and how often the intervals cover."""
+
+import json
+import math
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import qmcpy
+import torch
+
+import ito_noise as ito
+from ito_noise import payoffs, sde
+from ito_noise.analysis import resolving
+from ito_noise.analysis.study import Study, measure
+from ito_noise.app.config import contracts
+from ito_noise.model.noises import Noises
+from ito_noise.model.settings import Settings
+from ito_noise.paths.mesh import meshes
+from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown, seconds
+
+EXACT, SDES = (
+    json.loads((Path(__file__).parents[2] / f"tests/data/{name}_values.json").read_text()) for name in ("exact", "sde")
+)
+GROWTH = math.exp(0.05)  # our payoffs are not discounted
+PROBLEMS: dict[str, tuple[Any, Any, float]] = {
+    "call": (sde.gbm(), payoffs.Call(100), SDES["gbm"]["call"] * GROWTH),
+    "Asian": (sde.gbm(), contracts.asian(100), SDES["gbm"]["asian_call"] * GROWTH),
+    "digital": (sde.gbm(), contracts.digital(100), SDES["gbm"]["digital"] * GROWTH),
+    "barrier": (sde.gbm(), contracts.barrier(100, 85), SDES["gbm"]["down_and_out_call_barrier_85"] * GROWTH),
+    "Heston": (sde.heston(), payoffs.Call(100), SDES["heston"]["cases"][0]["value"] * GROWTH),
+    "weak problem": (INTEGRANDS["linear_sde"], payoffs.Put(2.0), EXACT["weak_limit"]),
+}
+
+
+def _brute_force(f: Any, payoff: Any, truth: float, tolerance: float) -> float:
+    """The seconds that plain sampling needs with its cheapest n, from its variance, bias and cost a step.
+
+    Between the measured n the bias falls as it does from one to the next, and beyond them like 1 / n.
+    """
+    steps = [4, 16, 64]
+    biases = [max(abs(ito.expectation(f, payoff, n, 2**20, sampler="sobol").value - truth), 1e-12) for n in steps]
+    plain = partial(ito.expectation, f, payoff, 128, 2**18)
+    found = plain()
+    spread, cost = (found.high - found.low) / 2 * 2**9, min(seconds(plain) for _ in range(2)) / 2**25
+    n = np.arange(4, 10**4)
+    room = tolerance - np.exp(np.interp(np.log(n), np.log(steps), np.log(biases))) * np.minimum(steps[-1] / n, 1)
+    return float((cost * n * (spread / room) ** 2)[room > 0].min())
+
+
+def _qmcpy(name: str, tolerance: float, seed: int) -> float:
+    """It samples the exact law, so a European option needs one step. 64 keep the Asian's bias well within bounds."""
+    option = {"call": "EUROPEAN", "Asian": "ASIAN", "digital": "DIGITAL"}[name]
+    keywords = {"volatility": 0.2, "start_price": 100, "strike_price": 100, "interest_rate": 0.05, "digital_payout": 1}
+    integrand = qmcpy.FinancialOption(qmcpy.DigitalNetB2(64 if name == "Asian" else 1, seed=seed), option, **keywords)
+    return float(qmcpy.CubQMCNetG(integrand, abs_tol=tolerance / GROWTH).integrate()[0]) * GROWTH
+
+
+def answers(options: Namespace) -> str:
+    rows = []
+    for name, (f, payoff, truth) in PROBLEMS.items():
+        tolerance = truth * (2e-3 if options.quick else 2e-4)
+        ito.expectation(f, payoff, tolerance=20 * tolerance)
+        found: list[Any] = []
+        ours = partial(ito.expectation, f, payoff, tolerance=tolerance)
+        calls = {"ours": lambda seed, ours=ours, found=found: found.append(ours(seed=seed))}
+        if name in ("call", "Asian", "digital"):
+            calls["qmcpy"] = partial(_qmcpy, name, tolerance)
+            if abs(calls["qmcpy"](0) - truth) > 2 * tolerance:
+                raise SystemExit(f"qmcpy is wrong on the {name}.")
+        times, plain = interleaved(calls, options.rounds), _brute_force(f, payoff, truth, tolerance)
+        if any(abs(each.value - truth) > 2 * tolerance or each.high - each.value > tolerance for each in found):
+            raise SystemExit(f"We are wrong on the {name}: {found}.")
+        peer = [times["qmcpy"], times["qmcpy"] / times["ours"]] if "qmcpy" in times else ["", ""]
+        rows.append([name, found[0].n, times["ours"], plain, plain / times["ours"], *peer])
+    mean = math.prod(row[4] for row in rows) ** (1 / len(rows))
+    table = markdown([["problem", "finest n", "ours, s", "plain, s", "ratio", "qmcpy, s", "ratio"], *rows])
+    return f"{table}\n\nGeometric mean against plain sampling: {mean:.0f}.\n\n{_study(options)}"
+
+
+def _true_errors(problem: str) -> list[float]:
+    return next(row["error"] for row in EXACT["strong"] if row["problem"] == problem)
+
+
+def _study(options: Namespace) -> str:
+    def run(rtol: float | None, seed: int) -> ito.ErrorCurve:
+        settings = Settings.checked(2048, 0, seed, torch.float32, "cpu", "auto")
+        levels = [ito.noise.Relative(delta) for delta in (0, 1e-3, 1e-2, 1e-1)]
+        noises = [Noises.checked(each, each, T=1, paths=settings.paths) for each in levels]
+        steps = meshes([2**k for k in range(2, 9 if options.quick else 13)], 1, None, 1)
+        study = Study.checked(INTEGRANDS["put"], steps, settings, refine=1000)
+        return (resolving.measure(study, noises, rtol, 2e10) if rtol else measure(study, noises))[0].curve
+
+    curve = run(0.05, 0)
+    held = sum(curve.low[j] < truth < curve.high[j] for j, truth in zip((0, 2, 4, 6), _true_errors("put"), strict=True))
+    before, after = interleaved({"brute force": partial(run, None), "rtol": partial(run, 0.05)}, 1).values()
+    return (
+        f"The default study takes {before:.3g} s, and {after:.3g} s at rtol = 0.05: {before / after:.3g} times faster. "
+        f"{held} of its 4 known errors lie in their intervals."
+    )
+
+
+def coverage(options: Namespace) -> str:
+    """Each answer to 5 · 10⁻³ of its value, and curves at n = 4 and 16."""
+    seeds, rows = range(20 if options.quick else 200), []
+    for name, (f, payoff, truth) in PROBLEMS.items():
+        found = [ito.expectation(f, payoff, tolerance=5e-3 * truth, seed=seed) for seed in seeds]
+        rows.append([name, f"{np.mean([each.low < truth < each.high for each in found]):.1%}"])
+    biases = [EXACT["weak_limit"] - EXACT["weak_value"][0]]
+    curves = {
+        **{f"strong error, {name}": (partial(ito.strong_error, INTEGRANDS[name], [4, 16], rtol=0.1), _true_errors(name)) for name in ("put", "poisson_exp")},
+        "weak error": (partial(ito.weak_error, *PROBLEMS["weak problem"][:2], [4], rtol=0.3), biases),
+    }
+    for name, (run, truths) in curves.items():
+        held = [low < x < high for seed in seeds for each in [run(seed=seed)] for low, x, high in zip(each.low, truths, each.high, strict=False)]
+        rows.append([name, f"{np.mean(held):.1%}"])
+    return markdown([[f"{len(seeds)} seeds", "coverage"], *rows])
