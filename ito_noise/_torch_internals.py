@@ -1,7 +1,8 @@
 """All that we use of torch's private interfaces, with the reason. A version that lacks one loses speed only."""
 
 import contextlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -44,6 +45,22 @@ class Watch(TorchDispatchMode):
 
 def in_autograd_function() -> bool:
     return _forward_gradients is None or not _forward_gradients()
+
+
+_validation = threading.RLock()
+
+
+@contextlib.contextmanager
+def unvalidated_distributions() -> Iterator[None]:
+    """There is a public way to set this default, but none to read it, and so to put it back."""
+    base = torch.distributions.Distribution
+    with _validation:
+        before = getattr(base, "_validate_args", True)
+        base.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            base.set_default_validate_args(before)
 
 
 def writes(x: Tensor) -> int:

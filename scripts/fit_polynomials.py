@@ -61,6 +61,18 @@ def entries(single: bool) -> dict[str, tuple[str, Callable[[mp.mpf], mp.mpf], li
             [-1, 1],
             17 if single else 36,
         ),
+        "ATAN": (
+            "(atan(r) / r − 1) / z, z = r²",
+            lambda z: (mp.atan(root(z)) / root(z) - 1) / z,
+            [0, 1],
+            9 if single else 21,
+        ),
+        "ERFCX": (
+            "(1 + 2a) exp(a²) erfc(a) − 1, in u = (a − 3) / (a + 3)",
+            lambda u: (1 + 2 * (a := 3 * (1 + u) / (1 - u))) * mp.exp(a * a) * mp.erfc(a) - 1,
+            [-1, mp.mpf("0.56" if single else "0.81")],
+            10 if single else 24,
+        ),
         "ERF": ("erf(a) / a, z = a²", lambda z: mp.erf(root(z)) / root(z), [0, 1], 7 if single else 13),
         "ERFC": (
             f"log(erfc(a)) + a², with a in [1, {top}] mapped to [−1, 1]",

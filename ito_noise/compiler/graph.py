@@ -6,6 +6,7 @@ Numbers become run-time arguments, so the graph's structure is all that a compil
 """
 
 import copy
+import functools
 import numbers
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -22,6 +23,8 @@ from ito_noise.kernel.program import Node, Program
 from ito_noise.model import probe
 from ito_noise.model.steps import StandIn
 
+_program = functools.lru_cache(maxsize=256)(Program)  # so that what a program has worked out about itself is kept
+
 
 @dataclass
 class Graph:
@@ -33,6 +36,7 @@ class Graph:
     # For each state: the node of its first value and the node of its next.
     states: list[tuple[int, int]] = field(default_factory=list)
     starts: list[tuple[Tensor, int]] = field(default_factory=list)  # a value for each path, and the first one's path
+    tables: list[Tensor] = field(default_factory=list)
     width: int = probe.SHAPE[1]  # how many times a column's example has
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     hides_gradients: bool = False  # it has passed through code with a backward pass of its own
@@ -46,7 +50,7 @@ class Graph:
         self, outputs: Sequence[int], drivers: tuple[str, ...], records: tuple[str, ...] = (), sparse: bool = False
     ) -> Program:
         real = "f32" if self.dtype == torch.float32 else "f64"
-        return Program(real, drivers, tuple(self.nodes), tuple(self.states), tuple(outputs), records, sparse)
+        return _program(real, drivers, tuple(self.nodes), tuple(self.states), tuple(outputs), records, sparse)
 
     def parameters(self) -> list[Tensor]:
         """The tensors in it that need a gradient."""
@@ -166,7 +170,7 @@ def mapped(x: Any, change: Callable[[Any], Any]) -> Any:
 def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     if name.endswith("_") or "out" in keywords or (name[0] == "i" and name[1:] in _BINARY):
         raise Untraceable(f"it writes in place, with {name!r}")
-    from ito_noise.compiler import stacks  # which is built on this file
+    from ito_noise.compiler import stacks, tables  # which are built on this file
 
     every = list(_leaves((args, keywords)))
     leaves = [leaf for leaf in every if isinstance(leaf, _StandIn)]
@@ -175,6 +179,8 @@ def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keyw
     graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Traced)), None)
     if graph is None:
         result: _StandIn = Column.of(function, args, keywords)
+    elif tables.concerns(name, args):
+        result = tables.apply(graph, name, args, keywords)
     elif stacks.concerns(name, every):
         result = stacks.apply(graph, name, function, args, keywords)
     else:

@@ -52,11 +52,31 @@ def _filled(x: "Symbol", fill_value: object, dtype: torch.dtype | None = None, d
 def _to(x: "Symbol", *targets: object, **keywords: object) -> Tensor:
     for target in (*targets, *keywords.values()):
         dtype = getattr(target, "dtype", target)
-        if isinstance(dtype, torch.dtype):
+        if dtype in (torch.int32, torch.int64):
+            x = x.graph.lift(_truncated(x))
+        elif isinstance(dtype, torch.dtype):
             if dtype != x.graph.dtype and not (x.boolean and dtype.is_floating_point):
                 raise Untraceable(f"it converts to {dtype}")
             x = x.graph.lift(x)
     return x
+
+
+def _truncated(x: Tensor) -> Tensor:
+    return x.sign() * x.abs().floor()
+
+
+def _ndtr(x: Tensor) -> Tensor:
+    return 0.5 * (x * -(0.5**0.5)).erfc()
+
+
+def _gelu(x: Tensor, approximate: str = "none") -> Tensor:
+    if approximate == "none":
+        return x * _ndtr(x)
+    return x * (math.sqrt(8 / math.pi) * (x + 0.044715 * x * x * x)).sigmoid()
+
+
+def _lerp(x: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
+    return x + weight * (end - x)
 
 
 SPELLINGS: dict[str, Callable[..., Tensor]] = {
@@ -69,6 +89,10 @@ SPELLINGS: dict[str, Callable[..., Tensor]] = {
     "log10": lambda x: x.log() / math.log(10),
     "tan": lambda x: x.sin() / x.cos(),
     "silu": lambda x, inplace=False: x * x.sigmoid(),
+    "ndtr": _ndtr,
+    "gelu": _gelu,
+    "lerp": _lerp,
+    **dict.fromkeys(("trunc", "long", "int"), _truncated),
     "clamp": _clamp,
     "clamp_min": lambda x, min: _clamp(x, min=min),
     "clamp_max": lambda x, max: _clamp(x, max=max),
@@ -88,6 +112,7 @@ SPELLINGS: dict[str, Callable[..., Tensor]] = {
 }
 
 ALIASES = {
+    "arctan": "atan", "arcsinh": "asinh",
     "absolute": "abs", "negative": "neg", "sgn": "sign", "clip": "clamp", "max": "maximum", "min": "minimum",
     "subtract": "sub", "multiply": "mul", "divide": "div", "true_divide": "div", "truediv": "div", "pos": "positive",
     "less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "not_equal": "ne", "expit": "sigmoid",

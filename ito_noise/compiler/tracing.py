@@ -2,17 +2,16 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ito_noise._formats import Rule
 from ito_noise._site import Site
-from ito_noise._torch_internals import transforms_active
+from ito_noise._torch_internals import transforms_active, unvalidated_distributions
 from ito_noise.compiler import stacks
 from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
 from ito_noise.compiler.spellings import Untraceable
@@ -133,10 +132,16 @@ class _TracedSteps:
         return _Total(self, self.graph.lift(term))
 
 
-@contextmanager
-def _tracing() -> Iterator[None]:
+_Result = TypeVar("_Result")
+
+
+def _traced(attempt: Callable[[], _Result]) -> _Result:
     try:
-        yield
+        try:
+            return attempt()
+        except ValueError:  # torch.distributions accepts nothing but real tensors while it validates
+            with unvalidated_distributions():
+                return attempt()
     except Untraceable:
         raise
     except Exception as error:  # the function ran on real tensors, so it is the stand-ins that it cannot take
@@ -147,12 +152,15 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
     """A new graph, and its nodes that hold the scheme's results."""
     if transforms_active():
         raise Untraceable("it is called inside a torch.func transform")
-    if scheme.problem.state.size > _MOST_COMPONENTS:
-        raise Untraceable(f"its state has more than {_MOST_COMPONENTS} components")
-    graph = Graph(dtype, device)
-    with _tracing():
-        tracks = cast(list[_Track], scheme.results(_TracedSteps(graph, len(scheme.problem.processes.drivers), mesh)))
-    return graph, [output.node for track in tracks for output in track.outputs]
+    if any(x.ndim > 2 and x.shape[-1] > _MOST_COMPONENTS for x in scheme.problem.functions[0].sample):
+        raise Untraceable(f"it has more than {_MOST_COMPONENTS} components")
+
+    def attempt() -> tuple[Graph, list[int]]:
+        steps = _TracedSteps(Graph(dtype, device), len(scheme.problem.processes.drivers), mesh)
+        tracks = cast(list[_Track], scheme.results(steps))
+        return steps.graph, [output.node for track in tracks for output in track.outputs]
+
+    return _traced(attempt)
 
 
 @torch.no_grad()
@@ -168,15 +176,21 @@ def confirm(function: probe.Checked) -> None:
         others.extend(parts)
         return stacks.of(symbols, (1, len(parts))) if x.ndim > 2 else symbols[0]
 
-    with _tracing():
+    def attempt() -> list[Symbol]:
         found = function.all(Column(lambda values: times, times, False), *map(stand_in, given))
-        traced = [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
+        return [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
+
+    traced = _traced(attempt)
     results: list[Tensor] = []
     for op, args, detail in graph.nodes:
         if op in OPERATIONS:
             result = OPERATIONS[op].tensor(*(results[i] for i in args))
         elif op in ("truth", "number"):
             result = results[args[0]].to(torch.bool if op == "truth" else graph.dtype)
+        elif op == "index":
+            result = results[args[0]] % results[args[1]]
+        elif op == "lookup":
+            result = graph.tables[detail].to(times.device, graph.dtype).flatten()[results[args[0]].long()]
         elif op == "constant":
             result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(graph.dtype)
         else:

@@ -8,6 +8,7 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     number, truth      a boolean as a float, and a float as a boolean
     change             f(node i + 1) − f(node i), where f is its operand; f is computed once a node
     store              its first operand, rounded to a number format that the others describe
+    index, lookup      a place in a table, which is kept in range and reported if it was not; and the entry there
     sum, state         what is carried from step to step
     start              the first value of a state where each path has its own; the host puts it into the carry
 
@@ -16,6 +17,7 @@ With the argument `survey` set a task skips the steps, and only adds up the bloc
 the host learns where W stands at the start of each segment.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from ito_noise.kernel import rounding
@@ -32,8 +34,12 @@ def write(k: Emitter, program: Program) -> None:
         width = k.argument("width")
         tiles = width // k.lanes
         offset, segment = task % tiles * k.lanes, task // tiles
-        path = k.lane() + (k.argument("first_path") + offset).to("u32")
-        tile = Tile(k, program.real, offset, path, segment * program.rows * width + offset)
+        path, own = k.lane() + (k.argument("first_path") + offset).to("u32"), None
+        if "bundle" in program.drivers:  # the lanes run over the processes of each path in turn
+            place, count = k.lane() + offset.to("u32"), k.argument("bundle").to("u32")
+            row = place // count
+            path, own = row + k.argument("first_path").to("u32"), place - row * count
+        tile = Tile(k, program.real, offset, path, segment * program.rows * width + offset, own)
         first = segment * k.argument("span")
         last = (first + k.argument("span")).at_most(k.argument("steps"))
 
@@ -98,6 +104,11 @@ class _Walker:
                     known[index] = self.tile.table(f"column{node.detail}", row)
                 elif node.op == "store":
                     known[index] = self._stored(node, known)
+                elif node.op == "index":
+                    known[index] = self._inside(*(known[arg] for arg in node.args))
+                elif node.op == "lookup":
+                    place = self.k.widen(known[node.args[0]]).to("i32")
+                    known[index] = self.k.gather(Array(f"table{node.detail}", self.tile.real), place)
                 elif node.op in ("number", "truth"):
                     known[index] = known[node.args[0]].to("bool" if node.op == "truth" else self.tile.real)
                 else:
@@ -105,6 +116,14 @@ class _Walker:
             return known[wanted]
 
         return value
+
+    def _inside(self, place: Value, size: Value) -> Value:
+        """A negative place counts from the end. One outside is read as 0, and makes the count of overflows infinite."""
+        k = self.k
+        place = k.where(place < 0, place + size, place)
+        inside = k.widen((place >= 0) & (place < size))
+        self.overflows.set(k.where(inside, self.overflows.get(), math.inf))
+        return k.where(inside, place, 0)
 
     def _stored(self, node: Node, known: dict[int, Value]) -> Value:
         x, *others = node.args

@@ -20,6 +20,7 @@ class Tile:
     offset: Value  # of the first lane, within a row of any array over paths
     path: Value
     carry: Value  # where this task's part of the carry array begins
+    streams: Value | None = None  # each lane's own, in a bundle
 
     def _at(self, row: int) -> Value:
         return self.carry + self.k.argument("width") * row
@@ -38,7 +39,7 @@ class Tile:
 
     def words(self, index: Value, stream: int, purpose: int) -> list[Value]:
         k = self.k
-        counter = [self.path, index.to("u32"), k.constant(stream, "u32"), k.constant(purpose, "u32")]
+        counter = [self.path, index.to("u32"), self.streams or k.constant(stream, "u32"), k.constant(purpose, "u32")]
         return k.philox(counter, k.argument("seed"))
 
     def fine_uniform(self, index: Value, stream: int, purpose: int) -> Value:
@@ -240,6 +241,7 @@ class Replay(Driver):
 
 DRIVERS: dict[str, type[Driver]] = {
     "wiener": Wiener,
+    "bundle": Wiener,
     "skeleton": Skeleton,
     "arrivals": Arrivals,
     "counts": Counts,

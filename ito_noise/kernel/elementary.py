@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from ito_noise.kernel.coefficients import COS, ERF, ERFC, EXP, LOG, QUANTILE, SIN
+from ito_noise.kernel.coefficients import ATAN, COS, ERF, ERFC, ERFCX, EXP, LOG, QUANTILE, SIN
 from ito_noise.kernel.emitter import FLOATS, Value
 
 
@@ -155,8 +155,50 @@ def erf(x: Value) -> Value:
     return k.where(a < 1, near, far).flipped(x.sign_bit)
 
 
+def erfc(x: Value) -> Value:
+    """exp(−a²) / (1 + 2a) times a function near 1, with a = |x|. The square is kept in two parts, for the far tail."""
+    k, a = x.k, abs(x).at_most(28.0)
+    (high, low), square = _halves(a), a * a
+    near_one = _horner((a - 3) / (a + 3), ERFCX[x.type])
+    tail = exp(-square, (square - high * high) - low * (a + high))
+    tail = k.fma(tail, near_one, tail) / k.fma(a, 2, 1)
+    return k.where(x < 0, 2 - tail, tail)
+
+
+def atan(x: Value) -> Value:
+    k, a = x.k, abs(x)
+    r = k.where(a > 1, 1 / a, a)
+    near = k.fma(r * r * r, _horner(r * r, ATAN[x.type]), r)
+    return k.where(a > 1, math.pi / 2 - near, near).flipped(x.sign_bit)
+
+
+def _half_exp(a: Value) -> Value:
+    """exp(a) / 2, which is finite a little longer than exp(a)."""
+    top = _EXP_RANGE[a.type][1]
+    whole, r = _in_octaves(a.k.where(a > top - 2, a - 1, a), 0.0)
+    half = a.k.ldexp(_horner(r, (1, 1, *EXP[a.type])), whole - 1)
+    return a.k.where(a > top - 2, half * math.e, half)
+
+
+def cosh(x: Value) -> Value:
+    half = _half_exp(abs(x))
+    return half + 0.25 / half
+
+
+def sinh(x: Value) -> Value:
+    grown = expm1(abs(x).at_most(20.0))
+    return x.k.where(abs(x) < 20, 0.5 * (grown + grown / (grown + 1)), _half_exp(abs(x))).flipped(x.sign_bit)
+
+
+def asinh(x: Value) -> Value:
+    k, a = x.k, abs(x)
+    far = a > 1e9  # where a² + 1 is a², and may overflow
+    size = log1p(k.where(far, a, a + a * a / (1 + k.unary("sqrt", k.fma(a, a, 1)))))
+    return k.where(far, log(a) + math.log(2), size).flipped(x.sign_bit)
+
+
 def _halves(x: Value) -> tuple[Value, Value]:
-    high = (x.bits & -(2**27)).view("f64")
+    high = (x.bits & -(2 ** (27 if x.type == "f64" else 12))).view(x.type)
     return high, x - high
 
 

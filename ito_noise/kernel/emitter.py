@@ -175,6 +175,10 @@ class Emitter(ABC):
     def load(self, array: Array, index: Value, wide: bool = False) -> Value: ...
 
     @abstractmethod
+    def gather(self, array: Array, index: Value) -> Value:
+        """Each lane's own element, for a wide index of type i32."""
+
+    @abstractmethod
     def store(self, array: Array, index: Value, x: Value) -> None: ...
 
     @abstractmethod

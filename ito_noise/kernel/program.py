@@ -19,7 +19,7 @@ class Node(NamedTuple):
 @dataclass(frozen=True)
 class Program:
     real: str  # f32 or f64
-    drivers: tuple[str, ...]  # wiener, skeleton, arrivals, counts or replay
+    drivers: tuple[str, ...]  # wiener, bundle, skeleton, arrivals, counts or replay
     nodes: tuple[Node, ...]
     states: tuple[tuple[int, int], ...]
     outputs: tuple[int, ...]  # sum and state nodes
@@ -48,7 +48,13 @@ class Program:
         return sorted(found)
 
     def having(self, *ops: str) -> list[int]:
-        return [index for index in self.live if self.nodes[index].op in ops]
+        if ops not in self._having:
+            self._having[ops] = [index for index in self.live if self.nodes[index].op in ops]
+        return self._having[ops]
+
+    @cached_property
+    def _having(self) -> dict[tuple[str, ...], list[int]]:
+        return {}
 
     @cached_property
     def carried(self) -> dict[int, int]:

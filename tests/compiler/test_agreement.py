@@ -17,6 +17,8 @@ GUARDS = {
     "log": lambda a: (a * a + 0.5,),
     "log1p": lambda a: (a.abs(),),
     "exp": lambda a: (a.clamp(-2, 2),),
+    "sinh": lambda a: (a.tanh(),),
+    "cosh": lambda a: (a.tanh(),),
     "expm1": lambda a: (a.clamp(max=2),),
 }
 BINARY = {"add", "sub", "mul", "div", "pow", "maximum", "minimum"}

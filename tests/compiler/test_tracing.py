@@ -119,7 +119,7 @@ def aliased(t, w):
 @pytest.mark.parametrize(
     ("f", "same", "reason"),
     [
-        (lambda t, w: torch.atan(w), lambda t, w: w.atan(), "no operation 'atan'"),
+        (lambda t, w: torch.sinc(w), lambda t, w: w.sinc(), "no operation 'sinc'"),
         (lambda t, w: w if isinstance(w, torch.Tensor) else -w, lambda t, w: w, "behaves differently"),
         (aliased, lambda t, w: w + 2, "another view"),
         (lambda t, w: w.mul_(2), in_place, "in place"),

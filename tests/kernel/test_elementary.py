@@ -14,7 +14,23 @@ from ito_noise.paths import philox
 from tests.common import DTYPES, in_kernel
 
 TRUTHS = {
-    name: getattr(mpmath, name) for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "erf", "sigmoid")
+    name: getattr(mpmath, name)
+    for name in (
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "sin",
+        "cos",
+        "tanh",
+        "erf",
+        "sigmoid",
+        "erfc",
+        "atan",
+        "sinh",
+        "cosh",
+        "asinh",
+    )
 }
 SPECIAL = [
     0.0,
@@ -77,7 +93,7 @@ def test_within_four_ulp(name, dtype):
     x = x[x > {"log": 0, "log1p": -1}.get(name, -math.inf)]
     found = in_kernel(OPERATIONS[name].kernel, x)
     with mpmath.workprec(120):
-        bounded = x if name in ("log", "log1p", "sin", "cos") else x.clamp(-800, 800)
+        bounded = x if name in ("log", "log1p", "sin", "cos", "atan", "asinh") else x.clamp(-800, 800)
         truth = (
             getattr(torch, name)(x.double())
             if dtype == torch.float32

@@ -250,6 +250,14 @@ class LLVMEmitter(Emitter):
         like = Value(self, "", array.type, wide)
         return self.value(f"load {self.type_of(like)}, {self._address(array, index)}", like)
 
+    def gather(self, array: Array, index: Value) -> Value:
+        result = self.widen(self.constant(0, array.type))
+        for lane in range(self.lanes):
+            place = Value(self, self.line(f"extractelement {self.typed(index)}, i32 {lane}"), "i32", False)
+            one = self.load(array, place.to("i64"))
+            result = self.value(f"insertelement {self.typed(result)}, {self.typed(one)}, i32 {lane}", result)
+        return result
+
     def store(self, array: Array, index: Value, x: Value) -> None:
         self.body.append(f"  store {self.typed(self.widen(x))}, {self._address(array, index)}")
 

@@ -148,6 +148,10 @@ class TritonEmitter(Emitter):
     def load(self, array: Array, index: Value, wide: bool = False) -> Value:
         return self.value(f"tl.load({self._address(array, index, wide)})", Value(self, "", array.type, wide))
 
+    def gather(self, array: Array, index: Value) -> Value:
+        self.arguments[array.name] = array.type
+        return self.value(f"tl.load({array.name} + {self.spread(index)})", index, array.type)
+
     def store(self, array: Array, index: Value, x: Value) -> None:
         self.line(f"tl.store({self._address(array, index, True)}, {self.spread(x)})")
 
