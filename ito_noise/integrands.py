@@ -53,6 +53,8 @@ class Integrand:
     correlation: a k × k matrix. The function then takes (t, w1, ..., wk, ...) and returns (X1, ..., Xk), for
         Σ_k ∫ X_k dW_k.
     precise_time: t comes in float64 whatever the dtype, for a function that varies very fast in t.
+    dimension: d. The function then takes (t, w) with w of shape (..., d), as a network does, and returns (..., d),
+        for Σ_k ∫ X_k dW_k. The paths are those of the form with d arguments. exact takes w in the same way.
 
     >>> from ito_noise import drivers
     >>> jumpy = Integrand(lambda t, w, count: count * w, drivers=[drivers.Poisson(rate=2)])
@@ -67,6 +69,7 @@ class Integrand:
     update: Function | None = None
     correlation: Matrix | None = None
     precise_time: bool = False
+    dimension: int | None = None
 
     def __call__(self, *args: object, **kwargs: object) -> Returned:
         return self.function(*args, **kwargs)

@@ -2,7 +2,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from scripts.examples import greeks, hedge, with_torchsde
+from scripts.examples import deep_bsde, greeks, hedge, with_torchsde
 
 
 def test_greeks_match_black_scholes():
@@ -20,3 +20,9 @@ def test_the_network_learns_a_hedge(tmp_path):
 
 def test_torchsde_agrees():
     assert with_torchsde.main(n=300, paths=16) < 1e-11
+
+
+def test_the_deep_bsde_solver_finds_the_value(tmp_path):
+    with torch.random.fork_rng():
+        learnt, truth = deep_bsde.main(80, tmp_path, d=40)
+    assert learnt == pytest.approx(truth, rel=0.01)

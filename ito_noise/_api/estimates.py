@@ -1,6 +1,6 @@
 """The functions that return a statistic of the paths."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 
@@ -111,7 +111,7 @@ def strong_error(
     r: float = 2,
     *,
     T: float | None = None,
-    times: Times | None = None,
+    times: Times | Callable[[int], Times] | None = None,
     grading: float = 1.0,
     seed: int = 0,
     noise_x: NoiseLike | None = None,
@@ -133,6 +133,7 @@ def strong_error(
     Args:
         f: an integrand, as for `integrate`, or an `SDE`.
         n: the numbers of steps to compare, such as [4, 16, 64].
+        times: one mesh, in place of n and T; or a function that gives the n + 1 nodes for each n.
 
     Returns:
         An `ErrorCurve`, with a 95% interval for each n and the order of convergence.
@@ -155,7 +156,7 @@ def weak_error(
     refine: int = 1000,
     *,
     T: float | None = None,
-    times: Times | None = None,
+    times: Times | Callable[[int], Times] | None = None,
     grading: float = 1.0,
     seed: int = 0,
     noise_x: NoiseLike | None = None,
@@ -174,6 +175,7 @@ def weak_error(
     Args:
         f: an integrand, as for `integrate`, or an `SDE`.
         n: the numbers of steps to compare, such as [4, 16, 64].
+        times: one mesh, in place of n and T; or a function that gives the n + 1 nodes for each n.
 
     Returns:
         An `ErrorCurve`. A point whose interval contains zero is "unresolved", and is left out of the order.

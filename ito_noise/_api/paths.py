@@ -61,7 +61,7 @@ def brownian_increments(
         "Take it in parts with first_path=, or use integrate or expectation, which stream and never store it.",
     )
     result = torch.empty(chosen.count, mesh.n, dtype=dtype, device=chosen.device)
-    source = walker([Wiener()], mesh, chosen, None if backend == "fused" else chosen.count * mesh.n)
+    source = walker([Wiener()], mesh, chosen, None if backend == "fused" else chosen.count * mesh.n, counted=True)
     for batch, windows in eager.chunks(chosen, mesh):
         row, position = batch.first - chosen.first, walk.origin([Wiener()], mesh, batch)
         for start, stop in windows:
@@ -80,20 +80,23 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: 
         paths.device,
         "Take it in parts with first_path=, or use expectation, which streams.",
     )
-    ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode)
+    ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode, counted=True)
     announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
     parts, overflows = [], []
     for batch in paths.batches(sampling.batch_size(paths)):
         outcome = ready.run(batch, nodes=nodes)
         parts.append(outcome.outputs.to(paths.dtype))
         overflows.append(outcome.overflows)
-    result = torch.cat(parts, 1).contiguous()
+    result = (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).contiguous()
     if readable(result):
-        if count := int(sum(overflows)):
-            warn(overflowed(count))
-        if count := int(breakdown.broken(problem, result if mode == "sum" else result[..., -1])):
-            warn(breakdown.explained(scheme, mesh, settings, count))
-        for caution in jumps.jump(scheme.suspects()):
+        # One number tells that all is well, so that a GPU is waited for once. A NaN fails the comparison too.
+        ends, lost = (result if mode == "sum" else result[..., -1]).detach(), sum(overflows[1:], overflows[0])
+        if not (ends.abs().max() * len(ends) < problem.limit) & (lost == 0):
+            if lost:
+                warn(overflowed(int(lost)))
+            if count := int(breakdown.broken(problem, ends)):
+                warn(breakdown.explained(scheme, mesh, settings, count))
+        for caution in scheme.jumps():
             warn(caution)
     return jumps.watched(result, scheme.suspects)
 

@@ -27,8 +27,8 @@ class Valuation:
 
     def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings) -> None:
         self.scheme, self.payoff, self.settings = scheme, payoff, settings
-        self.suspects = scheme.suspects() if torch.is_grad_enabled() else []
-        self.jumped, self._tried = jumps.jump(self.suspects), not torch.is_grad_enabled()
+        self.suspects: list[jumps.Suspect] = []
+        self.jumped, self._tried = scheme.jumps(), not torch.is_grad_enabled()
 
     def __call__(self, outputs: Tensor) -> Tensor:
         """(k, paths)."""
@@ -37,7 +37,8 @@ class Valuation:
             raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
         if values.requires_grad and self.settings.group is not None:
             raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
-        if not self._tried:
+        key = self.payoff.key
+        if not self._tried and (outputs.requires_grad or values.requires_grad or key is None or key.gradients):
             self._tried = True
             self.suspects.append(self.payoff.suspect(outputs))
             self.jumped = self.jumped or jumps.jump(self.suspects[-1:])
@@ -76,7 +77,9 @@ class Valuation:
             ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T]
         if isinstance(differentiable, Tensor):
             value = differentiable.to(paths.dtype)
-            ends[0] = jumps.watched(value if self.payoff.row else value[0], lambda: self.suspects)
+            ends[0] = jumps.watched(
+                value if self.payoff.row else value[0], lambda: self.scheme.suspects() + self.suspects
+            )
         return Estimate(*ends)
 
 
@@ -94,7 +97,7 @@ class Mean(NamedTuple):
 def sampled(valued: Valuation, mesh: Mesh) -> Mean:
     scheme, settings = valued.scheme, valued.settings
     paths, problem = settings.paths, scheme.problem
-    ready = engine(scheme, mesh, settings, paths.count * mesh.n)
+    ready = engine(scheme, mesh, settings, paths.count * mesh.n, counted=settings.adaptive)
     announce(ready, scheme, settings.own_paths, mesh.n, "Fewer paths or a lower n would shorten it")
 
     def sample(batch: Paths) -> tuple[Moments, Scalar, int, int]:

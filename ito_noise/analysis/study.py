@@ -119,7 +119,9 @@ class Study:
         while waiting:
             fine = waiting[-1].refined(1 if exact else self.refine)
             direct = exact and fine.n > _LONGEST_RECORD
-            served = waiting[-1:] if direct else [mesh for mesh in waiting if fine.n % mesh.n == 0]
+            served = (
+                waiting[-1:] if direct or fine.given is not None else [mesh for mesh in waiting if fine.n % mesh.n == 0]
+            )
             done = {mesh.n for mesh in served}
             waiting = [mesh for mesh in waiting if mesh.n not in done]
             found.append(_Pass(fine, served, direct))

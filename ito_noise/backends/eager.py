@@ -14,6 +14,7 @@ from ito_noise import _progress
 from ito_noise._torch_internals import transforms_active
 from ito_noise.backends.outcome import Outcome, Replay, Walk
 from ito_noise.backends.tensor_steps import TensorSteps, TensorTrack
+from ito_noise.model.probe import explaining
 from ito_noise.model.scheme import Scheme
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import BLOCK, Mesh
@@ -88,7 +89,8 @@ class Eager:
     ) -> _Chunk:
         window = source(paths, start, stop, position)
         steps = TensorSteps(paths, self.mesh, start, window, carried)
-        tracks = cast(list[TensorTrack], self.scheme.results(steps))
+        with explaining("problem", window.values):
+            tracks = cast(list[TensorTrack], self.scheme.results(steps))
         if self.running:  # the first node is the last of the window before
             first = int(start > 0)
             chosen = slice(first, None) if nodes is None else nodes[(nodes >= start + first) & (nodes <= stop)] - start

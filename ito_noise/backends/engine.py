@@ -1,7 +1,9 @@
 """Chooses the back end for a scheme. It is the only file that knows them all."""
 
+import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -19,6 +21,7 @@ from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.spellings import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
+from ito_noise.model import memo
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import walk
@@ -29,8 +32,9 @@ _log = logging.getLogger("ito_noise")
 _explained: set[tuple[str, str]] = set()
 
 # Up to this many path-steps plain torch is done in about a tenth of a second, long before a compiler would
-# be. The choice depends on the job alone, never on the cache, so that the same call gives the same bits.
+# be. The choice never depends on the cache. It does change once the same small job has been asked for some times.
 SMALL_WORK = 2**20
+_PATIENCE = 3
 TORCH_COST = 20  # of a path-step on the torch back end, in those of the fused kernel
 _MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
 
@@ -62,39 +66,63 @@ def _loaded(fused: Fused) -> Fused:
     return fused
 
 
-def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None) -> Walk:
+def _in_a_loop(job: Hashable) -> bool:
+    return next(memo.once(job, "calls", itertools.count)) >= _PATIENCE
+
+
+def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None, counted: bool = False) -> Walk:
     """The source of paths for tensor code: the compiled generator where it pays, and plain torch otherwise."""
-    plain = partial(walk.walk, drivers, mesh)
-    if (work is not None and work <= SMALL_WORK) or _torch_internals.transforms_active():
+    plain, kinds = partial(walk.walk, drivers, mesh), Program.kinds(drivers, mesh, paths.sobol)
+    small = work is not None and work * len(drivers) <= SMALL_WORK
+    if _torch_internals.transforms_active() or (
+        small and not (counted and _in_a_loop((kinds, paths.dtype, paths.device)))
+    ):
         return plain
+    # Many Wiener processes lie side by side in the lanes of one, so that a single small kernel draws them all.
+    bundle = len(kinds) if len(kinds) > 1 and set(kinds) == {"wiener"} else 0
     graph = Graph(paths.dtype, paths.device)
-    program = graph.program((), Program.kinds(drivers, mesh, paths.sobol), records=("values", "increments"))
+    program = graph.program((), ("bundle",) if bundle else kinds, records=("values", "increments"))
     try:
-        generator = _loaded(Fused(kernels(paths.device), program, graph, drivers, mesh))
+        generator = _loaded(
+            Fused(kernels(paths.device), program, graph, drivers[: len(program.drivers)], mesh, bundle=bundle)
+        )
     except Untraceable:
         return plain
 
     def compiled(batch: Paths, start: int, stop: int, position: Tensor) -> walk.Window:
-        outcome = generator.run(batch, window=(start, stop, position))
-        values, increments = outcome.record.mT.split(len(drivers))
-        return walk.Window(values, increments[..., 1:], outcome.position.clone())
+        if not bundle:
+            outcome = generator.run(batch, window=(start, stop, position))
+            values, increments = outcome.record.mT.split(len(drivers))
+            return walk.Window(values, increments[..., 1:], outcome.position.clone())
+        lanes = replace(batch, count=batch.count * bundle)
+        outcome = generator.run(lanes, window=(start, stop, position.permute(1, 2, 0).reshape(1, 2, -1)))
+        values, increments = outcome.record.unflatten(-1, (-1, bundle)).permute(0, 3, 2, 1)
+        return walk.Window(
+            values, increments[..., 1:], outcome.position[0].unflatten(-1, (-1, bundle)).permute(2, 0, 1)
+        )
 
     return compiled
 
 
-def engine(scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode = "sum") -> Engine:
-    """The scheme, ready to run. work is the size of the whole job in path-steps."""
+def engine(
+    scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode = "sum", counted: bool = False
+) -> Engine:
+    """The scheme, ready to run. work is the size of the whole job in path-steps. A counted call may be in a loop."""
     paths = settings.paths
     if settings.backend != "torch":
         try:
             graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
             # A step of Python, which a state needs, costs as much as thousands of paths do.
             cost = max(work, 4096 * mesh.n) if scheme.sequential else work
-            if settings.backend == "fused" or cost > SMALL_WORK:
+            if (
+                settings.backend == "fused"
+                or cost > SMALL_WORK
+                or (counted and _in_a_loop((tuple(graph.nodes), paths.dtype, paths.device)))
+            ):
                 return _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
         except Untraceable as reason:
             _explain(scheme.problem.name, str(reason), settings.backend)
-    source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work)
+    source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work, counted)
     return Eager(scheme, mesh, source, mode in ("running", "chosen"))
 
 
@@ -113,11 +141,11 @@ def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mod
     drivers, parameters = scheme.problem.processes.drivers, graph.parameters()
     if len(parameters) > _MOST_PARAMETERS:
         raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
-    for function in scheme.functions:
-        tracing.confirm(function)
     kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh, sobol)
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
     program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
+    for function in scheme.functions:
+        memo.once(function.key, (function.role, program.nodes), partial(tracing.confirm, function))
     ready = Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
     if not parameters:
         return _loaded(ready)

@@ -1,6 +1,5 @@
 """The host's side of the fused kernel: tables, launches, and the joining of segments in a fixed order."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar, cast
@@ -9,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ito_noise import _progress
+from ito_noise._checks import InputError
 from ito_noise.backends.outcome import Arguments, Outcome, Replay
 from ito_noise.compiler import derivative
 from ito_noise.compiler.graph import Graph, Values
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.program import Program
+from ito_noise.model import memo
 from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
@@ -37,21 +38,33 @@ def _typed(bridge: Bridge, dtype: torch.dtype) -> Bridge:
     return Bridge(bridge.pull.to(dtype), bridge.spread.to(dtype), bridge.reach)
 
 
-@functools.lru_cache(maxsize=16)
-def _uniform_block(n: int, T: float, steps: int, dtype: torch.dtype) -> Bridge:
-    return _typed(Mesh(n, T).bridge(0, steps, torch.device("cpu")), dtype)
+@memo.constant
+def _uniform_block(n: int, T: float, steps: int, dtype: torch.dtype, device: torch.device) -> Bridge:
+    return Bridge(*(x.to(device) for x in _typed(Mesh(n, T).bridge(0, steps, torch.device("cpu")), dtype)))
 
 
-def _bridge(mesh: Mesh, start: int, stop: int, paths: Paths) -> Bridge:
+def _bridge(mesh: Mesh, start: int, stop: int, dtype: torch.dtype, device: torch.device) -> Bridge:
     if not mesh.uniform:
-        return _typed(mesh.bridge(start, stop, paths.device), paths.dtype)
+        return _typed(mesh.bridge(start, stop, device), dtype)
     blocks, rest = divmod(stop - start, BLOCK)  # all full blocks are alike
-    full = _uniform_block(mesh.n, mesh.T, min(BLOCK, mesh.n), paths.dtype)
-    tables = [table.to(paths.device).repeat(blocks) for table in full]
+    tables = [table.repeat(blocks) for table in _uniform_block(mesh.n, mesh.T, min(BLOCK, mesh.n), dtype, device)]
     if rest:
-        last = _uniform_block(mesh.n, mesh.T, rest, paths.dtype)
-        tables = [torch.cat([table, more.to(paths.device)]) for table, more in zip(tables, last, strict=True)]
+        last = _uniform_block(mesh.n, mesh.T, rest, dtype, device)
+        tables = [torch.cat(pair) for pair in zip(tables, last, strict=True)]
     return Bridge(*tables)
+
+
+_short_bridge = memo.constant(_bridge)
+
+
+@memo.constant
+def _short_times(mesh: Mesh, start: int, stop: int, device: torch.device) -> Tensor:
+    return mesh.times(start, stop, device)[None]
+
+
+@memo.constant
+def _nothing(device: torch.device) -> Tensor:
+    return torch.zeros(1, dtype=torch.float64, device=device)
 
 
 def _skeleton(mesh: Mesh, drivers: int, paths: Paths) -> Arguments:
@@ -87,6 +100,7 @@ class Fused:
     drivers: Sequence[Driver]
     mesh: Mesh
     parameters: Sequence[Tensor] = ()  # the tensors in it that need a gradient
+    bundle: int = 0  # how many processes share the lanes of a "bundle" driver
     _last: dict[object, tuple[object, object]] = field(default_factory=dict)
     backend = "fused"
 
@@ -106,7 +120,9 @@ class Fused:
         program, device = self.program, paths.device
         kernel = self.load(program)
         width = -(-paths.count // kernel.lanes) * kernel.lanes
-        start, stop, position = window or (0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths))
+        start, stop, position = window or (0, self.mesh.n, None)
+        if position is None and "arrivals" in program.drivers:
+            position = walk.origin(self.drivers, self.mesh, paths)
         constants = self._constants(device)
         carry = self._first_carry(paths, position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
@@ -114,6 +130,7 @@ class Fused:
         record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
         arguments: Arguments = {
             "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
+            "bundle": self.bundle,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
         }  # fmt: skip
         if replay is not None:
@@ -129,9 +146,16 @@ class Fused:
             carry = self._launch(kernel, carry, arguments, last - first)
             if window is None and replay is None:
                 _progress.advance(paths.count * (last - first))
-        carry, record = carry[:, : paths.count], record[..., : paths.count]
-        outputs = record.mT if "outputs" in program.records else carry[[program.carried[i] for i in program.outputs]]
-        return Outcome(outputs, record, carry[: 2 * len(self.drivers)].unflatten(0, (-1, 2)), carry[-1].sum())
+        if width > paths.count or program.records:
+            carry, record = carry[:, : paths.count], record[..., : paths.count]
+        rows, overflows = [program.carried[i] for i in program.outputs], carry[-1].sum()
+        if self.graph.tables and overflows == torch.inf:
+            raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
+        if "outputs" in program.records or not rows:
+            outputs = record.mT
+        else:
+            outputs = torch.stack([carry[row] for row in rows]) if len(rows) > 1 else carry[rows[0] : rows[0] + 1]
+        return Outcome(outputs, record, carry[: 2 * len(self.drivers)].view(-1, 2, paths.count), overflows)
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
         """The last of each kind of table is kept, since batch after batch asks for the same."""
@@ -140,20 +164,23 @@ class Fused:
         return cast(_Kept, self._last[key[0]][1])
 
     def _constants(self, device: torch.device) -> Tensor:
+        """Those on the host go to the device in one copy."""
         given = self.graph.constants
-        constants = torch.tensor(
-            [0.0 if isinstance(x, Tensor) else x for x in given] + [0.0], dtype=torch.float64, device=device
-        )
-        for place, x in enumerate(given):
-            if isinstance(x, Tensor):
-                constants[place] = x.detach().reshape(())
+        if not given:
+            return _nothing(device)
+        away = {place: x for place, x in enumerate(given) if isinstance(x, Tensor) and x.is_cuda}
+        numbers = [0.0 if i in away else x.item() if isinstance(x, Tensor) else x for i, x in enumerate(given)]
+        constants = torch.tensor(numbers, dtype=torch.float64, device=device)
+        for place, x in away.items():
+            constants[place] = x.detach().reshape(())
         return constants
 
-    def _first_carry(self, paths: Paths, position: Tensor, width: int, constants: Tensor) -> Tensor:
-        program, count = self.program, position.shape[-1]
-        carry = torch.zeros(program.rows, width, dtype=torch.float64, device=position.device)
-        carry[: 2 * len(self.drivers), :count] = position.flatten(0, 1)
-        carry[1 : 2 * len(self.drivers) : 2, count:] = torch.inf  # a lane without a path has no jump to come
+    def _first_carry(self, paths: Paths, position: Tensor | None, width: int, constants: Tensor) -> Tensor:
+        program, count = self.program, paths.count
+        carry = torch.zeros(program.rows, width, dtype=torch.float64, device=paths.device)
+        if position is not None:
+            carry[: 2 * len(self.drivers), :count] = position.flatten(0, 1)
+            carry[1 : 2 * len(self.drivers) : 2, count:].fill_(torch.inf)  # a lane without a path has no jump to come
         for i in program.having("state"):
             op, _, place = program.nodes[program.states[program.nodes[i].detail][0]]
             if op == "constant":
@@ -175,10 +202,18 @@ class Fused:
                 self._kept(("between", start, stop), lambda: _between(mesh, len(self.drivers), start, stop, paths))
             )
         else:
-            tables = _bridge(mesh, start, stop, paths)._asdict()
+            bridge = _short_bridge if mesh.uniform and stop - start <= 4096 else _bridge
+            tables = bridge(mesh, start, stop, paths.dtype, device)._asdict()
+        for place, table in enumerate(self.graph.tables):
+            tables[f"table{place}"] = table.detach().to(device, paths.dtype).contiguous()
         columns = [program.nodes[i].detail for i in program.having("column")]
         if columns or "arrivals" in program.drivers:
-            values = Values(mesh.times(start, stop, device)[None], lambda: mesh.steps(start, stop, device)[None])
+            values = Values(
+                _short_times(mesh, start, stop, device)
+                if mesh.uniform and stop - start <= 4096
+                else mesh.times(start, stop, device)[None],
+                lambda: mesh.steps(start, stop, device)[None],
+            )
         for place in columns:
             column = self.graph.columns[place]
             with torch.no_grad():
@@ -210,7 +245,7 @@ class Fused:
         summed = 2 * len(program.drivers)  # the rows from here on add up
         parts = carry.repeat(segments, 1, 1)
         parts[1:, summed:] = 0
-        if wieners := [2 * stream for stream, kind in enumerate(program.drivers) if kind == "wiener"]:
+        if wieners := [2 * stream for stream, kind in enumerate(program.drivers) if kind in ("wiener", "bundle")]:
             survey = torch.zeros_like(parts[1:])
             survey[:, 1:summed:2] = torch.inf
             kernel.launch(tiles * (segments - 1), work // 32, {**arguments, "carry": survey, "survey": 1})

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ito_noise._checks import InputError, parameter
 from ito_noise._types import Scalar
-from ito_noise.model import fields, probe
+from ito_noise.model import fields, memo, probe
 from ito_noise.model.fields import Field, State
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises, seen
@@ -187,10 +187,30 @@ def _require_commuting(diffusion: Field, T: float) -> None:
 
 def checked(sde: SDE, T: float, paths: Paths) -> Equation:
     state, start = _start(sde.y0, paths)
-    parts = start.unbind(-1) if isinstance(start, Tensor) else start
     rows = rows_of(sde)
-    if rows and (rows != paths.count or any(np.shape(part) not in ((), (1,), (rows,)) for part in parts)):
+    shapes = [start.shape[:1]] if isinstance(start, Tensor) else [getattr(part, "shape", ()) for part in start]
+    if rows and (rows != paths.count or any(shape not in ((), (1,), (rows,)) for shape in shapes)):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
+    key = memo.identity(sde, paths.dtype, paths.device)
+    drift, diffusion, exact = memo.once(key, T, lambda: _tried(sde, state, start, T, paths))
+    processes = Processes.checked(sde.correlation, (), T, count := diffusion.shape[-1])
+    if (size := processes.channels) != count:
+        raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
+    functions = (
+        drift.bound(sde.drift, key),
+        diffusion.bound(sde.diffusion, key),
+        exact and sde.exact and exact.bound(sde.exact),
+    )
+    return Equation(
+        state, Start(start, paths.first), rows, processes, *functions, sde.method, sde.calculus == "stratonovich"
+    )
+
+
+def _tried(
+    sde: SDE, state: State, start: Sequence[Scalar] | Tensor, T: float, paths: Paths
+) -> tuple[Field, Field, Field | None]:
+    """The drift, the diffusion and the exact solution, checked, and without their functions."""
+    parts = start.unbind(-1) if isinstance(start, Tensor) else start
     centre = torch.stack([torch.as_tensor(x).detach().flatten()[0].to(paths.device, paths.dtype) for x in parts])
     if not centre.isfinite().all():
         raise InputError(f"y0 must be finite; got {centre.tolist()}.")
@@ -198,10 +218,7 @@ def checked(sde: SDE, T: float, paths: Paths) -> Equation:
     for_drift = fields.sample_states(centre, T, 3) if sde.method == "randomized_euler" else sample
     drift = fields.checked(sde.drift, "drift", state, for_drift, state.size)
     diffusion = fields.checked(sde.diffusion, "diffusion", state, sample, state.size, matrix=True)
-    processes = Processes.checked(sde.correlation, (), T, count := diffusion.shape[-1])
-    if processes.channels != count:
-        size = processes.channels
-        raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
+    count = diffusion.shape[-1]
     if sde.method == "milstein" and count > 1:
         with torch.no_grad():
             _require_commuting(diffusion, T)
@@ -213,7 +230,4 @@ def checked(sde: SDE, T: float, paths: Paths) -> Equation:
             exact = fields.checked(sde.exact, "exact solution", drivers, [x.double() for x in ends], state.size)
         except (InputError, RuntimeError):
             exact = fields.checked(sde.exact, "exact solution", drivers, ends, state.size)
-    stratonovich = sde.calculus == "stratonovich"
-    return Equation(
-        state, Start(start, paths.first), rows, processes, drift, diffusion, exact, sde.method, stratonovich
-    )
+    return drift.bound(memo.forgotten), diffusion.bound(memo.forgotten), exact and exact.bound(memo.forgotten)

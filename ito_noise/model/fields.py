@@ -11,7 +11,7 @@ from torch import Tensor
 from ito_noise._checks import InputError
 from ito_noise._torch_internals import writes
 from ito_noise._types import Function
-from ito_noise.model import mixing, probe
+from ito_noise.model import memo, mixing, probe
 from ito_noise.model.steps import StandIn
 
 # How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
@@ -65,6 +65,10 @@ class Field:
     sample: Sequence[Tensor]  # t, (1, times), and y, (paths, times, d)
     shape: tuple[int, ...] = ()
     copies: bool = False  # it writes to its arguments
+    key: memo.Identity | None = None
+
+    def bound(self, function: Function, key: memo.Identity | None = None) -> "Field":
+        return Field(function, self.role, self.state, self.time, self.sample, self.shape, self.copies, key)
 
     def raw(self, t: Tensor, y: Tensor) -> Tensor:
         if isinstance(t, StandIn) and isinstance(y, StandIn):
@@ -90,8 +94,9 @@ class Field:
         """The same at many times at once: from (1 or paths, times) and (paths, times, d)."""
         if isinstance(y, StandIn):
             return self(t, y)
-        each = t[:1] if self.time == "number" else t.expand(y.shape[:2]).reshape(-1, 1)
-        return self(each, y.flatten(0, 1)).unflatten(0, y.shape[:2])
+        each = t[:1] if self.time == "number" else t.expand(y.shape[:2]).T.reshape(-1, 1)
+        # Time first, as the generator lays them out.
+        return self(each, y.transpose(0, 1).flatten(0, 1)).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
 
     def all(self, *args: Tensor) -> list[Tensor]:
         return [self.over(*args)]

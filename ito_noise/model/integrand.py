@@ -4,22 +4,23 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, parameter
+from ito_noise._checks import InputError, parameter, whole
 from ito_noise._disturbance import disturbed
 from ito_noise._types import Function, Returned, Scalar
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
-from ito_noise.model import probe
-from ito_noise.model.fields import State
+from ito_noise.model import fields, memo, probe
+from ito_noise.model.fields import Field, State
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course
-from ito_noise.model.steps import Sites, Steps
+from ito_noise.model.steps import Sites, StandIn, Steps, stacked
 from ito_noise.paths.philox import Purpose
 
 
@@ -27,8 +28,8 @@ from ito_noise.paths.philox import Purpose
 class Integral:
     name: str
     processes: Processes
-    x: probe.Elementwise  # of (t, *drivers, *state)
-    exact: probe.Elementwise | None
+    x: probe.Elementwise | Field  # of (t, *drivers, *state), or of (t, W) with W as one tensor
+    exact: probe.Elementwise | Field | None
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
@@ -53,6 +54,8 @@ class Integral:
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
+        if isinstance(self.exact, Field):
+            return self.exact(drivers.new_full((1, 1), T), stacked(self.processes.mixed(drivers.unbind())))[None]
         return self.exact(drivers.new_full((1, 1), T), *self.processes.mixed(drivers.split(1)))
 
     def without_exact(self) -> "Integral":
@@ -73,9 +76,12 @@ class Integral:
 
     def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
-        seen = zip(xs := self._seen_x(steps, noises), self.processes.seen_increments(steps, noises), strict=True)
-        first, *others = (x * dw for x, dw in seen)
-        term = sum(others, first)
+        xs, dws = self._seen_x(steps, noises), self.processes.seen_increments(steps, noises)
+        if isinstance(xs, Tensor):
+            term = (stacked(xs) * stacked(dws)).sum(-1)
+        else:
+            first, *others = (x * dw for x, dw in zip(xs, dws, strict=True))
+            term = sum(others, first)
 
         def add(sites: Sites, kept: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
             return noises.added(sites(Purpose.NOISE_SUM), kept, inputs[0])
@@ -84,9 +90,14 @@ class Integral:
         variances = [self.processes.variance(xs) * steps.lengths() for _ in watched]
         return Course(track, lambda: (track.before[..., None], track.after[..., None]), variances)
 
-    def _seen_x(self, steps: Steps, noises: Noises) -> list[Tensor]:
+    def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         site, mixed, states = steps.site(Purpose.NOISE_X), self.processes.mixed, []
         t, values = site.t64 if self.precise_time else site.t, mixed(steps.values)
+        if isinstance(self.x, Field):
+            x = self.x.over(t, stacked(values))
+            if noises.x or isinstance(x, StandIn):
+                return [disturbed(noises.x, site, each) for each in x.unbind(-1)]
+            return cast(Sequence[Tensor], x.movedim(-1, 0))
         if update := self.update:
             inputs = [t, *values, steps.lengths(), *mixed(steps.increments)]
             tracks = steps.recur(self.starts, lambda sites, state, now: update.all(*now, *state), inputs)
@@ -94,12 +105,14 @@ class Integral:
         return [disturbed(noises.x, site, x) for x in self.x.all(t, *values, *states)]
 
 
-def _with_horizon(function: Function, role: str, names: list[str], T: float) -> Function:
-    signature = probe.signature_of(function)
-    wanted = signature and "T" in signature.parameters and signature.parameters["T"].default is signature.empty
-    horizon = {"T": T} if wanted else {}
-    probe.check_signature(function, role, names, **horizon)
-    return partial(function, **horizon)
+def _with_horizon(function: Function, role: str, names: list[str], T: float, key: memo.Identity | None) -> Function:
+    def wanted() -> bool:
+        signature = probe.signature_of(function)
+        takes = signature and "T" in signature.parameters and signature.parameters["T"].default is signature.empty
+        probe.check_signature(function, role, names, **({"T": T} if takes else {}))
+        return bool(takes)
+
+    return partial(function, T=T) if memo.once(key, role, wanted) else function
 
 
 def _state(f: object) -> tuple[Scalar, ...]:
@@ -124,42 +137,84 @@ def _flat_update(update: Function, count: int, t: Tensor, *rest: Tensor) -> Retu
     return update(Step(t, dt, values[0], increments[0], values[1:], increments[1:]), *state)
 
 
+def _tried(
+    f: object, function: Function, update: Function | None, drivers: int, processes: Processes, T: float, like: Tensor
+) -> tuple[probe.Elementwise | Field, probe.Elementwise | None, probe.Elementwise | Field | None]:
+    """The integrand, the update and the exact integral, checked, and without their functions."""
+    dtype, device, d, carried = like.dtype, like.device, getattr(f, "dimension", None), len(_state(f))
+    vector = isinstance(f, Integrand) and d is not None
+
+    def sample(which: int, scale: float) -> Tensor:
+        return probe.sample_values(which, scale, dtype, device)
+
+    x: probe.Elementwise | Field
+    step = None
+    if vector:
+        form, points = State(drivers, "tensor"), fields.sample_states(like.new_zeros(drivers), T, 3)
+        x = fields.checked(function, "integrand", form, points, drivers)
+    else:
+        times = probe.sample_times(T, torch.float64 if getattr(f, "precise_time", False) else dtype, device)
+        values = [
+            sample(i, 1).abs().round() if isinstance(each, Poisson) else sample(i, T**0.5)
+            for i, each in enumerate(processes.drivers)
+        ]
+        points, states = [times, *values], [sample(-1 - i, 1).abs() for i in range(carried)]
+        results = None if processes.factor is None else processes.channels
+        x = probe.elementwise(function, "integrand", [*points, *states], results=results)
+        if update:
+            arguments = [*points, (times / 8).to(dtype), *(each.flip(0) / 4 for each in values), *states]
+            step = probe.elementwise(update, "update", arguments, results=carried).bound(memo.forgotten)
+    exact: probe.Elementwise | Field | None = None
+    if (known := getattr(f, "exact", None)) is not None:
+        try:
+            if not callable(known):
+                raise InputError(f"exact must be a function of (T, w); got {known!r}.")
+            points = [each.double() for each in points]
+            probe.check_signature(known, "exact integral", ["T", *_names(len(points) - 1)])
+            exact = (
+                fields.checked(known, "exact integral", form, points, None)
+                if vector
+                else probe.elementwise(known, "exact integral", points)
+            )
+        except Exception:
+            if isinstance(f, Integrand):  # another object's `exact` may be about something else
+                raise
+    return x.bound(memo.forgotten), step, exact and exact.bound(memo.forgotten)
+
+
+def _names(drivers: int) -> list[str]:
+    return ["w", *(f"driver{i}" for i in range(1, drivers))]
+
+
 def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> Integral:
     if isinstance(f, type):
         raise InputError(f"The integrand is the class {f.__name__}; pass an instance, {f.__name__}().")
     source = f.function if isinstance(f, Integrand) else f
     if not callable(source):
         raise InputError(f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama.")
-    correlation, state = getattr(f, "correlation", None), _state(f)
-    processes = Processes.checked(correlation, getattr(f, "drivers", ()), T)
-    drivers, precise_time = processes.drivers, bool(getattr(f, "precise_time", False))
-
-    def sample(which: int, scale: float) -> Tensor:
-        return probe.sample_values(which, scale, dtype, device)
-
-    times = probe.sample_times(T, torch.float64 if precise_time else dtype, device)
-    values = [
-        sample(i, 1).abs().round() if isinstance(d, Poisson) else sample(i, T**0.5) for i, d in enumerate(drivers)
-    ]
-    states = [sample(-1 - i, 1).abs() for i in range(len(state))]
-    names = ["w", *(f"driver{i}" for i in range(1, len(drivers)))]
+    state, precise_time, given = _state(f), bool(getattr(f, "precise_time", False)), getattr(f, "update", None)
+    d = whole("dimension", f.dimension, 1, 2**16) if isinstance(f, Integrand) and f.dimension is not None else 0
+    processes = Processes.checked(getattr(f, "correlation", None), getattr(f, "drivers", ()), T, d or 1)
+    count = len(processes.drivers)
+    if d and (state or precise_time or count != d):
+        raise InputError(
+            f"dimension={d} takes a {d} × {d} correlation, and no drivers, state or precise_time. Use an SDE."
+        )
+    key = memo.identity(f, dtype, device, count, len(state))
     state_names = [f"state{i + 1}" for i in range(len(state))]
-
-    function = _with_horizon(source, "integrand", ["t", *names, *state_names], T)
-    results = None if correlation is None else processes.channels
-    x = probe.elementwise(function, "integrand", [times, *values, *states], results=results)
-    update = exact = None
-    if state and (given := getattr(f, "update", None)) is not None:
-        flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T), len(drivers))
-        arguments = [times, *values, (times / 8).to(dtype), *(each.flip(0) / 4 for each in values), *states]
-        update = probe.elementwise(flat, "update", arguments, results=len(state))
-    if (known := getattr(f, "exact", None)) is not None:
-        try:
-            if not callable(known):
-                raise InputError(f"exact must be a function of (T, w); got {known!r}.")
-            probe.check_signature(known, "exact integral", ["T", *names])
-            exact = probe.elementwise(known, "exact integral", [each.double() for each in (times, *values)])
-        except Exception:
-            if isinstance(f, Integrand):  # another object's `exact` may be about something else
-                raise
-    return Integral(f"The integrand {probe.name_of(source)}", processes, x, exact, precise_time, state, update)
+    function = _with_horizon(source, "integrand", ["t", *_names(1 if d else count), *state_names], T, key)
+    flat = None
+    if state and given is not None:
+        flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T, key), count)
+    x, update, exact = memo.once(
+        key, T, lambda: _tried(f, function, flat, count, processes, T, probe.sample_times(T, dtype, device))
+    )
+    return Integral(
+        f"The integrand {probe.name_of(source)}",
+        processes,
+        x.bound(function, key),
+        exact and exact.bound(getattr(f, "exact", source)),
+        precise_time,
+        state,
+        update.bound(flat, key) if update and flat else None,
+    )

@@ -10,7 +10,7 @@ from ito_noise._checks import InputError
 from ito_noise._disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._site import Site
 from ito_noise._types import Function
-from ito_noise.model import probe
+from ito_noise.model import memo, probe
 from ito_noise.model.steps import StandIn, by_component
 from ito_noise.paths.philox import Paths
 
@@ -18,9 +18,16 @@ Parts = tuple[NoiseLike, ...]
 
 
 def _tried(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
-    probe.check_signature(function, name, ["t", "x"])
-    sample = [probe.sample_times(T, paths.dtype, paths.device), probe.sample_values(0, 1, paths.dtype, paths.device)]
-    return probe.elementwise(function, name, sample)
+    def check() -> probe.Elementwise:
+        probe.check_signature(function, name, ["t", "x"])
+        sample = [
+            probe.sample_times(T, paths.dtype, paths.device),
+            probe.sample_values(0, 1, paths.dtype, paths.device),
+        ]
+        return probe.elementwise(function, name, sample).bound(memo.forgotten)
+
+    key = memo.identity(function, paths.dtype, paths.device)
+    return memo.once(key, (name, T), check).bound(function, key)
 
 
 def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
@@ -63,6 +70,8 @@ class Noises:
     def checked(
         cls, x: object, w: object, sum: object = None, drift: object = None, *, T: float, paths: Paths
     ) -> "Noises":
+        if x is w is sum is drift is None:
+            return cls()
         if not isinstance(sum, noise.Rounding | noise.Kahan | None):
             raise InputError(f"noise_sum must be a noise.Rounding or a noise.Kahan; got {sum!r}.")
         on_x, on_w = _parts(x, "noise_x", T, paths), _parts(w, "noise_w", T, paths)

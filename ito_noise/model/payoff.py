@@ -10,7 +10,7 @@ from torch import Tensor
 from ito_noise import payoffs
 from ito_noise._checks import InputError
 from ito_noise._types import Function
-from ito_noise.model import probe, statistics
+from ito_noise.model import memo, probe, statistics
 from ito_noise.model.fields import State
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.scheme import Problem, Statistic
@@ -24,6 +24,7 @@ class Payoff:
     sample: Sequence[Tensor]  # one tensor, (paths, 1, outputs)
     columns: bool = False  # a plain number is passed as (paths, 1), so that it broadcasts against a row of strikes
     row: bool = False  # it gives k values, and not one
+    key: memo.Identity | None = None
     role = "payoff"
 
     @classmethod
@@ -36,17 +37,25 @@ class Payoff:
             state = replace(state, form="tuple")
             if isinstance(function.strike, Tensor) and function.strike.ndim:
                 function = replace(function, strike=function.strike.to(y.device))
-        probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
-        sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
-        payoff = cls(function, state, tuple(statistics.checked(each, problem, T) for each in wanted), [sample])
-        with torch.no_grad(), probe.explaining("payoff", y):
-            try:
-                payoff.all(sample[:2]), payoff.all(sample[:3])
-            except (InputError, IndexError, RuntimeError):
-                payoff = replace(payoff, columns=True)
-            payoff = replace(payoff, row=payoff.all(sample)[0].shape[-1] > 1)
-        probe.require_elementwise(payoff.all, "payoff", [sample])
-        return payoff
+        found, key = tuple(statistics.checked(each, problem, T) for each in wanted), memo.identity(function, y)
+
+        def check() -> "Payoff":
+            names = [*state.names, *(type(each).__name__.lower() for each in wanted)]
+            probe.check_signature(function, "payoff", names)
+            sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
+            payoff = cls(function, state, (), [sample])
+            with torch.no_grad(), probe.explaining("payoff", y):
+                try:
+                    payoff.all(sample[:2]), payoff.all(sample[:3])
+                except (InputError, IndexError, RuntimeError):
+                    payoff = replace(payoff, columns=True)
+                payoff = replace(payoff, row=payoff.all(sample)[0].shape[-1] > 1)
+            probe.require_elementwise(payoff.all, "payoff", [sample])
+            return replace(payoff, function=memo.forgotten)
+
+        return replace(
+            memo.once(key, ("payoff", state, len(wanted)), check), function=function, statistics=found, key=key
+        )
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""

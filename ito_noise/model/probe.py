@@ -14,7 +14,7 @@ from torch import Tensor
 from ito_noise._checks import InputError
 from ito_noise._torch_internals import readable, writes
 from ito_noise._types import Function
-from ito_noise.model import mixing
+from ito_noise.model import memo, mixing
 from ito_noise.model.jumps import Suspect
 from ito_noise.model.steps import StandIn
 
@@ -35,6 +35,7 @@ _CAUSES = {
     "Boolean value of Tensor": _ONE_NUMBER,
     "cannot be converted to Scalar": _ONE_NUMBER,
     "numpy": _NUMPY,
+    "out of bounds": "reads a table at an index that is out of range. Clamp the index",
     "same device": _DEVICE,
     "same dtype": "uses a network of another dtype than {dtype}. Convert it with .to({dtype}), or pass its own dtype=",
 }
@@ -44,12 +45,14 @@ def name_of(function: object) -> str:
     return getattr(function, "__qualname__", type(function).__qualname__)
 
 
+@memo.constant
 def sample_times(T: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     return (T * torch.tensor([[0.03, 0.17, 0.29, 0.47, 0.61, 0.79, 0.97]], dtype=torch.float64, device=device)).to(
         dtype
     )
 
 
+@memo.constant
 def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Irregular numbers of both signs, which reach further with each path."""
     row, column = np.indices(SHAPE)
@@ -86,6 +89,10 @@ class Checked(Protocol):
     def sample(self) -> Sequence[Tensor]:
         """The arguments that it was tried on, each (paths, times, ...). The first is the time, with one row."""
 
+    @property
+    def key(self) -> memo.Identity | None:
+        """What verdicts on it are remembered by."""
+
     def all(self, *args: Tensor) -> list[Tensor]:
         """Its results for such arguments."""
 
@@ -100,6 +107,10 @@ class Elementwise:
     like: int
     copies: bool  # it needs contiguous arguments of one shape, or writes to them
     sample: Sequence[Tensor] = ()  # the arguments that it was tried on
+    key: memo.Identity | None = None
+
+    def bound(self, function: Function, key: memo.Identity | None = None) -> "Elementwise":
+        return Elementwise(function, self.role, self.results, self.like, self.copies, self.sample, key)
 
     def __call__(self, *args: Tensor) -> Tensor:
         return self.all(*args)[0]
@@ -157,7 +168,7 @@ def explaining(role: str, like: Tensor) -> Iterator[None]:
     """Turns torch's words for the usual mistakes into ours. Any other error keeps its traceback."""
     try:
         yield
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, IndexError) as error:
         cause = next((cause for words, cause in _CAUSES.items() if words in str(error)), None)
         if cause is None or isinstance(error, InputError):
             raise

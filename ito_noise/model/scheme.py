@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ito_noise._checks import InputError
+from ito_noise._checks import Caution, InputError
 from ito_noise._types import Scalar
-from ito_noise.model import probe
+from ito_noise.model import memo, probe
 from ito_noise.model.fields import State
-from ito_noise.model.jumps import Suspect
+from ito_noise.model.jumps import Suspect, jump
 from ito_noise.model.noises import Noises
 from ito_noise.model.probe import Checked
 from ito_noise.model.processes import Processes
@@ -119,6 +119,11 @@ class Scheme:
         moving = [1] * any(each.moving for each in own)
         others = [probe.suspect(each, moving) for each in self._of_statistics]
         return [*own, *others, *(probe.suspect(each, ()) for each in self.noises.functions)]
+
+    def jumps(self) -> list[Caution]:
+        """The warning, if a gradient would miss a jump."""
+        keys = tuple(each.key for each in self.functions)
+        return memo.once(keys if all(keys) else None, "jumps", lambda: jump(self.suspects()))
 
     def results(self, steps: Steps) -> list[Track]:
         """The state, followed by the statistics."""

@@ -18,6 +18,7 @@ class Settings:
     paths: Paths
     backend: str
     group: Group = None  # the torch.distributed ranks that share the paths
+    adaptive: bool = False  # a small job that is asked for again and again may get the kernel, which changes last bits
 
     @classmethod
     def checked(
@@ -57,7 +58,7 @@ class Settings:
     ) -> "Settings":
         """For a problem, whose y0 may say what was left out."""
         paths, dtype, device = problems.defaults(f, paths, dtype, device)
-        return cls.checked(paths, first_path, seed, dtype, device, backend, group)
+        return replace(cls.checked(paths, first_path, seed, dtype, device, backend, group), adaptive=True)
 
     def having(self, paths: Paths, first: int, count: int) -> "Settings":
         return replace(self, paths=replace(paths, first=first, count=count))

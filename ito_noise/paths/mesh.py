@@ -1,6 +1,7 @@
 """Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -145,8 +146,14 @@ class Mesh:
         return Bridge(pull.flatten()[: stop - start], spread.flatten()[: stop - start], ahead[:, 0].sqrt())
 
 
-def meshes(n: object, T: object, times: Times | None, grading: object) -> list[Mesh]:
+def meshes(n: object, T: object, times: Times | Callable[[int], Times] | None, grading: object) -> list[Mesh]:
     """One for each distinct n, in increasing order; or the one that times gives."""
+    if callable(times):
+        counts = [mesh.n for mesh in meshes(n, None, None, 1)]
+        found = [Mesh.checked(None, T, times(count), grading) for count in counts]
+        if [(mesh.n, mesh.T) for mesh in found] != [(count, found[0].T) for count in counts]:
+            raise InputError("times(n) must give n + 1 nodes, and end at the same T for every n.")
+        return found
     listed = n.tolist() if isinstance(n, Tensor | np.ndarray) else n
     if times is not None or not hasattr(listed, "__iter__") or isinstance(listed, str):
         return [Mesh.checked(listed, T, times, grading)]

@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import answers, equations, kernels, resources
+from scripts.benchmarks import answers, calls, equations, kernels, resources
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -20,6 +20,7 @@ SECTIONS = {
         equations.equations,
         answers.answers,
         answers.coverage,
+        calls.calls,
         kernels.gpu,
         resources.scaling,
         resources.memory,

@@ -110,10 +110,21 @@ def coverage(options: Namespace) -> str:
         rows.append([name, f"{np.mean([each.low < truth < each.high for each in found]):.1%}"])
     biases = [EXACT["weak_limit"] - EXACT["weak_value"][0]]
     curves = {
-        **{f"strong error, {name}": (partial(ito.strong_error, INTEGRANDS[name], [4, 16], rtol=0.1), _true_errors(name)) for name in ("put", "poisson_exp")},
+        **{
+            f"strong error, {name}": (
+                partial(ito.strong_error, INTEGRANDS[name], [4, 16], rtol=0.1),
+                _true_errors(name),
+            )
+            for name in ("put", "poisson_exp")
+        },
         "weak error": (partial(ito.weak_error, *PROBLEMS["weak problem"][:2], [4], rtol=0.3), biases),
     }
     for name, (run, truths) in curves.items():
-        held = [low < x < high for seed in seeds for each in [run(seed=seed)] for low, x, high in zip(each.low, truths, each.high, strict=False)]
+        held = [
+            low < x < high
+            for seed in seeds
+            for each in [run(seed=seed)]
+            for low, x, high in zip(each.low, truths, each.high, strict=False)
+        ]
         rows.append([name, f"{np.mean(held):.1%}"])
     return markdown([[f"{len(seeds)} seeds", "coverage"], *rows])

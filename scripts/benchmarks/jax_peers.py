@@ -36,7 +36,7 @@ def on_all_cores(function: Callable[[Any, int], Any], tuned: bool) -> Callable[[
     return lambda seed: list(_POOL.map(partial(one, seed), range(len(shares))))
 
 
-def _walk(
+def walk(
     x: Callable[..., Any], problem: str, n: int, chunk: int, dtype: Any, key: Any, paths: int, every: int = 0
 ) -> Any:
     """The integrals; and W after every so many chunks, if asked."""
@@ -72,8 +72,8 @@ def _walk(
 
 
 def scan(problem: str, n: int, dtype: str, tuned: bool) -> Contestant:
-    walk = partial(_walk, partial(x_of, problem, jnp), problem, n, 64 if tuned else 128, getattr(jnp, dtype))
-    run = on_all_cores(lambda key, paths: walk(key, paths)[0], tuned)
+    one = partial(walk, partial(x_of, problem, jnp), problem, n, 64 if tuned else 128, getattr(jnp, dtype))
+    run = on_all_cores(lambda key, paths: one(key, paths)[0], tuned)
     return Contestant(lambda seed: np.concatenate(run(seed)), n)
 
 
@@ -82,7 +82,7 @@ def study(steps: list[int], deltas: list[float], refine: int) -> Callable[[int],
 
     def squares(key: Any, paths: int) -> Any:
         x = partial(x_of, "put", jnp)
-        reference, nodes = _walk(x, "put", refine * steps[-1], 50, jnp.float32, key, paths, every=refine // 50)
+        reference, nodes = walk(x, "put", refine * steps[-1], 50, jnp.float32, key, paths, every=refine // 50)
         w, sums = jnp.concatenate([jnp.zeros_like(nodes[:1]), nodes]), []
         for n in steps:
             coarse = w[:: steps[-1] // n]
@@ -103,7 +103,7 @@ def put_moment(n: int, derivative: str | None) -> Callable[[int], np.ndarray]:
             price = jnp.exp(parameters[1] * w - parameters[1] ** 2 * t / 2)
             return jnp.maximum(parameters[0] - price, 0) * price
 
-        value = (_walk(x, "put", n, 64, jnp.float32, key, paths)[0] ** 2).sum() / PATHS
+        value = (walk(x, "put", n, 64, jnp.float32, key, paths)[0] ** 2).sum() / PATHS
         return value, value
 
     def wanted(key: Any, paths: int) -> Any:
