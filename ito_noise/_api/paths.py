@@ -10,14 +10,14 @@ from ito_noise._api.arguments import explained
 from ito_noise._checks import InputError, fits_in_memory, warn
 from ito_noise._disturbance import NoiseLike
 from ito_noise._formats import overflowed
-from ito_noise._torch_internals import readable
+from ito_noise._torch_internals import readable, transforms_active
 from ito_noise._types import Device, Function, Times
 from ito_noise.analysis import breakdown, sampling
 from ito_noise.backends import eager
-from ito_noise.backends.engine import announce, engine, walker
-from ito_noise.backends.outcome import Mode
+from ito_noise.backends.engine import SMALL_WORK, announce, engine, walker
+from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import jumps, problems
+from ito_noise.model import jumps, memo, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -70,7 +70,9 @@ def brownian_increments(
     return result
 
 
-def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: Tensor | None = None) -> Tensor:
+def _outputs(
+    scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: Tensor | None = None, ready: Engine | None = None
+) -> Tensor:
     """(d, paths), or (d, paths, nodes). Chosen nodes end with the last."""
     paths, problem = settings.paths, scheme.problem
     columns = problem.state.size * (mesh.n + 1 if mode == "running" else 1 if nodes is None else len(nodes))
@@ -80,8 +82,9 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: 
         paths.device,
         "Take it in parts with first_path=, or use expectation, which streams.",
     )
-    ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode, counted=True)
-    announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
+    if ready is None:
+        ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode, counted=True)
+        announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
     parts, overflows = [], []
     for batch in paths.batches(sampling.batch_size(paths)):
         outcome = ready.run(batch, nodes=nodes)
@@ -91,7 +94,7 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: 
     if readable(result):
         # One number tells that all is well, so that a GPU is waited for once. A NaN fails the comparison too.
         ends, lost = (result if mode == "sum" else result[..., -1]).detach(), sum(overflows[1:], overflows[0])
-        if not (ends.abs().max() * len(ends) < problem.limit) & (lost == 0):
+        if not torch.where(lost.bool(), torch.inf, ends.abs().max()) < problem.limit / len(ends):
             if lost:
                 warn(overflowed(int(lost)))
             if count := int(breakdown.broken(problem, ends)):
@@ -104,8 +107,19 @@ def _outputs(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:
     if isinstance(f, SDE):
         raise InputError("This takes an integrand. For an SDE use solve, with at='all' for every node.")
-    problem = problems.checked(f, mesh.T, settings.paths)
-    return _outputs(Scheme(problem, Noises.checked(*noises, T=mesh.T, paths=settings.paths)), mesh, settings, mode)[0]
+    paths, work = settings.paths, settings.paths.count * mesh.n
+    plain = work <= SMALL_WORK and mesh.uniform and noises == (None, None, None) and not transforms_active()
+    key = memo.sealed(f) if plain else None
+    about = (mesh.n, mesh.T, mode, paths.dtype, paths.device, settings.backend, torch.get_default_dtype())
+    kept: list[tuple[Scheme, Engine]] = memo.once(key, about, list)
+    if kept:
+        scheme, ready = kept[0]
+    else:
+        scheme = Scheme(problems.checked(f, mesh.T, paths), Noises.checked(*noises, T=mesh.T, paths=paths))
+        ready = engine(scheme, mesh, settings, work, mode, counted=True)
+        announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
+        kept += [(scheme, ready)] * (ready.backend == "fused")
+    return _outputs(scheme, mesh, settings, mode, ready=ready)[0]
 
 
 @explained

@@ -30,7 +30,8 @@ def chunks(
         elements = max(4 * elements // width, elements)
     elif width > 8:
         elements = max(8 * elements // width, BLOCK)
-    return [(batch, mesh.windows(elements // batch.count)) for batch in paths.batches(elements // min(mesh.n, BLOCK))]
+    batches = paths.batches(elements // min(mesh.n, BLOCK))
+    return [(batch, mesh.windows(BLOCK if sequential else elements // batch.count)) for batch in batches]
 
 
 class _Chunk(NamedTuple):

@@ -1,5 +1,6 @@
 """The host's side of the fused kernel: tables, launches, and the joining of segments in a fixed order."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar, cast
@@ -141,7 +142,8 @@ class Fused:
         size = max(BLOCK, min(kernel.launch_steps, kernel.launch_work // width) // BLOCK * BLOCK)
         for first in range(start, stop, size):
             last = min(first + size, stop)
-            arguments |= self._tables(first, last, paths, nodes, replay)
+            tables = functools.partial(self._tables, first, last, paths, nodes, replay)
+            arguments |= self._kept(("tables", first, last), tables) if nodes is replay is None else tables()
             arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
             carry = self._launch(kernel, carry, arguments, last - first)
             if window is None and replay is None:
@@ -159,9 +161,9 @@ class Fused:
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
         """The last of each kind of table is kept, since batch after batch asks for the same."""
-        if self._last.get(key[0], [None])[0] != key:
-            self._last[key[0]] = key, make()
-        return cast(_Kept, self._last[key[0]][1])
+        if (last := self._last.get(key[0])) is None or last[0] != key:
+            last = self._last[key[0]] = key, make()
+        return cast(_Kept, last[1])
 
     def _constants(self, device: torch.device) -> Tensor:
         """Those on the host go to the device in one copy."""

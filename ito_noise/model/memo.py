@@ -6,6 +6,7 @@ unless some of its code branches.
 
 import dis
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
@@ -99,6 +100,37 @@ def identity(*things: object) -> Identity | None:
             else:
                 return None
     return Identity((*parts, *values) if branches else tuple(parts), gradients)
+
+
+_PURE = frozenset("abs float int max min pow range round sum torch math".split())
+
+
+@functools.lru_cache(maxsize=1024)
+def _globals_of(code: CodeType) -> tuple[str, ...] | None:
+    """None if the code could reach anything else."""
+    steps = list(dis.get_instructions(code))
+    if any(isinstance(each, CodeType) for each in code.co_consts) or {"load", "from_file"} & set(code.co_names):
+        return None
+    if any(each.opname.startswith(("IMPORT", "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")) for each in steps):
+        return None
+    return tuple(each.argval for each in steps if each.opname == "LOAD_GLOBAL")
+
+
+def sealed(f: object) -> Hashable | None:
+    """All that a plain function's values depend on, if that is only its code, plain numbers, torch and math.
+
+    Such a function would give the same graph with the same constants again, so it need not be traced again.
+    """
+    if not isinstance(f, FunctionType) or vars(f) or (names := _globals_of(f.__code__)) is None:
+        return None
+    held = [f.__globals__.get(name, 0 if name in _PURE else None) for name in names]
+    held += [
+        *(cell.cell_contents for cell in f.__closure__ or ()),
+        *(f.__defaults__ or ()),
+        *(f.__kwdefaults__ or {}).values(),
+    ]
+    plain = all(type(x) in (int, float, bool) or x is torch or x is math for x in held)
+    return (f.__code__, *(x if isinstance(x, ModuleType) else repr(x) for x in held)) if plain else None
 
 
 def once(key: Hashable | None, about: Hashable, find: Callable[[], _Result]) -> _Result:

@@ -138,15 +138,16 @@ def training_step(solver: str, n: int, paths: int = 256) -> Callable[[int], floa
 
 def _peak(solver: str, n: int) -> float:
     code = (
-        "import resource; from scripts.benchmarks.equations import training_step as step\n"
-        f"peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024; step({solver!r}, 300, 4)(0)\n"
+        "import re; from scripts.benchmarks.equations import training_step as step\n"
+        "peak = lambda: int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1024\n"
+        f"[step({solver!r}, 300, 4)(0) for _ in range(4)]\n"
         f"before = peak(); step({solver!r}, {n})(0); print(peak() - before)"
     )
     return float(subprocess.check_output([sys.executable, "-c", code], stderr=subprocess.DEVNULL).split()[-1])
 
 
 def equations(options: Namespace) -> str:
-    n, rows = 2**12 if options.quick else 2**15, []
+    n, rows = 2**13 if options.quick else 2**15, []
     for problem, truth in PRICES.items():
         contestants = {
             "fused": _ours(problem, n),
@@ -162,11 +163,11 @@ def equations(options: Namespace) -> str:
         rows.append([problem, fused, *others, *(each / fused for each in others)])
     header = ["ns a path-step", *contestants, *(f"× {name}" for name in list(contestants)[1:])]
     neural = []
-    for n in (128, 512, 2048):
+    for n in (256, 2048):
         calls = {solver: training_step(solver, n) for solver in ("ours", "torchsde")}
         if not math.isclose(*(call(0) for call in calls.values()), rel_tol=0.05):
             raise SystemExit("The two solvers disagree on the neural SDE.")
         ours, theirs = interleaved(calls, options.rounds).values()
-        neural.append([n, ours, theirs, theirs / ours, *(_peak(solver, n) for solver in calls if n > 128)])
+        neural.append([n, ours, theirs, theirs / ours, *(_peak(solver, n) for solver in calls)])
     titles = ["n", "ours, s", "torchsde, s", "ratio", "ours, MB", "torchsde, MB"]
     return f"{markdown([header, *rows])}\n\nA neural SDE, forward and backward:\n\n{markdown([titles, *neural])}"

@@ -106,3 +106,12 @@ def test_the_hedge_of_a_digital_needs_nodes_that_crowd_at_the_end(power, order):
         f, [16, 64, 256], 2**15, times=lambda n: 1 - torch.linspace(1, 0, n + 1, **F64) ** power, **F64
     )
     assert curve.order.value == pytest.approx(order, abs=0.06)
+
+
+def test_a_function_of_plain_numbers_is_traced_again_when_one_changes():
+    scale = 1.0
+    f = lambda t, w: scale * torch.sin(w)
+    first = ito.integrate(f, 16, 8, backend="fused")
+    scale = 2.0
+    agree(ito.integrate(f, 16, 8, backend="fused"), 2 * first)
+    assert not torch.equal(ito.integrate(f, 16, 8, seed=1, backend="fused"), 2 * first)
