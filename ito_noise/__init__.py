@@ -4,6 +4,7 @@ The public surface is `__all__` here and in the modules that it lists. Everythin
 """
 
 from ito_noise import drivers, integrands, noise, payoffs
+from ito_noise._api.data import measured_integral
 from ito_noise._api.estimates import expectation, plan, strong_error, weak_error
 from ito_noise._api.paths import brownian_increments, integrate, running_integral, solve
 from ito_noise._checks import InputError, ResultWarning
@@ -32,6 +33,7 @@ __all__ = [
     "integrands",
     "integrate",
     "load_results",
+    "measured_integral",
     "noise",
     "payoffs",
     "plan",

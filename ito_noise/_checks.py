@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,8 @@ Kind = Literal[
     "kink",
     "same draws",
     "budget",
+    "shifted",
+    "record",
     "precision",
     "damaged file",
 ]
@@ -113,6 +116,13 @@ def one_of(name: str, value: object, valid: Iterable[str]) -> str:
         listed = "" if near and len(valid) > 12 else f" Choose from: {', '.join(valid)}."
         raise InputError(f"Unknown {name} {value!r}.{guess}{listed}")
     return str(value)
+
+
+def refuse_masked(name: str, data: object) -> None:
+    """Turning a masked array, or a list of them, into a tensor would drop the mask."""
+    rows = data if isinstance(data, list | tuple) and data and hasattr(data[0], "ndim") else [data]
+    if not isinstance(data, Tensor) and any(map(np.ma.is_masked, rows)):
+        raise InputError(f"{name} has masked values. Fill them, or drop those times from every series.")
 
 
 def fits_in_memory(what: str, size: int, device: torch.device, remedy: str) -> None:

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ito_noise._checks import Caution, parameter, real, warn, whole
+from ito_noise._checks import Caution, parameter, real, refuse_masked, warn, whole
 from ito_noise._formats import overflowed
 from ito_noise._site import Site
 from ito_noise._torch_internals import readable
@@ -55,6 +56,9 @@ class Noise:
 
     def _read(self, x: Tensor | ArrayLike) -> tuple[Tensor, torch.dtype]:
         """x as a tensor, and the result's dtype. What is to be rounded must not be rounded on the way in."""
+        if not isinstance(x, Tensor):
+            refuse_masked("x", x)
+            x = np.array(x) if hasattr(x, "to_numpy") else x
         values, default = torch.as_tensor(x), torch.get_default_dtype()
         dtype = values.dtype if values.is_floating_point() else default
         fits = [fit for fit in [each.fits(dtype) for each in self.terms()] if fit is not None]

@@ -1,7 +1,8 @@
 """Meshes 0 = t_0 < ... < t_n = T. A node's time is computed from its integer index, never accumulated."""
 
+import datetime
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._checks import MAX_POINTS, MAX_STEPS, InputError, real, whole
+from ito_noise._checks import MAX_POINTS, MAX_STEPS, InputError, real, refuse_masked, whole
 from ito_noise._types import Times
 
 # W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
@@ -53,6 +54,13 @@ class Mesh:
     def _of(cls, times: Times) -> "Mesh":
         if isinstance(times, Tensor) and times.requires_grad:
             raise InputError("There is no gradient with respect to times; pass times.detach().")
+        refuse_masked("times", times)
+        first = next(iter(times), None) if isinstance(times, Iterable) and getattr(times, "ndim", 1) == 1 else None
+        if isinstance(first, np.timedelta64 | np.datetime64 | datetime.timedelta | datetime.date):
+            raise InputError(
+                "times must be numbers, since the result depends on their unit. Convert dates or durations, as in "
+                "(times - times[0]) / np.timedelta64(1, 'D') for days."
+            )
         try:
             given = torch.from_numpy(
                 np.array(times.cpu().double().numpy() if isinstance(times, Tensor) else times, float)

@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import answers, calls, equations, kernels, resources
+from scripts.benchmarks import answers, calls, equations, kernels, records, resources
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
         answers.answers,
         answers.coverage,
         calls.calls,
+        records.records,
         kernels.gpu,
         resources.scaling,
         resources.memory,

@@ -1,0 +1,60 @@
+"""How often the interval of a measured record covers the true integral."""
+
+from argparse import Namespace
+
+import numpy as np
+
+import ito_noise as ito
+
+READINGS = (
+    "exact",
+    "independent errors of 0.01",
+    "one series, errors of 0.01",
+    "one series, errors of 0.05",
+    "rounded to 0.03",
+    "stochastic volatility, uneven times",
+)
+
+
+def simulated(readings: str, n: int, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Readings of X = W = S, a price near 2 with a volatility of ½; and ∫ S dS = (S(T)² − S(0)² − ∫ σ² S² dt) / 2."""
+    random, shape, wild = np.random.default_rng(seed), (count, n), readings.startswith("stochastic")
+    dt = random.exponential(1 / n, shape) if wild else 1 / n
+    variance = 0.25 * dt * (np.exp((random.standard_normal(shape) * dt**0.5).cumsum(-1)) if wild else 1)
+    s = 2 * np.exp(np.pad((variance**0.5 * random.standard_normal(shape) - variance / 2).cumsum(-1), ((0, 0), (1, 0))))
+    truth = (s[:, -1] ** 2 - 4 - (variance * (s[:, 1:] ** 2 + s[:, :-1] ** 2) / 2).sum(-1)) / 2
+    level = float(readings.split()[-1]) if "errors" in readings else 0
+    w = (
+        np.round(s / 0.03) * 0.03
+        if "rounded" in readings
+        else s + level * random.standard_normal(s.shape)
+        if level
+        else s
+    )
+    return s + level * random.standard_normal(s.shape) if "independent" in readings else w, w, truth
+
+
+def judged(readings: str, n: int, count: int) -> tuple[float, float, float]:
+    """The coverage, the mean width over what the plain sum's true error needs, and the share that was corrected."""
+    rows, size = [], min(count, 2_000_000 // n)
+    for seed in range(count // size):
+        x, w, truth = simulated(readings, n, size, seed)
+        found = ito.measured_integral(x, w)
+        low, high, corrected = (np.asarray(each) for each in (found.low, found.high, found.corrected))
+        rows.append([(low < truth) & (truth < high), high - low, ito.riemann_maruyama(x, w).numpy() - truth, corrected])
+    covered, width, error, corrected = np.concatenate(rows, -1)
+    return covered.mean(), (width / (2 * 1.96 * (error / width).std() * width)).mean(), corrected.mean()
+
+
+def records(options: Namespace) -> str:
+    from scripts.benchmarks.problems import markdown, seconds
+
+    rows = [["readings", "n = 500", "corrected", "n = 50,000", "corrected"]]
+    widths = []
+    for readings in READINGS:
+        found = [judged(readings, n, 200 if options.quick else 1000) for n in (500, 50_000)]
+        rows.append([readings, *(f"{share:.1%}" for each in found for share in (each[0], each[2]))])
+        widths += [f"{each[1]:.2f}" for each in found] if readings == "exact" else []
+    x, w, _ = simulated(READINGS[1], 10**7, 1)
+    time = min(seconds(ito.measured_integral, x[0], w[0]) for _ in range(2))
+    return f"{markdown(rows)}\n\nWidths with exact readings: {' and '.join(widths)}. 10⁷ points take {time:.2g} s."
