@@ -37,6 +37,12 @@ sampler: null  # random or sobol, for task=expectation
 formats: null  # all nine
 stored: [x, w]
 
+# For task=data: a CSV or TSV file, and the names of its columns
+file: null
+x: null
+w: null
+time: null
+
 # For experiments
 title: null
 label: null
@@ -72,6 +78,7 @@ hydra:
       ito-noise task=plan tolerance=0.05            the steps and the number format that reach an error
       ito-noise problem=heston task=expectation payoff=call payoff.strike=100 tolerance=0.01
       ito-noise problem=gbm problem.method=milstein
+      ito-noise task=data file=trades.csv x=holding w=price
       ito-noise experiment=strong_x1                a figure of the paper
       ito-noise integrand=my_file.f                 f(t, w) from my_file.py in this directory
       ito-noise -m problem=put,poisson_exp delta=0,0.01,0.1

@@ -59,6 +59,7 @@ def _migrated(results: Results) -> Results:
     if results["format_version"] == 1:
         for config in (results["config"], *(results["config"]["panels"] or ())):
             config["noise_drift"], config["rtol"], config["sampler"] = {"name": "exact"}, None, None
+            config["file"] = config["x"] = config["w"] = config["time"] = None
         for curve in results["curves"]:
             curve["noise_drift"], curve["delta_drift"] = "exact", 0.0
         results["answers"] = []

@@ -44,6 +44,10 @@ class Config(TypedDict):
     formats: list[str] | None
     stored: list[str]
     budget: float
+    file: str | None
+    x: str | None
+    w: str | None
+    time: str | None
     title: str | None
     label: str | None
     panels: "list[Config] | None"
@@ -107,9 +111,25 @@ class Curve(Heading):
     choice: Choice | None
 
 
-class Answer(Heading):
-    """One estimate of an expectation."""
+class Trace(TypedDict):
+    """What was found in a measured record, the running integral with its band, and the sum of every k-th reading."""
 
+    noise_x: float
+    noise_w: float
+    corrected: bool
+    faster: float
+    rows: list[int]
+    running: list[float]
+    low: list[float]
+    high: list[float]
+    strides: list[int]
+    sums: list[float]
+
+
+class Answer(Heading):
+    """One estimate of an expectation, or of the integral of a record."""
+
+    trace: NotRequired[Trace]
     component: int | None  # its place, where the payoff has several values
     n: int
     paths: int

@@ -45,6 +45,12 @@ def _drift(series: Curve | Answer) -> Row:
 
 def _answer_row(results: Results, answer: Answer) -> Row:
     config = panel_config(results, answer)
+    if trace := answer.get("trace"):
+        return {
+            **_columns(answer, (*_HEADING, "n", "value", "low", "high")), **_columns(trace, ("corrected", "faster")),
+            **_columns(config, ("task", "file", "x", "w", "time")), **_columns(answer, ("label", "panel")),
+            "run": results["name"],
+        }  # fmt: skip
     return {
         **_columns(answer, (*_HEADING, "n", "value", "low", "high", "component")), **_drift(answer),
         **_columns(config, (key for key in _SETTINGS if key not in ("refine", "r"))),

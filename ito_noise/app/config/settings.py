@@ -178,7 +178,10 @@ def _checked(raw: Unchecked) -> Config:
         "backend": one_of("backend", config["backend"], BACKENDS),
         "kahan": _flag("kahan", config["kahan"]),
         "rounding": one_of("rounding", config["rounding"], MODES),
-        **{key: None if config[key] is None else str(config[key]) for key in ("title", "label")},
+        **{
+            key: None if config[key] is None else str(config[key])
+            for key in ("title", "label", "file", "x", "w", "time")
+        },
     }
     for key in ("tolerance", "rtol"):
         config[key] = None if config[key] is None else real(key, config[key], above=0)
@@ -194,6 +197,7 @@ def _checked(raw: Unchecked) -> Config:
         "tolerance": ("plan", "expectation"),
         "rtol": ("strong", "weak"),
         "sampler": ("expectation",),
+        **dict.fromkeys(("file", "x", "w", "time"), ("data",)),
     }.items():
         if config[key] is not None and config["task"] not in tasks:
             raise InputError(f"{key}= is for task={' or task='.join(tasks)}, and this is task={config['task']}.")

@@ -12,13 +12,26 @@ import ito_noise
 from ito_noise._checks import InputError
 from ito_noise._types import Group
 from ito_noise.app.config.settings import noise_sets
-from ito_noise.app.jobs import claims, tasks
+from ito_noise.app.jobs import claims, data_task, tasks
 from ito_noise.app.jobs.reference_cache import References
 from ito_noise.storage.schema import FORMAT_VERSION, Config, Results
 
 # Jobs that agree in the first keys have the same reference; panels that agree in all are measured together.
 REFERENCE_KEYS = ("problem", "n", "paths", "T", "grading", "times", "seed", "refine", "dtype", "device", "backend")
-_TASK_KEYS = (*REFERENCE_KEYS, "task", "payoff", "r", "rtol", "tolerance", "sampler", "budget")
+_TASK_KEYS = (
+    *REFERENCE_KEYS,
+    "task",
+    "payoff",
+    "r",
+    "rtol",
+    "tolerance",
+    "sampler",
+    "budget",
+    "file",
+    "x",
+    "w",
+    "time",
+)
 
 
 def _key(config: Mapping[str, object], names: Iterable[str]) -> str:
@@ -27,6 +40,8 @@ def _key(config: Mapping[str, object], names: Iterable[str]) -> str:
 
 def _task(panels: tasks.Panels, group: Group, references: References | None) -> tasks.Task:
     config = panels[0][1]
+    if config["task"] == "data":
+        return data_task.Data(panels)
     if config["task"] == "plan":
         return tasks.Planning(panels, group)
     if config["task"] == "expectation":
@@ -47,8 +62,9 @@ class Computation:
         if self.claims and any(each["task"] not in ("strong", "weak", "plan") for each in panels):
             raise InputError("claims are about error curves, so they need task=strong or task=weak.")
 
-    def behaviour(self) -> object:
-        return [task.behaviour() for task in self.tasks]
+    def behaviour(self, own_code: bool) -> list[object]:
+        """What can change while the settings do not: the user's functions, and data files."""
+        return [task.behaviour() for task in self.tasks if own_code or isinstance(task, data_task.Data)]
 
     def run(self, name: str = "", fingerprint: str = "") -> Results:
         began = time.perf_counter()

@@ -75,7 +75,7 @@ def user_code(config: object) -> dict[str, str]:
     return hashes
 
 
-def fingerprint(config: object, behaviour: Callable[[], object]) -> str:
+def fingerprint(config: object, behaviour: Callable[[bool], list[object]]) -> str:
     """What the user's functions give on trial points shows changes that their source does not, as in a data file."""
     code = user_code(config)
-    return digest([config, code, ito_noise.__version__, *([behaviour()] if code else [])])
+    return digest([config, code, ito_noise.__version__, *behaviour(bool(code))])

@@ -152,7 +152,7 @@ def answer_name(answer: Answer) -> str:
 
 
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
-    rows = [["run", "problem", "noise", "n", "paths", "value [95% interval]", "method"]]
+    rows = [["run", "problem", "series", "n", "paths", "value [95% interval]", "method"]]
     for results in runs:
         for each in results["answers"]:
             value = "not finite" if each["value"] is None else _interval(each["value"], each["low"], each["high"], 4)
@@ -194,6 +194,7 @@ def table(results: Results) -> str:
         lines += [f"  {curve['label']}: {note}" for curve in curves for note in curve["notes"]]
     if results["answers"]:
         what = config["payoff"]["name"] if "_target_" in config["payoff"] else "end state"
-        lines += [f"Expectation of the {what}, {where}", *aligned([row[1:] for row in answer_rows([results])])]
+        heading = "The integral of the record" if config["task"] == "data" else f"Expectation of the {what}, {where}"
+        lines += [heading, *aligned([row[1:] for row in answer_rows([results])])]
         lines += [f"  {note}" for note in answer_notes([results])]
     return "\n".join(lines)

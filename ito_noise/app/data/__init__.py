@@ -1,0 +1,1 @@
+"""Internal: reading a measured record from a file, as people save it."""
