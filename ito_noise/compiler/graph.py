@@ -112,7 +112,8 @@ class Graph:
                 args[0] if isinstance(args[0], Symbol) else self.lift(args[0]), *args[1:], **keywords
             )
             if result is not NotImplemented:
-                same = result is args[0] and name not in _VIEWS  # torch would have made a copy
+                # torch would have made a copy. Whether contiguous does depends on a layout that we cannot know.
+                same = result is args[0] and (name not in _VIEWS or name == "contiguous")
                 return Symbol(self, args[0].node) if same else self.lift(result, result.dtype == torch.bool)
         args += tuple(keywords.pop(key) for key in ("other", "exponent") if key in keywords)
         if name not in OPERATIONS:
