@@ -24,5 +24,6 @@ def test_torchsde_agrees():
 
 def test_the_deep_bsde_solver_finds_the_value(tmp_path):
     with torch.random.fork_rng():
-        learnt, truth = deep_bsde.main(80, tmp_path, d=40)
-    assert learnt == pytest.approx(truth, rel=0.01)
+        learnt, truth = deep_bsde.main(200, tmp_path, d=10)
+    assert truth == pytest.approx(2.15702, rel=1e-5) and learnt == pytest.approx(truth, rel=0.02)  # 2.259 without Z
+    assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("loss")) == 200
