@@ -62,7 +62,8 @@ def test_the_defaults_are_the_papers():
 def test_every_option_runs(group):
     for option in configs.options(group):
         task = "task=weak" if option != "none" else "task=strong"
-        (curve,) = Computation(composed(f"{group}={option}", task, "delta=0.1", *SMALL[:3])).run()["curves"]
+        rate = ["problem=cir"] * (option == "bond")
+        (curve,) = Computation(composed(f"{group}={option}", task, *rate, "delta=0.1", *SMALL[:3])).run()["curves"]
         assert all(0 <= error < 10 for error in curve["error"]) and min(curve["high"]) > 0
 
 

@@ -10,7 +10,7 @@ from ito_noise.app.data import tables
 from tests.common import ROOT
 
 SAMPLE = ROOT / "docs/trades.csv"
-CLEAN = pandas.read_csv(SAMPLE, parse_dates=["date"], float_precision="round_trip")
+CLEAN = pandas.read_csv(SAMPLE, parse_dates=["date"])
 saved = lambda frame=CLEAN, **keywords: frame.to_csv(index=False, **keywords)
 german = CLEAN.assign(price=[f"{x:,.2f}".translate(str.maketrans(",.", ".,")) for x in CLEAN.price])
 FILES = {

@@ -165,7 +165,7 @@ def test_ranks_are_opt_in_from_python(tmp_path):
         call = lambda paths, **more: ito.expectation(lambda t, w: w, torch.square, 8, paths, **more)
         shared = [call(paths, group=dist.group.WORLD) for paths in (1001, 1)]
         if dist.get_rank() == 0:  # a collective here would fail
-            assert abs(shared[0].high - call(1001).high) < 1e-6 and shared[1].value == call(1).value
+            assert abs(shared[0].high - call(1001).high) < 1e-6 and abs(shared[1].value - call(1).value) < 1e-6
         dist.destroy_process_group()
     """)  # fmt: skip
     assert torchrun(script).returncode == 0

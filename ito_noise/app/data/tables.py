@@ -91,7 +91,7 @@ def _frame(data: bytes, line: int, mark: str, width: int, path: Path) -> pandas.
         frame = pandas.read_csv(
             body, sep=mark, header=None, names=range(width + 1), skip_blank_lines=False, skipinitialspace=True,
             dtype=None if mark == "," or (b"," not in data and mark != ";") else str,
-            low_memory=False, float_precision="round_trip",
+            low_memory=False,
         )  # fmt: skip
     except (pandas.errors.ParserError, pandas.errors.EmptyDataError) as error:
         raise InputError(
