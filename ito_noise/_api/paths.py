@@ -97,7 +97,7 @@ def _outputs(
         if not torch.where(lost.bool(), torch.inf, ends.abs().max()) < problem.limit / len(ends):
             if lost:
                 warn(overflowed(int(lost)))
-            if count := int(breakdown.broken(problem, ends)):
+            if count := breakdown.broken(problem, ends):
                 warn(breakdown.explained(scheme, mesh, settings, count))
         for caution in scheme.jumps():
             warn(caution)

@@ -16,10 +16,11 @@ from ito_noise.model.statistics import Lifetime
 from ito_noise.paths.mesh import Mesh
 
 
-def broken(problem: Problem, ends: Tensor) -> Tensor:
+def broken(problem: Problem, ends: Tensor) -> int:
     """How many of the end states, (d, paths), are not finite or beyond the limit."""
-    sizes = ends.detach().abs()
-    return (~((sizes.sum(0) if len(sizes) > 1 else sizes) < problem.limit)).sum()
+    if torch.stack(torch.aminmax(ends := ends.detach())).abs().sum() * len(ends) < problem.limit:  # as is usual
+        return 0
+    return int((~(ends.abs().sum(0) < problem.limit)).sum())
 
 
 @torch.no_grad()

@@ -38,6 +38,7 @@ class Level:
         self.shape: Moments | None = None  # of the values, the changes, a trial of rounding, and the first component
         self.broken = self.overflows = 0
         self._earlier: tuple[int, np.ndarray] | None = None
+        self._variances: dict[tuple[float, float], np.ndarray] = {}
 
     @property
     def thin(self) -> bool:
@@ -56,7 +57,7 @@ class Level:
             outputs = self.coarse.run(batch, replay=Replay(outcome.record, self.places)).outputs
             changes, broken = values - self.valued(outputs), broken + breakdown.broken(problem, outputs[: len(ends)])
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in (values, changes)])
-        found = (sums.cpu(), int(broken), int(outcome.overflows))
+        found = (sums.cpu(), broken, int(outcome.overflows))
         if not studied:
             return found
         with torch.no_grad():
@@ -72,7 +73,7 @@ class Level:
         _progress.expect(settings.own_paths.count * self.mesh.n)
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
         self._earlier = (self.count, self.means) if self.count else None
-        self.sums, self.count = self.sums + sums, self.count + count
+        self.sums, self.count, self._variances = self.sums + sums, self.count + count, {}
         self.broken, self.overflows = self.broken + broken, self.overflows + overflows
         self.means: np.ndarray = self.sums.detach().numpy() * (SCRAMBLES / self.count)
         if shape:
@@ -88,6 +89,7 @@ class Level:
         def of(means: np.ndarray) -> np.ndarray:
             return (of_payoff * means[0] + of_change * means[1]).var(-1, ddof=1) / SCRAMBLES
 
-        if self._earlier is None:
-            return of(self.means)
-        return np.maximum(of(self.means), of(self._earlier[1]) * (self._earlier[0] / self.count) ** 2)
+        if (key := (of_payoff, of_change)) not in self._variances:
+            least = of(self._earlier[1]) * (self._earlier[0] / self.count) ** 2 if self._earlier else 0
+            self._variances[key] = np.maximum(of(self.means), least)
+        return self._variances[key]

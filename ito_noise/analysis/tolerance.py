@@ -22,17 +22,25 @@ _FIRST_PATHS = 2**11
 _LEVELS = 4  # the fewest that show an order
 _LARGEST_N = 2**18
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
+_LARGE = 2**25  # path-steps, beyond which a level is not doubled lightly
 _FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
 
 Weights = list[tuple[float, float]]  # for each level: of the payoff's mean, and of the change's
+
+
+class _Bias(NamedTuple):
+    again: float  # the share of the last change that is added once more
+    bound: np.ndarray  # on the bias that is then left
+    certain: np.ndarray  # the part of the bound which more paths will not remove
+    shares: tuple[np.ndarray | float, np.ndarray]  # of the last two levels, in the bound's variance
+    order: np.ndarray
 
 
 class _Reading(NamedTuple):
     weights: Weights
     value: np.ndarray
     half: np.ndarray  # the interval's half-width
-    bias: np.ndarray  # the bound on it
-    certain: np.ndarray  # the part of that bound which more paths will not remove
+    certain: np.ndarray
     shares: list[np.ndarray]  # of each level, in the variance that matters
     order: float
 
@@ -81,12 +89,13 @@ class Search:
             for level, size, (a, b) in zip(self.levels, sizes, weights, strict=True)
         ]
 
-    def _weights(self) -> Weights:
-        """The payoff on a base level, the changes above it, and the last change again, which cancels a bias of order
-        one. The base is the one that promises the least work."""
+    def _weights(self, again: float) -> Weights:
+        """The payoff on a base level, the changes above it, and a share of the last change again, which extrapolates.
+        The base is the one that promises the least work."""
         count = len(self.levels)
         options: list[Weights] = [
-            [(i == base, (i > base) + (i == count - 1)) for i in range(count)] for base in reversed(range(count))
+            [(i == base, (i > base) + again * (i == count - 1)) for i in range(count)]
+            for base in reversed(range(count))
         ]
 
         def work(weights: Weights) -> float:
@@ -103,30 +112,41 @@ class Search:
                 ratio = changes[i - 1] / changes[i]
                 doubt = 2 * np.hypot(*(errors[i - 1 : i + 1] / changes[i - 1 : i + 1])) / math.log(2)
                 found = np.log2(np.maximum(ratio, 1e-3))
-            order = np.where(clear[i - 1] & clear[i], found + np.clip(1 - found, -doubt, doubt) * (doubt < 0.3), order)
+                found += np.clip(1 - found, -doubt, doubt) * (doubt < 0.3)
+            order = np.where(clear[i - 1] & clear[i], found, order)
         return order
 
+    def _bias(self) -> _Bias:
+        changes = np.array([level.mean(0, 1) for level in self.levels])
+        variances = np.array(self._variances([(0, 1)] * len(changes)))
+        order = self._order(changes, np.sqrt(variances))
+        rests, doubts = 2 * changes[1:] - changes[:-1], np.sqrt(4 * variances[1:] + variances[:-1])
+        sure = np.maximum(abs(rests) - 3 * doubts, 0)  # we look many times, so two would be passed by chance
+        if ((order > 1.1) & (order < 2)).all():
+            # Terms in 1/n and 1/n² of one sign: the changes to come add up to between a third and all of the last.
+            last = abs(changes[-1]) - 3 * np.sqrt(variances[-1])
+            certain = np.max([last, sure[-1], sure[-2] / 4, sure[-3] / 16], 0) / 3
+            return _Bias(2 / 3, np.maximum(abs(changes[-1]) / 3, certain), certain, (0, variances[-1] / 9), order)
+        # If the changes fall like n^(−order), the bias that is left is rests[-1] / (2^order − 1). At order one
+        # the leading term is gone, and the rest falls at least like n^(−3/2).
+        regular = abs(order - 1) < 0.1
+        factor = np.where(regular, 0.55, np.maximum(1 / (2 ** np.nan_to_num(order, nan=0.7).clip(0.25) - 1), 0.55))
+        # One rest may be small by chance, so those before it count too, as fast as they can be expected to fall.
+        falls = np.where(regular | np.isnan(order), 4, 2 ** np.nan_to_num(order).clip(0.25, 2))
+        certain = factor * np.max([sure[-1], sure[-2] / falls, sure[-3] / falls**2 * ~regular], 0)
+        shares = factor**2 * variances[-2], 4 * factor**2 * variances[-1]
+        return _Bias(1, np.maximum(factor * abs(rests[-1]), certain), certain, shares, order)
+
     def _read(self) -> _Reading:
-        weights = [(1.0, 0.0)] if self.mesh else self._weights()
+        found = None if self.mesh else self._bias()
+        weights = self._weights(found.again) if found else [(1.0, 0.0)]
         value = np.sum([level.mean(*each) for level, each in zip(self.levels, weights, strict=True)], 0)
         shares, bias, certain, order = self._variances(weights), 0 * value, 0 * value, np.array([math.nan])
-        if not self.mesh:
-            changes = np.array([level.mean(0, 1) for level in self.levels])
-            variances = np.array(self._variances([(0, 1)] * len(changes)))
-            # If the changes fall like n^(−order), the bias that is left is rests[-1] / (2^order − 1). At order one
-            # the leading term is gone, and the rest falls at least like n^(−3/2).
-            rests, doubts = 2 * changes[1:] - changes[:-1], np.sqrt(4 * variances[1:] + variances[:-1])
-            order = self._order(changes, np.sqrt(variances))
-            regular = abs(order - 1) < 0.1
-            factor = np.where(regular, 0.55, np.maximum(1 / (2 ** np.nan_to_num(order, nan=0.7).clip(0.25) - 1), 0.55))
-            # One rest may be small by chance, so those before it count too, as fast as they can be expected to fall.
-            falls = np.where(regular | np.isnan(order), 4, 2 ** np.nan_to_num(order).clip(0.25, 2))
-            sure = np.maximum(abs(rests) - 2 * doubts, 0)
-            certain = factor * np.max([sure[-1], sure[-2] / falls, sure[-3] / falls**2 * ~regular], 0)
-            bias = np.maximum(factor * abs(rests[-1]), certain)
-            shares[-1], shares[-2] = shares[-1] + 4 * factor**2 * variances[-1], shares[-2] + factor**2 * variances[-2]
+        if found:
+            bias, certain, order = found.bound, found.certain, found.order
+            shares[-2:] = shares[-2] + found.shares[0], shares[-1] + found.shares[1]
         half = bias + _STUDENT * np.sqrt(np.sum(shares, 0)) + self.rounding
-        return _Reading(weights, value, half, bias, certain, shares, float(order[np.argmax(bias)]))
+        return _Reading(weights, value, half, certain, shares, float(order[np.argmax(bias)]))
 
     def _surprise(self, reading: _Reading) -> np.ndarray:
         """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
@@ -145,8 +165,11 @@ class Search:
         return True
 
     def _widen(self, candidates: Sequence[Level], times: int) -> bool:
+        """To so many times the last power of two, where Sobol points are at their best; or with 1, by a quarter."""
         for level in candidates:
-            for count in (level.count * times, level.count):
+            power = 1 << level.count.bit_length() - 1
+            least = power // 4 if power * level.cost >= _LARGE and power >= 4 * UNIT else 2 * power - level.count
+            for count in (max(power * times - level.count, least), least):
                 if self.spent + count * level.cost <= self.budget and level.count + count <= MAX_PATHS:
                     self._add(level, count)
                     return True
@@ -171,7 +194,7 @@ class Search:
             excess = float(reading.half[worst] / goal[worst])
             _progress.status(f"± {reading.half[worst]:.2g} of {self.tolerance:g}, n up to {self.levels[-1].mesh.n}")
             base = next(level for level, (a, _) in zip(self.levels, reading.weights, strict=True) if a)
-            if base.thin and base.count < _LONGEST_SEARCH and self._widen([base], 3):
+            if base.thin and base.count < _LONGEST_SEARCH and self._widen([base], 4):
                 continue
             if excess <= 1:
                 if not self.mesh and np.any(surprise := self._surprise(reading)) and self._deepen():
@@ -182,16 +205,22 @@ class Search:
                     continue
                 if reading.certain[worst] > reading.half[worst] / 2:
                     return self._result(reading, base, surprise)
+            # An order that is not known makes the bound costly, and coarse levels show it cheaply.
+            starved = [level for level in self.levels if 128 * level.count * level.cost < self.spent]
+            if math.isnan(reading.order) and self._widen(starved, 4):
+                continue
             gains = [
                 share[worst] / (level.count * level.cost)
                 for share, level in zip(reading.shares, self.levels, strict=True)
             ]
             ranked = [self.levels[i] for i in np.argsort(gains)[::-1] if gains[i] > max(gains) / 8]
-            if not self._widen(ranked, 3 if excess > 4 else 1) and (any(gains) or not self._deepen()):
+            if not self._widen(ranked, 4 if excess > 4 else 2 if excess > 1.4 else 1) and (
+                any(gains) or not self._deepen()
+            ):
                 return self._result(reading, base, surprise)
         (level,) = self.levels
         unknown = np.full(len(level.means[0]), np.nan)
-        return self._result(_Reading([(1, 0)], unknown, unknown, unknown, unknown, [], math.nan), level, 0.0)
+        return self._result(_Reading([(1, 0)], unknown, unknown, unknown, [], math.nan), level, 0.0)
 
     def _result(self, reading: _Reading, base: Level, surprise: np.ndarray | float) -> Mean:
         half = reading.half + surprise

@@ -35,6 +35,16 @@ _Kept = TypeVar("_Kept")
 Load = Callable[[Program], Kernel]
 
 
+@dataclass
+class _Same:
+    """Compares a tensor by its identity."""
+
+    tensor: Tensor | None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.tensor is self.tensor
+
+
 def _typed(bridge: Bridge, dtype: torch.dtype) -> Bridge:
     return Bridge(bridge.pull.to(dtype), bridge.spread.to(dtype), bridge.reach)
 
@@ -143,7 +153,8 @@ class Fused:
         for first in range(start, stop, size):
             last = min(first + size, stop)
             tables = functools.partial(self._tables, first, last, paths, nodes, replay)
-            arguments |= self._kept(("tables", first, last), tables) if nodes is replay is None else tables()
+            given = _Same(nodes if replay is None else replay.nodes)
+            arguments |= self._kept(("tables", first, last, given), tables)
             arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
             carry = self._launch(kernel, carry, arguments, last - first)
             if window is None and replay is None:
@@ -155,8 +166,10 @@ class Fused:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
             outputs = record.mT
+        elif rows == list(range(rows[0], rows[0] + len(rows))):
+            outputs = carry[rows[0] : rows[-1] + 1]
         else:
-            outputs = torch.stack([carry[row] for row in rows]) if len(rows) > 1 else carry[rows[0] : rows[0] + 1]
+            outputs = torch.stack([carry[row] for row in rows])
         return Outcome(outputs, record, carry[: 2 * len(self.drivers)].view(-1, 2, paths.count), overflows)
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:

@@ -1,5 +1,6 @@
 """A payoff, checked."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ito_noise import payoffs
 from ito_noise._checks import InputError
+from ito_noise._torch_internals import readable
 from ito_noise._types import Function
 from ito_noise.model import memo, probe, statistics
 from ito_noise.model.fields import State
@@ -79,8 +81,11 @@ class Payoff:
 
     def __call__(self, outputs: Tensor) -> Tensor:
         """From (outputs, paths) to (k, paths)."""
+        values = self.all(outputs.T[:, None])[0][:, 0].T
+        if outputs.is_cpu and readable(outputs) and math.isfinite(outputs.detach().sum()):
+            return values
         # A payoff such as the put would turn an infinite state into an innocent zero.
-        return torch.where(outputs.sum(0).isfinite(), self.all(outputs.T[:, None])[0][:, 0].T, torch.nan)
+        return torch.where(outputs.sum(0).isfinite(), values, torch.nan)
 
     def suspect(self, outputs: Tensor) -> Suspect:
         """On these paths, with the least paired with the largest so that nothing between them is missed."""

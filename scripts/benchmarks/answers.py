@@ -58,6 +58,19 @@ def _qmcpy(name: str, tolerance: float, seed: int) -> float:
     return float(qmcpy.CubQMCNetG(integrand, abs_tol=tolerance / GROWTH).integrate()[0]) * GROWTH
 
 
+def _exact_law(name: str, tolerance: float, seed: int) -> float:
+    """Ours on qmcpy's terms: the price as a formula in W, on its number of steps."""
+
+    def price(t: Any, w: torch.Tensor) -> torch.Tensor:
+        return 100 * torch.exp(0.03 * t + 0.2 * w)
+
+    if name == "Asian":
+        payoff: Any = payoffs.OfPath(lambda w, mean: torch.relu(mean - 100), payoffs.Average(price))
+    else:
+        payoff = lambda w: PROBLEMS[name][1](price(1, w))  # noqa: E731
+    return ito.expectation(lambda t, w: 1.0, payoff, 64 if name == "Asian" else 1, tolerance=tolerance, seed=seed).value
+
+
 def answers(options: Namespace) -> str:
     rows = []
     for name, (f, payoff, truth) in PROBLEMS.items():
@@ -67,16 +80,17 @@ def answers(options: Namespace) -> str:
         ours = partial(ito.expectation, f, payoff, tolerance=tolerance)
         calls = {"ours": lambda seed, ours=ours, found=found: found.append(ours(seed=seed))}
         if name in ("call", "Asian", "digital"):
-            calls["qmcpy"] = partial(_qmcpy, name, tolerance)
-            if abs(calls["qmcpy"](0) - truth) > 2 * tolerance:
-                raise SystemExit(f"qmcpy is wrong on the {name}.")
+            for who, peer in (("qmcpy", _qmcpy), ("exact law", _exact_law)):
+                calls[who] = partial(peer, name, tolerance)
+                if abs(calls[who](0) - truth) > 2 * tolerance:
+                    raise SystemExit(f"{who} is wrong on the {name}.")
         times, plain = interleaved(calls, options.rounds), _brute_force(f, payoff, truth, tolerance)
         if any(abs(each.value - truth) > 2 * tolerance or each.high - each.value > tolerance for each in found):
             raise SystemExit(f"We are wrong on the {name}: {found}.")
-        peer = [times["qmcpy"], times["qmcpy"] / times["ours"]] if "qmcpy" in times else ["", ""]
-        rows.append([name, found[0].n, times["ours"], plain, plain / times["ours"], *peer])
+        peers = [times.get(who, "") for who in ("qmcpy", "exact law")]
+        rows.append([name, found[0].n, times["ours"], plain, plain / times["ours"], *peers])
     mean = math.prod(row[4] for row in rows) ** (1 / len(rows))
-    table = markdown([["problem", "finest n", "ours, s", "plain, s", "ratio", "qmcpy, s", "ratio"], *rows])
+    table = markdown([["problem", "finest n", "ours, s", "plain, s", "ratio", "qmcpy, s", "ours, exact law, s"], *rows])
     return f"{table}\n\nGeometric mean against plain sampling: {mean:.0f}.\n\n{_study(options)}"
 
 
