@@ -68,6 +68,15 @@ def writes(x: Tensor) -> int:
     return 0 if x.is_inference() else getattr(x, "_version", 0)
 
 
+def node_number(node: object) -> int:
+    """Autograd numbers its nodes as it makes them. Nothing public tells an older graph from a newer one."""
+    return getattr(node, "_sequence_nr", int)()
+
+
+def has_hooks(x: Tensor) -> bool:
+    return bool(getattr(x, "_backward_hooks", True))
+
+
 def missing() -> str | None:
     """Why no kernel can be used safely with this version of torch, if that is so."""
     if _is_wrapped is None or _transforms_active is None:

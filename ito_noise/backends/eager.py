@@ -1,11 +1,9 @@
 """The torch back end: Algorithm 1 as plain tensor code on M×n increments, a chunk at a time."""
 
-import contextlib
-import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from torch import Tensor
 from ito_noise import _progress
 from ito_noise._torch_internals import transforms_active
 from ito_noise.backends.outcome import Outcome, Replay, Walk
+from ito_noise.backends.recompute import Recomputer
 from ito_noise.backends.tensor_steps import TensorSteps, TensorTrack
 from ito_noise.model.probe import explaining
 from ito_noise.model.scheme import Scheme
@@ -34,42 +33,6 @@ def chunks(
     return [(batch, mesh.windows(BLOCK if sequential else elements // batch.count)) for batch in batches]
 
 
-class _Chunk(NamedTuple):
-    outputs: Tensor  # (outputs, paths) at the window's end, or (outputs, paths, nodes) at its nodes
-    position: Tensor
-    carried: Sequence[Tensor]
-    overflows: Tensor | int
-
-
-def _release_free_memory() -> None:
-    """The small graph that autograd keeps for each chunk splits the holes that the large tensors leave, so glibc
-    cannot use them again, and would hold on to more and more of them."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-def _recomputed(compute: Callable[[], _Chunk]) -> _Chunk:
-    """compute(), with nothing kept for the backward pass: that draws the paths again from their counters."""
-    from torch.utils.checkpoint import checkpoint
-
-    sizes: list[Tensor] = []
-
-    def guarded() -> _Chunk:
-        _release_free_memory()
-        chunk = compute()
-        size = sum((each.detach().abs().mean() for each in chunk.carried), chunk.outputs.detach().abs().sum())
-        if not sizes:
-            sizes.append(size)
-        elif not torch.isclose(size, sizes[0], rtol=1e-5, atol=0, equal_nan=True):
-            raise RuntimeError(
-                "The integrand or a noise changed between the forward and the backward pass, which computes it again. "
-                "Call backward() before changing anything that it closes over."
-            )
-        return chunk
-
-    return checkpoint(guarded, use_reentrant=False, preserve_rng_state=False, early_stop=False)
-
-
 @dataclass(frozen=True)
 class Eager:
     scheme: Scheme
@@ -86,8 +49,10 @@ class Eager:
         start: int,
         stop: int,
         position: Tensor,
-        carried: Sequence[Tensor],
-    ) -> _Chunk:
+        *carried: Tensor,
+    ) -> Sequence[Tensor]:
+        """The outputs, (outputs, paths) at the window's end or (outputs, paths, nodes) at its nodes; the drivers'
+        position; the count of overflows; and what the next window resumes from."""
         window = source(paths, start, stop, position)
         steps = TensorSteps(paths, self.mesh, start, window, carried)
         with explaining("problem", window.values):
@@ -99,7 +64,8 @@ class Eager:
         else:
             parts = [track.end.T.double() for track in tracks]
         outputs = torch.cat(parts) if len(parts) > 1 else parts[0]
-        return _Chunk(outputs, window.position, steps.carried, sum(each.sum() for each in steps.overflows))
+        lost = sum((each.sum() for each in steps.overflows), outputs.new_zeros((), dtype=torch.int64))
+        return outputs, window.position, lost, *steps.carried
 
     def _needs_gradient(self, batch: Paths) -> bool:
         """One step of one path tells."""
@@ -130,17 +96,17 @@ class Eager:
             return window
 
         may_recompute = len(layout) * len(layout[0][1]) > 1 and not transforms_active()
-        outputs, positions, recompute = [], [], may_recompute and self._needs_gradient(layout[0][0])
+        recompute = Recomputer(paths.device) if may_recompute and self._needs_gradient(layout[0][0]) else None
+        outputs, positions = [], []
         overflows = torch.zeros((), device=paths.device, dtype=torch.int64)
         for batch, windows in layout:
             position = walk.origin(drivers, self.mesh, batch)
             carried: Sequence[Tensor] = ()
             history: list[Tensor] = []
             for start, stop in windows:
-                compute = functools.partial(self._chunk, source, chosen, batch, start, stop, position, carried)
-                chunk = _recomputed(compute) if recompute else compute()
-                position, carried, overflows = chunk.position, chunk.carried, overflows + chunk.overflows
-                history = [*history, chunk.outputs] if self.running else [chunk.outputs]
+                compute = functools.partial(self._chunk, source, chosen, batch, start, stop, position)
+                found, position, lost, *carried = recompute(compute, carried) if recompute else compute(*carried)
+                history, overflows = [*history, found] if self.running else [found], overflows + lost
                 if replay is None:
                     _progress.advance(batch.count * (stop - start))
             outputs.append(torch.cat(history, -1) if self.running else history[0])

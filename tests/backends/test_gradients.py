@@ -68,6 +68,21 @@ def test_the_backward_pass_draws_the_same_paths_and_stores_none():
         agree(a, b)
 
 
+@pytest.mark.parametrize("kind", ["leaf", "derived", "hooked"])
+def test_derivatives_through_several_windows(kind):
+    """Euler's method takes dY = a Y dt from y0 to y0 (1 + a / n)^n."""
+    n, (root, y0) = 600, leaves(0.5, 2)
+    if kind == "hooked":
+        root.register_hook(lambda gradient: 3 * gradient)
+    a = root.square() if kind == "derived" else root
+    solved = ito.solve(ito.SDE(lambda t, y: a * y, lambda t, y: 0, y0.exp()), n, 2, backend="torch", **F64)[0]
+    found = []
+    for y in (solved, y0.exp() * (1 + a / n) ** n):
+        first = torch.autograd.grad(y, [root, a, y0], create_graph=True)
+        found.append(torch.stack([*first, *torch.autograd.grad(first[0] * first[2], [root, y0], retain_graph=True)]))
+    agree(*found)
+
+
 def test_a_change_before_the_backward_pass_is_an_error():
     (theta,), scale = leaves(1), 1
     result = ito.integrate(lambda t, w: scale * theta * w, 2000, 400, backend="torch", **F64)

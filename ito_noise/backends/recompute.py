@@ -1,0 +1,114 @@
+"""Runs a chunk with nothing kept for the backward pass, which draws its paths again from their counters."""
+
+import contextlib
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ito_noise._torch_internals import has_hooks, node_number
+
+Compute = Callable[..., Sequence[Tensor]]
+
+
+def _guarded(compute: Compute) -> Compute:
+    sizes: list[Tensor] = []
+
+    def guarded(*inputs: Tensor) -> Sequence[Tensor]:
+        outputs = compute(*inputs)
+        size = torch.as_tensor(sum(x.detach().abs().mean() for x in outputs if x.requires_grad)).double()
+        if not sizes:
+            sizes.append(size)
+        elif not torch.isclose(size, sizes[0], rtol=1e-5, atol=0, equal_nan=True):
+            raise RuntimeError(
+                "The integrand or a noise changed between the forward and the backward pass, which computes it again. "
+                "Call backward() before changing anything that it closes over."
+            )
+        return outputs
+
+    return guarded
+
+
+def _leaves(outputs: Sequence[Tensor], since: int) -> list[Tensor] | None:
+    """The tensors where the outputs' graph ends. None if it goes on into an older one, or a hook would run twice."""
+    waiting = list(dict.fromkeys(x.grad_fn for x in outputs if x.grad_fn))
+    seen, leaves = set(waiting), []
+    for node in waiting:
+        if not (edges := node.next_functions) and hasattr(node, "variable"):
+            leaves.append(node.variable)
+        elif node_number(node) <= since:
+            return None
+        for earlier, _ in edges:
+            if earlier is not None and earlier not in seen:
+                seen.add(earlier)
+                waiting.append(earlier)
+    return None if any(map(has_hooks, leaves)) else leaves
+
+
+def _fresh(inputs: Sequence[Tensor]) -> list[Tensor]:
+    return [x.detach().requires_grad_(x.requires_grad) for x in inputs]
+
+
+def _as_one_node(compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
+    """The graph is built only to learn which parameters it has, and is then dropped."""
+    since, own = node_number(torch.ones((), requires_grad=True).neg().grad_fn), _fresh(inputs)
+    outputs = [x.view_as(x) if x.is_leaf else x for x in compute(*own)]
+    leaves = _leaves(outputs, since)
+    if leaves is None or any(torch.autograd.forward_ad.unpack_dual(x).tangent is not None for x in outputs):
+        return None
+    return _Again.apply(compute, outputs, len(inputs), *inputs, *(x for x in leaves if all(x is not y for y in own)))
+
+
+class _Again(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, compute: Compute, outputs: list[Tensor], count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.compute, ctx.leaves, results = compute, tensors[count:], tuple(x.detach() for x in outputs)
+        ctx.save_for_backward(*tensors[:count])
+        ctx.mark_non_differentiable(*(x for x, made in zip(results, outputs, strict=True) if not made.requires_grad))
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, compute, leaves, again = ctx.saved_tensors, ctx.compute, ctx.leaves, torch.is_grad_enabled()
+        count = len(inputs)
+
+        def pulled(*given: Tensor) -> Sequence[Tensor]:
+            with torch.enable_grad(), torch.autocast(given[-1].device.type, enabled=False):
+                pairs = zip(compute(*given[:count]), given[count:], strict=True)
+                outputs, factors = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            wanted = [x for x in (*given[:count], *leaves) if x.requires_grad]
+            return torch.autograd.grad(outputs, wanted, factors, True, again, materialize_grads=True)
+
+        found = _as_one_node(pulled, [*inputs, *weights]) if again else pulled(*_fresh(inputs), *weights)
+        assert found is not None  # it reaches the same parameters as the forward pass did
+        gradients = iter(found)
+        return None, None, None, *(next(gradients) if x.requires_grad else None for x in (*inputs, *leaves))
+
+
+def _by_checkpoint(compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Slower, and it keeps an empty graph. That splits the holes that the large tensors leave, so glibc cannot use
+    them again, and would hold on to more and more of them."""
+    from torch.utils.checkpoint import checkpoint
+
+    def trimmed() -> Sequence[Tensor]:
+        with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
+        return compute(*inputs)
+
+    return checkpoint(trimmed, use_reentrant=False, preserve_rng_state=False, early_stop=False)
+
+
+class Recomputer:
+    """For the chunks of one job."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.tries = 0 if torch.is_autocast_enabled(device.type) else 2  # the first chunk alone reads y0
+
+    def __call__(self, compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        compute = _guarded(compute)
+        if self.tries and (outputs := _as_one_node(compute, inputs)) is not None:
+            return outputs
+        self.tries = max(self.tries - 1, 0)
+        return _by_checkpoint(compute, inputs)
