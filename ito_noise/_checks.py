@@ -86,7 +86,7 @@ def real(
         if value.requires_grad:
             raise InputError(f"There is no gradient with respect to {name}; pass a number or {name}.detach().")
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -math.inf < float(value) < math.inf:
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number; got {value!r}.")
     number = float(value)
     if number < at_least:

@@ -77,6 +77,14 @@ def has_hooks(x: Tensor) -> bool:
     return bool(getattr(x, "_backward_hooks", True))
 
 
+def members(module: torch.nn.Module) -> list[object]:
+    """Its own children, parameters and buffers. The public iterators take ten times as long."""
+    try:
+        return [*module._modules.values(), *module._parameters.values(), *module._buffers.values()]
+    except AttributeError:
+        return [*module.children(), *module.parameters(recurse=False), *module.buffers(recurse=False)]
+
+
 def missing() -> str | None:
     """Why no kernel can be used safely with this version of torch, if that is so."""
     if _is_wrapped is None or _transforms_active is None:

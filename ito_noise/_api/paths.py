@@ -76,12 +76,9 @@ def _outputs(
     """(d, paths), or (d, paths, nodes). Chosen nodes end with the last."""
     paths, problem = settings.paths, scheme.problem
     columns = problem.state.size * (mesh.n + 1 if mode == "running" else 1 if nodes is None else len(nodes))
-    fits_in_memory(
-        f"A result of {paths.count:,} × {columns:,} values",
-        2 * paths.count * columns * paths.dtype.itemsize,
-        paths.device,
-        "Take it in parts with first_path=, or use expectation, which streams.",
-    )
+    if (size := 2 * paths.count * columns * paths.dtype.itemsize) > 2**20:
+        remedy = "Take it in parts with first_path=, or use expectation, which streams."
+        fits_in_memory(f"A result of {paths.count:,} × {columns:,} values", size, paths.device, remedy)
     if ready is None:
         ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode, counted=True)
         announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
@@ -94,7 +91,9 @@ def _outputs(
     if readable(result):
         # One number tells that all is well, so that a GPU is waited for once. A NaN fails the comparison too.
         ends, lost = (result if mode == "sum" else result[..., -1]).detach(), sum(overflows[1:], overflows[0])
-        if not torch.where(lost.bool(), torch.inf, ends.abs().max()) < problem.limit / len(ends):
+        largest = torch.linalg.vector_norm(ends, torch.inf)
+        largest = torch.where(lost.bool(), torch.inf, largest) if isinstance(lost, Tensor) else largest
+        if not (largest if isinstance(problem.limit, Tensor) else largest.item()) < problem.limit / ends.shape[0]:
             if lost:
                 warn(overflowed(int(lost)))
             if count := breakdown.broken(problem, ends):

@@ -33,6 +33,10 @@ def chunks(
     return [(batch, mesh.windows(BLOCK if sequential else elements // batch.count)) for batch in batches]
 
 
+def _joined(parts: list[Tensor], dim: int) -> Tensor:
+    return torch.cat(parts, dim) if len(parts) > 1 else parts[0]
+
+
 @dataclass(frozen=True)
 class Eager:
     scheme: Scheme
@@ -63,7 +67,7 @@ class Eager:
             parts = [torch.atleast_3d(track.nodes())[:, chosen].movedim(-1, 0) for track in tracks]
         else:
             parts = [track.end.T.double() for track in tracks]
-        outputs = torch.cat(parts) if len(parts) > 1 else parts[0]
+        outputs = _joined(parts, 0)
         lost = sum((each.sum() for each in steps.overflows), outputs.new_zeros((), dtype=torch.int64))
         return outputs, window.position, lost, *steps.carried
 
@@ -111,4 +115,6 @@ class Eager:
                     _progress.advance(batch.count * (stop - start))
             outputs.append(torch.cat(history, -1) if self.running else history[0])
             positions.append(position)
-        return Outcome(torch.cat(outputs, 1), record, torch.cat(positions, -1), overflows)
+        return Outcome(
+            _joined(outputs, 1), record, _joined(positions, -1), 0 if self.scheme.noises.exact else overflows
+        )

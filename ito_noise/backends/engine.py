@@ -109,18 +109,18 @@ def engine(
 ) -> Engine:
     """The scheme, ready to run. work is the size of the whole job in path-steps. A counted call may be in a loop."""
     paths = settings.paths
-    if settings.backend != "torch":
+    # A step of Python, which a state needs, costs as much as thousands of paths do.
+    cost = max(work, 4096 * mesh.n) if scheme.sequential else work
+    # A small job that could not be traced is not tried again. At worst that leaves it a little slower.
+    small = settings.backend == "auto" and cost <= SMALL_WORK
+    refusals: list[str] = memo.once(scheme.key if small else None, ("refusals", *map(type, scheme.noises.parts)), list)
+    if settings.backend != "torch" and not refusals:
         try:
             graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
-            # A step of Python, which a state needs, costs as much as thousands of paths do.
-            cost = max(work, 4096 * mesh.n) if scheme.sequential else work
-            if (
-                settings.backend == "fused"
-                or cost > SMALL_WORK
-                or (counted and _in_a_loop((tuple(graph.nodes), paths.dtype, paths.device)))
-            ):
+            if not small or (counted and _in_a_loop((tuple(graph.nodes), paths.dtype, paths.device))):
                 return _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
         except Untraceable as reason:
+            refusals.append(str(reason))
             _explain(scheme.problem.name, str(reason), settings.backend)
     source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work, counted)
     return Eager(scheme, mesh, source, mode in ("running", "chosen"))

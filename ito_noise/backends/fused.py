@@ -161,7 +161,8 @@ class Fused:
                 _progress.advance(paths.count * (last - first))
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
-        rows, overflows = [program.carried[i] for i in program.outputs], carry[-1].sum()
+        rows = [program.carried[i] for i in program.outputs]
+        overflows = carry[-1].sum() if self.graph.tables or program.having("store") else 0
         if self.graph.tables and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
@@ -170,7 +171,8 @@ class Fused:
             outputs = carry[rows[0] : rows[-1] + 1]
         else:
             outputs = torch.stack([carry[row] for row in rows])
-        return Outcome(outputs, record, carry[: 2 * len(self.drivers)].view(-1, 2, paths.count), overflows)
+        position = carry.as_strided((len(self.drivers), 2, paths.count), (2 * width, width, 1))  # its first rows
+        return Outcome(outputs, record, position, overflows)
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
         """The last of each kind of table is kept, since batch after batch asks for the same."""

@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     outputs: Tensor  # (outputs, paths), float64; along the way (outputs, paths, nodes)
     record: Tensor  # (parts, nodes, paths)
     position: Tensor
-    overflows: Tensor  # how many values overflowed their format
+    overflows: Tensor | int  # how many values overflowed their format; a plain 0 where none can
 
 
 class Engine(Protocol):

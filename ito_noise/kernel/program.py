@@ -66,11 +66,11 @@ class Program:
     def rows(self) -> int:
         return 2 * len(self.drivers) + len(self.carried) + 1
 
-    @property
+    @cached_property
     def recorded(self) -> int:
         return sum(len(self.outputs if what == "outputs" else self.drivers) for what in self.records)
 
-    @property
+    @cached_property
     def splits(self) -> bool:
         """Whether stretches of time can be computed side by side."""
         return not (self.having("state") or {"counts", "skeleton"} & set(self.drivers) or "outputs" in self.records)

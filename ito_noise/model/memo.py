@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._torch_internals import transforms_active, writes
+from ito_noise._torch_internals import members, transforms_active, writes
 
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
@@ -91,8 +91,7 @@ def identity(*things: object) -> Identity | None:
             elif isinstance(x, np.ndarray):
                 parts += (x.shape, x.dtype)
             elif isinstance(x, torch.nn.Module):
-                waiting += [value for name, value in vars(x).items() if name[0] != "_"]
-                waiting += [*x.children(), *x.parameters(recurse=False), *x.buffers(recurse=False)]
+                waiting += [value for name, value in vars(x).items() if name[0] != "_"] + members(x)
                 waiting += () if _is_library(kind.__module__) else (type(x).forward,)
             elif hasattr(x, "__dict__"):
                 waiting += vars(x).values()

@@ -1,7 +1,8 @@
 """A problem under its noises, with the statistics of its path: the one statement of the step, for every back end."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -120,10 +121,15 @@ class Scheme:
         others = [probe.suspect(each, moving) for each in self._of_statistics]
         return [*own, *others, *(probe.suspect(each, ()) for each in self.noises.functions)]
 
+    @cached_property
+    def key(self) -> Hashable | None:
+        """What verdicts on its functions are remembered by."""
+        keys = tuple(each.key for each in self.functions)
+        return keys if all(keys) else None
+
     def jumps(self) -> list[Caution]:
         """The warning, if a gradient would miss a jump."""
-        keys = tuple(each.key for each in self.functions)
-        return memo.once(keys if all(keys) else None, "jumps", lambda: jump(self.suspects()))
+        return memo.once(self.key, "jumps", lambda: jump(self.suspects()))
 
     def results(self, steps: Steps) -> list[Track]:
         """The state, followed by the statistics."""

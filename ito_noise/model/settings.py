@@ -74,12 +74,12 @@ class Settings:
 
 def checked_device(given: Device) -> torch.device:
     try:
-        device = torch.get_default_device() if given is None else torch.device(given)
+        device = torch.empty(0).device if given is None else torch.device(given)  # get_default_device is far slower
     except (RuntimeError, TypeError):
         raise InputError(f"Unknown device {given!r}. Use 'cpu', 'cuda' or 'cuda:1', say.") from None
-    if device.type in ("mps", "meta"):
+    if (kind := device.type) in ("mps", "meta"):
         raise InputError(f"Device {given!r} cannot compute in float64, which sums and times need. Use device='cpu'.")
-    if device.type != "cuda":
+    if kind != "cuda":
         return device
     if (device.index or 0) >= torch.cuda.device_count():
         raise InputError(

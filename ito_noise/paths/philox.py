@@ -93,7 +93,8 @@ class Paths:
 
     def batches(self, size: int) -> Iterator["Paths"]:
         for start in range(0, self.count, size):
-            yield replace(self, first=self.first + start, count=min(size, self.count - start))
+            count = min(size, self.count - start)
+            yield self if count == self.count else replace(self, first=self.first + start, count=count)
 
     def words(self, index: Tensor, stream: int | Tensor, purpose: Purpose) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Four (count, k) tensors for an index of shape (k,) or (count, k)."""

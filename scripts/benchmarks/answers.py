@@ -109,7 +109,9 @@ def _study(options: Namespace) -> str:
 
     curve = run(0.05, 0)
     held = sum(curve.low[j] < truth < curve.high[j] for j, truth in zip((0, 2, 4, 6), _true_errors("put"), strict=True))
-    before, after = interleaved({"brute force": partial(run, None), "rtol": partial(run, 0.05)}, 1).values()
+    before, after = interleaved(
+        {"brute force": partial(run, None), "rtol": partial(run, 0.05)}, options.rounds
+    ).values()
     return (
         f"The default study takes {before:.3g} s, and {after:.3g} s at rtol = 0.05: {before / after:.3g} times faster. "
         f"{held} of its 4 known errors lie in their intervals."
