@@ -26,6 +26,8 @@ def compiled(source: str) -> Library:
         codegen = JITCPUCodegen("ito_noise")
         library = codegen.create_library(ENTRY)
         library.enable_object_caching()
+        # The passes over the whole module repeat those over each function, which would take a quarter of the time.
+        library._optimize_functions = lambda module: None
         module = llvm.parse_assembly(source)
         module.name, module.triple, module.data_layout = ENTRY, llvm.get_process_triple(), str(codegen.target_data)
         library.add_llvm_module(module)
