@@ -14,14 +14,13 @@ panels:
   - {title: "(b) X = W on the mesh (i/n)^g", label: "g = 2", problem: wiener, grading: 2}
   - {title: "(b) X = W on the mesh (i/n)^g", label: "g = 4", problem: wiener, grading: 4}
   - {title: "(c) X = W in the norm of L⁴", problem: wiener, r: 4}
-  - title: "(d) X₄ under δ₁ = δ₂ = 1/√n, on 131,072 paths"
+  - title: "(d) X₄ under δ₁ = δ₂ = 1/√n, each point to 5%"
     problem: poisson_exp
     n: [16, 32, 64, 128, 256, 512]
     noise_x: absolute
     delta: [0, 1]
     decay: 0.5
-    paths: 131072
-    refine: 64
+    rtol: 0.05
 claims:
   - says: Theorem 2. The order is the Hölder exponent.
     measure: order

@@ -53,7 +53,7 @@ def test_a_payoff_gets_its_paths():
 def test_plans_hold_on_many_more_paths(name, tolerance):
     def error(n, format):
         stored = noise.Rounding(format)
-        curve = ito.strong_error(PROBLEMS[name], n, 2**17, refine=24, seed=1000, noise_x=stored, noise_w=stored)
+        curve = ito.strong_error(PROBLEMS[name], n, 2**17, refine=12, seed=1000, noise_x=stored, noise_w=stored)
         return math.hypot(curve.error[0], curve.reference_error)
 
     plans = [

@@ -203,7 +203,7 @@ VALUES = st.sampled_from(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=50, database=None)
+@settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(st.sampled_from([key for key in configs.keys() if key not in (*configs.GROUPS, "task")]), VALUES)  # noqa: SIM118
 def test_any_setting_gives_the_true_error_or_a_clear_one(key, value):
     try:

@@ -23,7 +23,7 @@ def test_quotes_letter_case_and_odd_spaces(command, no_figures):
     [
         (ALIASES, "counting aliases"),
         ("title: " + "[" * 500 + "]" * 500, "32 levels"),
-        (f"n: {list(range(1, 5001))}", "limit is 1,024"),
+        (f"n: {list(range(1, 1026))}", "limit is 1,024"),
         ("times: many.txt", "more than 1,000,000 times"),
     ],
     ids=["aliases", "depth", "n", "times"],

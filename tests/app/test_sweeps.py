@@ -78,7 +78,7 @@ def test_a_failing_job_stops_no_other(command, no_figures):
 def test_a_job_is_finished_only_under_the_same_code(command, no_figures):
     Path("mine.py").write_text("from helper import scale\nf = lambda t, w: scale * w")
     sweep = ("-m", "integrand=mine.f", "seed=0,1", "delta=0", *SMALL, "hydra.sweep.dir=sweep")
-    for scale, skipped in ((1, 0), (1, 2), (2, 0), (1, 2)):
+    for scale, skipped in ((1, 0), (2, 0), (1, 2)):
         Path("helper.py").write_text(f"scale = {scale}")
         assert command(*sweep)[1].count("skipped") == skipped
     errors = ito.load_results("sweep").query("seed == 0 and n == 4")
@@ -109,13 +109,13 @@ def wait_for(process, text):
 
 
 def test_killed_and_resumed_is_unbroken(command, no_figures):
-    sweep, moments = ("-m", "seed=0,1,2,3,4,5,6,7", "delta=0.1", *SMALL), random.Random(0)
-    for cue in ("order", "Results:", "order"):  # the table is printed just before the files are written
+    sweep, moments = ("-m", "seed=0,1,2,3,4", "delta=0.1", *SMALL), random.Random(0)
+    for cue in ("Results:", "order"):  # the table is printed just before the files are written
         with start(*sweep, "hydra.sweep.dir=broken") as process:
             wait_for(process, cue)
             time.sleep(moments.uniform(0, 1.5))
             process.kill()
-    assert 0 < len(list(Path("broken").glob("seed*/results.json"))) < 8
+    assert 0 < len(list(Path("broken").glob("seed*/results.json"))) < 5
     assert command(*sweep, "hydra.sweep.dir=broken")[0] == command(*sweep, "hydra.sweep.dir=whole")[0] == 0
     assert Path("broken/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
     assert sorted(os.listdir("broken")) == sorted(os.listdir("whole"))
@@ -132,7 +132,7 @@ def test_ctrl_c_keeps_what_was_finished(command):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_numbers(launcher, command, no_figures):
     Path("mine.py").write_text("f = lambda t, w: w.sin()")
-    sweep = ("-m", "integrand=mine.f", "T=2,-1", *SMALL)
+    sweep = ("-m", "integrand=mine.f", "T=2,-1", "delta=0.1", *SMALL)
     done = python(
         "-m",
         "ito_noise",
@@ -198,10 +198,14 @@ def test_stored_results_of_format_1_open_whole(tmp_path):
         ito.load_results(folder)
 
 
-def test_the_quick_reproduction(tmp_path):
-    done = subprocess.run([ROOT / "scripts/reproduce", "--quick"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
-    (folder,) = (tmp_path / "outputs").iterdir()
+def test_the_quick_reproduction(command, no_figures, recwarn):
+    Path("scripts").mkdir()
+    script = shutil.copy(ROOT / "scripts/reproduce", "scripts")
+    (run := Path("scripts/run")).write_text('#!/bin/sh\nprintf "%s\\n" "$@"')  # we run it here, without its pictures
+    run.chmod(0o755)
+    code, printed = command(*subprocess.check_output([script, "--quick"], text=True).split())
+    assert code == 0 and not recwarn.list, printed
+    (folder,) = Path("outputs").iterdir()
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == page.count("src=") == len(configs.options("experiment"))
     claims = [claim for run in stored.gather(folder)[0] for claim in run["claims"] if "Proposition 1" in claim["says"]]

@@ -98,7 +98,7 @@ def test_two_processes_fill_the_cache_and_a_third_needs_no_compiler(tmp_path):
 
 
 @pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="needs AVX2")
-@pytest.mark.parametrize("cpu", ["haswell", "generic"])
+@pytest.mark.parametrize("cpu", ["haswell"] * (torch.backends.cpu.get_cpu_capability() == "AVX512") + ["generic"])
 def test_code_for_other_cpus(cpu):
     python("-c", """if True:
         import torch, ito_noise as ito

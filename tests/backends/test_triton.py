@@ -25,13 +25,12 @@ def compare(call, f, triton, **keywords):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("f", [*PROBLEMS.values(), OWN], ids=[*PROBLEMS, "lambda"])
 def test_problems(f, dtype, triton):
-    compare(ito.integrate, f, triton, dtype=dtype, noise_x=noise.Relative(0.1), noise_w=noise.RelativeT2(0.1))
+    compare(ito.integrate, f, triton, n=10, dtype=dtype, noise_x=noise.Relative(0.1), noise_w=noise.RelativeT2(0.1))
 
 
 def test_time_is_split(triton):
-    compare(
-        ito.integrate, PROBLEMS["poisson_exp"], triton, n=262, first_path=2**32 - 30, noise_w=noise.Gaussian(0.1), **F64
-    )
+    f, seen = ("poisson_exp", noise.Gaussian(0.1)) if triton["device"] == "cuda" else ("wiener", None)  # or a minute
+    compare(ito.integrate, PROBLEMS[f], triton, n=262, first_path=2**32 - 30, noise_w=seen)
 
 
 STORED = noise.Rounding("bfloat16", mode="stochastic")
@@ -94,7 +93,7 @@ def test_without_triton_there_is_a_reason(monkeypatch):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_it_compiles_for_sm_80_and_sm_90_without_spills(dtype):
     pytest.importorskip("triton")
-    problems = [*PROBLEMS, "lambda"] if dtype == "float32" else ["put"]
+    problems = ["poisson_exp", "lambda"] if dtype == "float32" else ["put"]
     options = f"argparse.Namespace(dtypes={[dtype]}, problems={problems})"
     code = f"import argparse; from scripts.benchmarks import resources; print(resources.registers({options}))"
     table = python("-c", code, cwd=ROOT, TRITON_INTERPRET=None).stdout

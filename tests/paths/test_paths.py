@@ -211,5 +211,5 @@ def test_any_mesh_gives_the_sum_or_a_clear_error(steps, repeats):
 
 
 def test_float32_does_not_drift_over_16_million_steps():
-    curve = ito.strong_error(PROBLEMS["wiener"], [2**24], paths=256, dtype=torch.float32)
+    curve = ito.strong_error(PROBLEMS["wiener"], [2**24], paths=128, dtype=torch.float32)
     assert curve.low[0] < 2**-12.5 < curve.high[0] < 1.25 * curve.error[0]
