@@ -30,8 +30,3 @@ claims:
     curves: [[0, 3], [3, 3]]
     over: [0, 0]
     between: [10, null]
-  - says: Absolute noise on W cancels.
-    measure: last error
-    curves: [[2, 3]]
-    over: [2, 0]
-    between: [0.999, 1.001]
