@@ -187,12 +187,13 @@ def test_the_report_names_a_damaged_file_and_goes_on(command, no_figures, monkey
     assert command(*SWEEP, "hydra.sweep.dir=sweep")[0] == 0 and len(numbers("sweep")) == 32
 
 
-def test_stored_results_of_format_1_open_whole(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/data/format_1", tmp_path / "copy")
+@pytest.mark.parametrize(("version", "column"), [(1, "error"), (2, "value")])
+def test_stored_results_open_whole(version, column, tmp_path):
+    folder = shutil.copytree(ROOT / f"tests/data/format_{version}", tmp_path / "copy")
     then = pandas.read_csv(folder / "results.csv")
     assert report.rebuild(folder) == []
     pandas.testing.assert_frame_equal(pandas.read_csv(folder / "results.csv")[then.columns], then)
-    assert list(ito.load_results(folder)["error"]) == pytest.approx(list(then["error"]))
+    assert list(ito.load_results(folder)[column]) == pytest.approx(list(then[column]), nan_ok=True)
     (folder / "results.json").write_text('{"format_version": 99}')
     with pytest.raises(ito.InputError, match="format version 99"):
         ito.load_results(folder)
