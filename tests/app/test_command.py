@@ -273,3 +273,8 @@ def test_an_sde_of_the_users_own(command, no_figures):
     )
     assert command("integrand=mine.sde", "task=expectation", "n=4", "paths=8", "hydra.run.dir=run")[0] == 0
     assert list(ito.load_results("run")["value"]) == pytest.approx([1, 3 / 8])
+
+
+def test_a_row_of_strikes_is_named_by_them(command, no_figures):
+    code, printed = command("problem=gbm", "task=expectation", "payoff=call", "payoff.strike=[90,110]", "n=4")
+    assert code == 0 and printed.index("strike 90") < printed.index("strike 110")

@@ -70,5 +70,7 @@ def plots(runs: Sequence[Results]) -> list[Plot]:
             title = answer["title"] or f"{answer['problem']}: {payoff}"
             if payoff == "end state" and answer["component"] is not None:  # the components have scales of their own
                 title += f", component {min(answer['component'], 3)}" + " and up" * (answer["component"] > 2)
-            found.setdefault(title, {}).setdefault(", ".join([answer_name(answer), *settings]), []).append(answer)
+            found.setdefault(title, {}).setdefault(", ".join([answer_name(results, answer), *settings]), []).append(
+                answer
+            )
     return records[:24] + [Plot(partial(_draw, *each), min(len(each[1]), MOST_LABELS + 1)) for each in found.items()]

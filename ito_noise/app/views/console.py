@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ito_noise import _progress
 from ito_noise.analysis import intervals
-from ito_noise.storage.schema import Answer, Curve, Interval, Results, Verdict
+from ito_noise.storage.schema import Answer, Curve, Interval, Results, Verdict, panel_config
 
 DASHBOARD = "http://localhost:6006/?smoothing=0#timeseries"
 _LONG_JOB = 60  # seconds
@@ -80,6 +80,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def _interval(value: float, low: float | None, high: float | None, least: int) -> str:
     shown = 3 if low is None or high is None else intervals.digits(value, low, high, 4) - 1
+    shown = max(shown, min(len(f"{abs(value):.0f}"), 6))  # thousands need no exponent
     return f"{number(value, max(shown, least))} [{number(low, shown)}, {number(high, shown)}]"
 
 
@@ -147,8 +148,12 @@ def _curve_lines(curves: list[Curve], where: str) -> list[str]:
     return lines
 
 
-def answer_name(answer: Answer) -> str:
-    return answer["label"] + ("" if answer["component"] is None else f", value {answer['component']}")
+def answer_name(results: Results, answer: Answer) -> str:
+    if (place := answer["component"]) is None:
+        return answer["label"]
+    strikes = panel_config(results, answer)["payoff"].get("strike")
+    which = f"strike {strikes[place]}" if isinstance(strikes, list) and place < len(strikes) else f"value {place}"
+    return f"{answer['label']}, {which}"
 
 
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
@@ -160,11 +165,11 @@ def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
                 [
                     results["name"],
                     each["problem"],
-                    answer_name(each),
+                    answer_name(results, each),
                     f"{each['n']:,}",
                     f"{each['paths']:,}",
                     value,
-                    f"{each['method']}; {each['cost']:.2g} path-steps",
+                    each["method"] + f"; {each['cost']:.2g} path-steps" * (each["task"] != "data"),
                 ]
             )
     return rows

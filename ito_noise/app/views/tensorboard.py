@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from ito_noise.app.views.console import answer_name
-from ito_noise.storage.schema import Answer, Cell, Curve, Results
+from ito_noise.storage.schema import Cell, Curve, Results
 from ito_noise.storage.table import rows
 
 _FOUND = ("value", "component", "error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
@@ -51,13 +51,13 @@ def _names(labels: list[str]) -> list[str]:
     return [""] if len(names) == 1 else names
 
 
-def _answers(writer: SummaryWriter, answers: list[Answer], scale: int) -> None:
-    labels = list(dict.fromkeys(map(answer_name, answers)))
+def _answers(writer: SummaryWriter, results: Results, scale: int) -> None:
+    labels = list(dict.fromkeys(answer_name(results, each) for each in results["answers"]))
     names = dict(zip(labels, _names(labels), strict=True))
-    for each in answers:
+    for each in results["answers"]:
         for tag, value in (("value", each["value"]), ("low", each["low"]), ("high", each["high"])):
             step = round(scale * math.log2(each["n"]))
-            writer.add_scalar(tag + names[answer_name(each)], math.nan if value is None else value, step)
+            writer.add_scalar(tag + names[answer_name(results, each)], math.nan if value is None else value, step)
 
 
 def write(folder: Path, results: Results, png: bytes) -> None:
@@ -77,7 +77,7 @@ def write(folder: Path, results: Results, png: bytes) -> None:
         for name, curve in zip(names, curves, strict=True):
             for tag, value in (("order", curve["order"]["value"]), ("last_error", curve["error"][-1])):
                 writer.add_scalar(tag + name, math.nan if value is None else value, 0)
-        _answers(writer, results["answers"], scale)
+        _answers(writer, results, scale)
         writer.file_writer.add_summary(end)
     # TensorBoard gives a colour to each folder, so each of several curves gets one, and they share a chart.
     for name, curve in zip(names, curves, strict=True):
