@@ -54,11 +54,11 @@ def rebuild(folder: Path, table_only: bool = False) -> list[str]:
     except OSError as error:
         raise folders.disk_error(folder, error) from None
     if claims := [claim for each in runs for claim in each["claims"]]:
-        print(console.tally(claims))
+        console.say(console.tally(claims))
     main_file = folder / ("results.csv" if table_only else "report.html")
-    print(f"Results of {len(runs)} run{'s' * (len(runs) > 1)}: {main_file}")
+    console.say(f"Results of {len(runs)} run{'s' * (len(runs) > 1)}: {main_file}")
     if not table_only:
-        print(console.how_to_open(folder))
+        console.say(console.how_to_open(folder))
     return problems
 
 

@@ -1,6 +1,7 @@
 """Files as people write them are read; files beyond the limits are refused by name."""
 
 import errno
+import os
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,12 @@ def test_a_sweep_on_a_full_disk_is_one_line(command, monkeypatch):
     monkeypatch.setattr("omegaconf.OmegaConf.save", full)
     code, printed = command("-m", "seed=0,1", *SMALL)
     assert code == 1 and "No space left" in printed and "Traceback" not in printed
+
+
+def test_a_closed_pipe_costs_no_results(command, no_figures, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        assert command(*SMALL, "hydra.run.dir=run")[0] == 0
+    assert results()["curves"]

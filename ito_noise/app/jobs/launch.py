@@ -90,19 +90,19 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
                 computation.run()
             return
     if results is not None:
-        print(f"Finished before, and skipped: {folder}", flush=True)
+        console.say(f"Finished before, and skipped: {folder}")
     else:
         folders.check_writable(root)
         with console.progress():
             results = stored.strict(computation.run(name, fingerprint))
-        print(console.table(results), flush=True)
+        console.say(console.table(results))
         try:
             _store(results, root, folder)
         except OSError as error:
             raise folders.disk_error(folder, error) from None
-        print(f"Results: {folder}", flush=True)
+        console.say(f"Results: {folder}")
         if folder_name is None and name == root.name:  # a sweep says it once, at its end
-            print(console.how_to_open(folder), flush=True)
+            console.say(console.how_to_open(folder))
     notes = [curve["notes"] for curve in results["curves"] if "not finite" in curve["status"]]
     for each in notes + [answer["notes"] for answer in results["answers"] if answer["value"] is None]:
         raise InputError(next(note for note in each if "not finite" in note))

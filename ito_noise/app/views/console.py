@@ -3,6 +3,7 @@
 import datetime
 import io
 import math
+import os
 import shlex
 import sys
 import time
@@ -76,6 +77,14 @@ def how_to_open(folder: Path) -> str:
 
 def number(value: float | None, digits: int = 4) -> str:
     return "n/a" if value is None or math.isnan(value) else f"{value:.{digits}g}"
+
+
+def say(text: str) -> None:
+    """Prints it. A reader that has left, as `head` does, must not cost the results."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _interval(value: float, low: float | None, high: float | None, least: int) -> str:
