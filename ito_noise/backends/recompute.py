@@ -2,7 +2,8 @@
 
 import contextlib
 import ctypes
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,10 +14,19 @@ from ito_noise._torch_internals import has_hooks, node_number
 Compute = Callable[..., Sequence[Tensor]]
 
 
-def _guarded(compute: Compute) -> Compute:
+def _release_free_memory() -> None:
+    """The little that is kept of each chunk splits the holes that the large tensors leave, so glibc cannot use them
+    again, and would hold on to more and more of them."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _guarded(compute: Compute, runs: Iterator[int]) -> Compute:
     sizes: list[Tensor] = []
 
     def guarded(*inputs: Tensor) -> Sequence[Tensor]:
+        if next(runs) % 4 == 0:  # not each time, since the pages that are in use must then be fetched again
+            _release_free_memory()
         outputs = compute(*inputs)
         size = torch.as_tensor(sum(x.detach().abs().mean() for x in outputs if x.requires_grad)).double()
         if not sizes:
@@ -88,16 +98,10 @@ class _Again(torch.autograd.Function):
 
 
 def _by_checkpoint(compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-    """Slower, and it keeps an empty graph. That splits the holes that the large tensors leave, so glibc cannot use
-    them again, and would hold on to more and more of them."""
+    """Slower, and it keeps an empty graph."""
     from torch.utils.checkpoint import checkpoint
 
-    def trimmed() -> Sequence[Tensor]:
-        with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
-            ctypes.CDLL(None).malloc_trim(0)
-        return compute(*inputs)
-
-    return checkpoint(trimmed, use_reentrant=False, preserve_rng_state=False, early_stop=False)
+    return checkpoint(lambda: compute(*inputs), use_reentrant=False, preserve_rng_state=False, early_stop=False)
 
 
 class Recomputer:
@@ -105,9 +109,10 @@ class Recomputer:
 
     def __init__(self, device: torch.device) -> None:
         self.tries = 0 if torch.is_autocast_enabled(device.type) else 2  # the first chunk alone reads y0
+        self.runs = itertools.count(1)
 
     def __call__(self, compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-        compute = _guarded(compute)
+        compute = _guarded(compute, self.runs)
         if self.tries and (outputs := _as_one_node(compute, inputs)) is not None:
             return outputs
         self.tries = max(self.tries - 1, 0)
