@@ -50,11 +50,11 @@ def records(options: Namespace) -> str:
     from scripts.benchmarks.problems import markdown, seconds
 
     rows = [["readings", "n = 500", "corrected", "n = 50,000", "corrected"]]
-    widths = []
+    count = 200 if options.quick else 1000
     for readings in READINGS:
-        found = [judged(readings, n, 200 if options.quick else 1000) for n in (500, 50_000)]
+        found = [judged(readings, n, count) for n in (500, 50_000)]
         rows.append([readings, *(f"{share:.1%}" for each in found for share in (each[0], each[2]))])
-        widths += [f"{each[1]:.2f}" for each in found] if readings == "exact" else []
+    widths = [f"{judged('exact', n, 10 * count)[1]:.2f}" for n in (500, 50_000)]  # 1000 records leave it ±0.05
     x, w, _ = simulated(READINGS[1], 10**7, 1)
     time = min(seconds(ito.measured_integral, x[0], w[0]) for _ in range(2))
     return f"{markdown(rows)}\n\nWidths with exact readings: {' and '.join(widths)}. 10⁷ points take {time:.2g} s."
