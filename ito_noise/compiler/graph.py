@@ -151,7 +151,7 @@ def _plain(x: Tensor) -> Tensor:
 
 
 def shares_storage(a: Tensor, b: Tensor) -> bool:
-    return a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
+    return a.untyped_storage() is b.untyped_storage()
 
 
 def _leaves(x: Any) -> Iterator[Any]:
