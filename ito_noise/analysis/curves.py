@@ -73,13 +73,14 @@ class Measured:
     resolution: float  # errors below it are the dtype's own
     vanishing: bool = False  # the noise level is declared to fall with n
     steady: bool = True  # the noise is of a class that leaves a floor, however large n becomes
-    margins: Sequence[float] = ()  # the doubt about what was added for a short reference
+    margins: Sequence[tuple[float, float]] = ()  # the doubt beyond that of sampling, downwards and upwards
 
     def errors(self) -> list[Estimate]:
         sizes = [intervals.size(*column) for column in self.of_errors]
         if not self.margins:
             return sizes
-        return [Estimate(e.value, max(e.low - x, 0.0), e.high + x) for e, x in zip(sizes, self.margins, strict=True)]
+        pairs = zip(sizes, self.margins, strict=True)
+        return [Estimate(e.value, max(e.low - down, 0.0), e.high + up) for e, (down, up) in pairs]
 
     def noises(self) -> list[Estimate]:
         return [intervals.size(*column) for column in self.of_noises]

@@ -112,6 +112,17 @@ def size(moments: Moments, j: int) -> Estimate:
     return signed if not signed.low < 0 else Estimate(signed.value, 0.0, max(signed.high, -signed.low))
 
 
+def stopping(moments: Moments, j: int) -> tuple[float, float]:
+    """How much further down and up the interval of `size` must reach, if paths were added until it looked narrow.
+
+    Such sampling tends to stop where a signed mean is too large, by about twice its variance over itself; and where a
+    heavy tail is still under-represented, so we allow for three more paths like the largest.
+    """
+    centre, count, power = abs(float(moments.mean[j])), moments.count, 1 / (moments.r or 1)
+    down = min(2 * moments.squares[j] / count**2 / centre, centre) if centre and moments.r is None else 0
+    return float(moments.scale[j] * down), float(moments.scale[j] * ((centre + 3 / count) ** power - centre**power))
+
+
 class Logs(NamedTuple):
     """The logarithms of several sizes, with their covariance by the delta method."""
 

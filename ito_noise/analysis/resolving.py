@@ -26,7 +26,8 @@ class _Point:
         if shortcut := study.shortcut:  # fine enough that the doubt takes at most a quarter of the interval
             wanted = max((4 * shortcut.doubt / (study.r or 1) / rtol) ** (1 / shortcut.rate), _LEAST_FINE / mesh.n)
             refine = max(REFINE, min(2 ** math.ceil(math.log2(wanted) - 1e-9), 1024, MAX_STEPS // mesh.n // 2 * 2))
-        self.study, self.rtol, self.count = replace(study, meshes=(mesh,), refine=refine, reuse=None), rtol, 0
+        self.study = replace(study, meshes=(mesh,), refine=refine, reuse=None, stopped=True)
+        self.rtol, self.count = rtol, 0
         self.paths, self.fine = study.settings.paths.apart(mesh.n), self.study.passes()[0].fine.n
         self.sampler = Sampler(self.study, noises, SMALL_WORK + 1)
         self.tallies: dict[int, Tally] = {}
@@ -53,7 +54,8 @@ class _Point:
             return _LONGEST_SEARCH / errors.count if self.study.payoff or error.value == 0 else 0
         margin = self.study.margin(self.study.meshes[0].n, exact.value, error.value)
         room = max(self.rtol * error.value - margin, margin)
-        needed = (max(error.high - error.value, error.value - error.low) / room) ** 2
+        down, up = intervals.stopping(errors, 0)
+        needed = (max(error.high + up - error.value, error.value - error.low + down) / room) ** 2
         return max(needed, 2) if intervals.carriers(errors, 0) else needed
 
 

@@ -57,6 +57,7 @@ class Study:
     reuse: Reuse | None = None
     cautions: tuple[Caution, ...] = ()  # about the problem itself
     shortcut: Shortcut | None = None  # refine is then even
+    stopped: bool = False  # paths are added until the interval is narrow enough
 
     @classmethod
     def checked(
@@ -295,8 +296,9 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
             for j, mesh in enumerate(part.meshes):
                 errors.append((tallies[i].errors, j))
                 shifts.append((tallies[i].errors, len(part.meshes) + j))
-                if part.shortcut:
-                    margins.append(part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i))))
+                doubt = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
+                down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
+                margins.append((doubt + down, doubt + up))
         n = [mesh.n for mesh in meshes]
         return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
 

@@ -109,3 +109,11 @@ def test_a_short_reference_is_made_up_for():
     assert within(TRUE["weak_limit"] - TRUE["weak_value"][0], curve.error[0], curve.low[0], curve.high[0], 1.5)
     with pytest.warns(ito.ResultWarning, match="not known to ± 1%"):
         ito.strong_error(PROBLEMS["put"], [4], rtol=0.01, budget=1e6)
+
+
+@pytest.mark.parametrize("seed", [24, 25, 26])
+def test_a_heavy_tail_that_looks_tame_at_first_is_covered(seed):
+    """On these seeds the plain interval is narrow enough while it still lies below the truth."""
+    truth = next(row["error"][1] for row in TRUE["strong"] if row["problem"] == "poisson_exp")
+    curve = ito.strong_error(PROBLEMS["poisson_exp"], [16], rtol=0.1, seed=seed)
+    assert curve.low[0] < truth < curve.high[0]
