@@ -12,9 +12,10 @@ from tests.app.test_command import SMALL, composed, results
 ALIASES = "a0: &a0 [1, 2]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1},' * 9}]\n" for i in range(1, 9))
 
 
-def test_quotes_letter_case_and_odd_spaces(command, no_figures):
+@pytest.mark.parametrize("frame", ["{}", "```yaml\r\n{}```\r\n"], ids=["plain", "fenced"])
+def test_quotes_letter_case_and_odd_spaces(command, no_figures, frame):
     text = "paths: '256'\nproblem: WIENER\nN:\u00a0['4', 16]\ndtype: Float64\u00a0\nkahan: 'false'\n"
-    Path("mine.yaml").write_text(text, encoding="utf-8")
+    Path("mine.yaml").write_text(frame.format(text), encoding="utf-8")
     assert command("-cn", "mine", "hydra.run.dir=run")[0] == 0
     assert results()["config"] == composed("problem=wiener", "paths=256", "n=[4,16]", "dtype=float64")
 

@@ -75,6 +75,8 @@ def _plain_spaces(found: re.Match[str]) -> str:
 def _text(path: Path, ours: bool) -> str:
     """A code page is not guessed. Its letters do no harm in a comment, or in a file that is not for us."""
     text = decoded(limits.content(path))
+    if fenced := re.fullmatch(r"(\s*)```\w*+(.*\n)```\s*", text, re.DOTALL):  # pasted from Markdown
+        text = fenced[1] + fenced[2]
     # Where editors and web pages leave a space that YAML does not take for one.
     text = (
         re.sub(r"(?m)(?:^|(?<=[:,\-\[]))[^\S\r\n]+|[^\S\r\n]+(?=[:#]|\r?$)", _plain_spaces, text)
