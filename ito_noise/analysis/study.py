@@ -296,9 +296,10 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
             for j, mesh in enumerate(part.meshes):
                 errors.append((tallies[i].errors, j))
                 shifts.append((tallies[i].errors, len(part.meshes) + j))
-                doubt = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
-                down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
-                margins.append((doubt + down, doubt + up))
+                if part.shortcut or part.stopped:
+                    doubt = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
+                    down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
+                    margins.append((doubt + down, doubt + up))
         n = [mesh.n for mesh in meshes]
         return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
 
