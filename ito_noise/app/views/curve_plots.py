@@ -69,7 +69,8 @@ def _bound(curve: Curve) -> Bound | None:
 def _caption(curve: Curve) -> str:
     order, choice, about = curve["order"], curve["choice"], []
     if order["value"] is not None:
-        about.append(f"order {order['value']:.2f} ± {order['high'] - order['value']:.2f}")
+        half = max(order["high"] - order["value"], order["value"] - order["low"])  # a bent curve's is lopsided
+        about.append(f"order {order['value']:.2f} ± {half:.2f}")
     if "floor" in curve["status"] and curve["floor"]:
         about.append(f"floor {curve['floor']['value']:.2g}")
     if "rising" in curve["status"] and curve["growth"]:
