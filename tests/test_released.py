@@ -1,6 +1,7 @@
 """What a released version promised: its signatures, its numbers, its configs and its pickles.
 
-tests/data/released was written by `python -m tests.test_released` at commit d741e6f. It must not be written again.
+tests/data/released was written at commit d741e6f. Its files named 68278b8 were written at that commit, by
+`python -m tests.test_released`. None of them may be written again.
 """
 
 import inspect
@@ -14,7 +15,7 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 import ito_noise as ito
-from ito_noise import drivers, integrands, noise, payoffs
+from ito_noise import drivers, integrands, noise, payoffs, sde
 from tests.common import F64, PROBLEMS, ROOT
 
 DATA = ROOT / "tests/data/released"
@@ -59,6 +60,26 @@ def numbers(backend):
     }
 
 
+def numbers_of_equations(backend):
+    shared = {"backend": backend, "seed": 7, **F64}
+    noises = {"noise_x": noise.Gaussian(0.01), "noise_w": noise.Relative(0.01), "noise_drift": noise.Absolute(0.01)}
+    waves = lambda **how: ito.SDE(lambda t, y: t - y, lambda t, y: y.cos(), 0.5, **how)
+    matrix = ito.SDE(lambda t, y: -y, lambda t, y: y[..., None] * torch.tensor([0.25, 0.5]), torch.ones(3, **F64))
+    found = {
+        **{method: ito.solve(waves(method=method), 300, 3, **shared) for method in ("randomized_euler", "milstein")},
+        "stratonovich": ito.solve(waves(calculus="stratonovich"), 300, 3, **noises, **shared),
+        "heston": ito.solve(sde.heston(), 20, 2, at=[0.33, 1], noise_sum=COIN, **noises, **shared),
+        "matrix": ito.solve(matrix, 20, 2, **shared),
+    }
+    for statistic in (payoffs.Average(), payoffs.Minimum(), payoffs.Maximum()):
+        payoff = payoffs.OfPath(lambda y, seen: seen, statistic)
+        found[type(statistic).__name__] = ito.expectation(sde.gbm(), payoff, 20, 50, **shared).value
+    for n in (5, 300):
+        points = ito.expectation(sde.heston(), payoffs.Call(100), n, 128, sampler="sobol", **shared)
+        found[f"sobol {n}"] = [points.value, points.low, points.high]
+    return {name: torch.as_tensor(values, **F64).flatten().tolist() for name, values in found.items()}
+
+
 def composed(override):
     with initialize_config_module("ito_noise.conf", version_base="1.3"):
         return OmegaConf.to_container(compose("config", [override]), resolve=True)
@@ -78,13 +99,30 @@ def objects():
     ]
 
 
-def released():
-    return json.loads((DATA / "surface.json").read_text())
+def results():
+    """One of each kind of thing that a call gives back, or that it takes."""
+    w = ito.brownian_increments(1, 200, **F64)[0].cumsum(0)
+    return [
+        ito.expectation(sde.gbm(), payoffs.Call(100), tolerance=0.5),
+        ito.strong_error(PROBLEMS["wiener"], [4, 16]),
+        ito.measured_integral(w, w),
+        ito.plan(PROBLEMS["wiener"], 0.3, formats=["float16"], budget=1e8),
+        ito.SDE(torch.mul, torch.add, 1.0, method="milstein"),
+        payoffs.OfPath(torch.sub, payoffs.Minimum()),
+        noise.Relative(0.1) + COIN,
+        ito.InputError("a mistake"),
+        ito.ResultWarning("a doubt"),
+    ]
 
 
-def test_signatures_only_gain_optional_arguments():
+def released(name="surface"):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize("release", ["surface", "68278b8"])
+def test_signatures_only_gain_optional_arguments(release):
     now = signatures()
-    for name, then in released()["signatures"].items():
+    for name, then in released(release)["signatures"].items():
         positional = [each for each in then if each[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional and all(each in now[name] for each in then), name
         assert all("empty" not in each[2] for each in now[name] if each not in then), name
@@ -93,6 +131,19 @@ def test_signatures_only_gain_optional_arguments():
 def test_seeds_keep_their_numbers(backend):
     then = released()["numbers"][backend]
     assert numbers(backend) == {name: pytest.approx(values, rel=1e-10) for name, values in then.items()}
+
+
+def test_equations_keep_their_numbers(backend):
+    then = released("68278b8")["numbers"][backend]
+    assert numbers_of_equations(backend) == {name: pytest.approx(values, rel=1e-10) for name, values in then.items()}
+
+
+def test_results_that_were_pickled_open_and_work():
+    things = pickle.loads((DATA / "68278b8.pickle").read_bytes())
+    assert [type(each) for each in things] == [type(each) for each in results()]
+    assert list(map(str, things[:4])) == released("68278b8")["printed"]
+    equation, payoff, seen = things[4:7]
+    assert ito.expectation(equation, payoff, 4, 64, noise_x=seen).value > 0
 
 
 def test_options_keep_their_keys_and_defaults():
@@ -113,16 +164,13 @@ def test_the_config_of_an_earlier_run_repeats_it(command, no_figures):
 
 
 if __name__ == "__main__":
-    groups = ("problem", "noise_x", "noise_w", "payoff")
-    overrides = [f"{group}={path.stem}" for group in groups for path in sorted((ROOT / "conf" / group).glob("*.yaml"))]
+    if (DATA / "68278b8.json").exists():
+        sys.exit(__doc__)
+    things = results()
     surface = {
         "signatures": signatures(),
-        "numbers": {backend: numbers(backend) for backend in ("fused", "torch")},
-        "options": {each: composed(each)[each.partition("=")[0]] for each in overrides},
-        "defaults": composed("seed=0"),
+        "numbers": {backend: numbers_of_equations(backend) for backend in ("fused", "torch")},
+        "printed": list(map(str, things[:4])),
     }
-    plan = ito.plan(PROBLEMS["wiener"], 0.3, formats=["float16"], budget=1e8)
-    if (DATA / "surface.json").exists():
-        sys.exit(__doc__)
-    (DATA / "surface.json").write_text(json.dumps(surface) + "\n")
-    (DATA / "objects.pickle").write_bytes(pickle.dumps([*objects(), plan]))
+    (DATA / "68278b8.json").write_text(json.dumps(surface) + "\n")
+    (DATA / "68278b8.pickle").write_bytes(pickle.dumps(things))
