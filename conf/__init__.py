@@ -8,7 +8,7 @@ from importlib import resources
 import yaml
 from hydra.core.config_store import ConfigStore
 
-from ito_noise._formats import FORMATS
+from ito_noise._noise.formats import FORMATS
 
 NOISE_GROUPS = ("noise_x", "noise_w", "noise_drift")
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ito_noise._checks import real
+from ito_noise._base.checks import real
 
 __all__ = ["Poisson", "Wiener"]
 

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ito_noise import drivers as _drivers
-from ito_noise._checks import parameter, real
-from ito_noise._types import Function, Matrix, Returned, Scalar
+from ito_noise._base.checks import parameter, real
+from ito_noise._base.types import Function, Matrix, Returned, Scalar
 from ito_noise.drivers import Driver
 
 __all__ = [

@@ -13,11 +13,11 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, one_of, real
-from ito_noise._disturbance import Noise, Shift, Sum
-from ito_noise._formats import MODES, Rule, format_of
-from ito_noise._site import Site
-from ito_noise._types import Scalar
+from ito_noise._base.checks import InputError, one_of, real
+from ito_noise._base.types import Scalar
+from ito_noise._noise.disturbance import Noise, Shift, Sum
+from ito_noise._noise.formats import MODES, Rule, format_of
+from ito_noise._noise.site import Site
 
 __all__ = [
     "Absolute",

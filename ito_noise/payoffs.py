@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, parameter, whole
-from ito_noise._types import Function, Scalar
+from ito_noise._base.checks import InputError, parameter, whole
+from ito_noise._base.types import Function, Scalar
 
 __all__ = ["Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
 

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ito_noise._checks import Caution, InputError, warn
-from ito_noise._records import Data, paired
-from ito_noise._torch_internals import readable
+from ito_noise._base.checks import Caution, InputError, warn
+from ito_noise._base.series import Data, paired
+from ito_noise._base.torch_internals import readable
 
 
 def riemann_maruyama(x: Data, w: Data | None = None, *, dw: Data | None = None, dim: int | None = None) -> Tensor:

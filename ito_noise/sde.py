@@ -8,8 +8,8 @@ from typing import Protocol, TypedDict, Unpack
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, one_of, parameter
-from ito_noise._types import Function, Matrix, Scalar
+from ito_noise._base.checks import InputError, one_of, parameter
+from ito_noise._base.types import Function, Matrix, Scalar
 
 METHODS = ("euler", "randomized_euler", "milstein")
 

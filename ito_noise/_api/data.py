@@ -1,8 +1,8 @@
 """The function for measured data."""
 
-from ito_noise._checks import InputError, warn
-from ito_noise._records import Data, paired
-from ito_noise.analysis import record
+from ito_noise._base.checks import InputError, warn
+from ito_noise._base.series import Data, paired
+from ito_noise.analysis.records import record
 
 
 def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Measurement:

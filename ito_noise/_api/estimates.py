@@ -6,15 +6,15 @@ import torch
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._checks import InputError, warn
-from ito_noise._disturbance import NoiseLike
-from ito_noise._types import Device, Function, Group, Scalar, Times
-from ito_noise.analysis import planner, resolving
-from ito_noise.analysis.curves import ErrorCurve
-from ito_noise.analysis.expectations import Expectation
-from ito_noise.analysis.intervals import Answer, Estimate
-from ito_noise.analysis.planner import Plan
-from ito_noise.analysis.study import Study, measure
+from ito_noise._base.checks import InputError, warn
+from ito_noise._base.types import Device, Function, Group, Scalar, Times
+from ito_noise._noise.disturbance import NoiseLike
+from ito_noise.analysis.answers.expectations import Expectation
+from ito_noise.analysis.curves import planner, resolving
+from ito_noise.analysis.curves.planner import Plan
+from ito_noise.analysis.curves.reading import ErrorCurve
+from ito_noise.analysis.curves.study import Study, measure
+from ito_noise.analysis.samples.intervals import Answer, Estimate
 from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings

@@ -7,17 +7,18 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._checks import InputError, fits_in_memory, warn
-from ito_noise._disturbance import NoiseLike
-from ito_noise._formats import overflowed
-from ito_noise._torch_internals import readable, transforms_active
-from ito_noise._types import Device, Function, Times
-from ito_noise.analysis import breakdown, sampling
+from ito_noise._base.checks import InputError, fits_in_memory, warn
+from ito_noise._base.torch_internals import readable, transforms_active
+from ito_noise._base.types import Device, Function, Times
+from ito_noise._noise.disturbance import NoiseLike
+from ito_noise._noise.formats import overflowed
+from ito_noise.analysis.samples import breakdown, sampling
 from ito_noise.backends import eager
 from ito_noise.backends.engine import SMALL_WORK, announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import jumps, memo, problems
+from ito_noise.model import problems
+from ito_noise.model.checks import discontinuities, memo
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -100,7 +101,7 @@ def _outputs(
                 warn(breakdown.explained(scheme, mesh, settings, count))
         for caution in scheme.jumps():
             warn(caution)
-    return jumps.watched(result, scheme.suspects)
+    return discontinuities.watched(result, scheme.suspects)
 
 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:

@@ -1,1 +1,1 @@
-"""Internal: errors, intervals, fitted orders, bounds and the planner."""
+"""From simulated paths, or a measured record, to a number with its interval."""

@@ -16,7 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.app import report
 from ito_noise.app.config import hydra_errors, limits, user_files
 from ito_noise.app.jobs import failure_log, folders

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.app.jobs import failure_log, folders
 from ito_noise.app.views import console, html_report
 from ito_noise.storage import files as stored

@@ -8,12 +8,12 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise import _progress
-from ito_noise._torch_internals import transforms_active
+from ito_noise._base import progress
+from ito_noise._base.torch_internals import transforms_active
 from ito_noise.backends.outcome import Outcome, Replay, Walk
 from ito_noise.backends.recompute import Recomputer
 from ito_noise.backends.tensor_steps import TensorSteps, TensorTrack
-from ito_noise.model.probe import explaining
+from ito_noise.model.checks.probe import explaining
 from ito_noise.model.scheme import Scheme
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import BLOCK, Mesh
@@ -112,7 +112,7 @@ class Eager:
                 found, position, lost, *carried = recompute(compute, carried) if recompute else compute(*carried)
                 history, overflows = [*history, found] if self.running else [found], overflows + lost
                 if replay is None:
-                    _progress.advance(batch.count * (stop - start))
+                    progress.advance(batch.count * (stop - start))
             outputs.append(torch.cat(history, -1) if self.running else history[0])
             positions.append(position)
         return Outcome(

@@ -9,19 +9,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ito_noise import _progress, _torch_internals
-from ito_noise._checks import InputError
+from ito_noise._base import progress, torch_internals
+from ito_noise._base.checks import InputError
+from ito_noise.backends import tracing
 from ito_noise.backends.autograd import Differentiable
 from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
 from ito_noise.backends.eager import Eager
 from ito_noise.backends.fused import Fused, Load
 from ito_noise.backends.outcome import Engine, Mode, Walk
-from ito_noise.compiler import tracing
 from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.spellings import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
-from ito_noise.model import memo
+from ito_noise.model.checks import memo
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import walk
@@ -41,7 +41,7 @@ _MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
 
 def kernels(device: torch.device) -> Load:
     """The compiler for a device."""
-    if reason := _torch_internals.missing():
+    if reason := torch_internals.missing():
         raise Untraceable(reason)
     if device.type not in ("cpu", "cuda"):
         raise Untraceable(f"there is no fused kernel for {device.type}")
@@ -74,7 +74,7 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
     """The source of paths for tensor code: the compiled generator where it pays, and plain torch otherwise."""
     plain, kinds = partial(walk.walk, drivers, mesh), Program.kinds(drivers, mesh, paths.sobol)
     small = work is not None and work * len(drivers) <= SMALL_WORK
-    if _torch_internals.transforms_active() or (
+    if torch_internals.transforms_active() or (
         small and not (counted and _in_a_loop((kinds, paths.dtype, paths.device)))
     ):
         return plain
@@ -128,13 +128,13 @@ def engine(
 
 def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: str) -> None:
     """Tells the progress bar of so many steps on each path, and the user if they will take long."""
-    _progress.expect(work := paths.count * steps)
+    progress.expect(work := paths.count * steps)
     fused = ready.backend == "fused"
     each = (3e-9 if fused else 3e-8) * len(scheme.problem.processes.drivers) * paths.dtype.itemsize / 4
     seconds = work * each / (200 if paths.device.type == "cuda" else torch.get_num_threads())
     if scheme.sequential:
         seconds = max(seconds, steps * (1e-7 if fused else 1e-4))
-    _progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
+    progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 
 def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Engine:

@@ -8,14 +8,14 @@ from typing import Protocol, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ito_noise import _progress
-from ito_noise._checks import InputError
+from ito_noise._base import progress
+from ito_noise._base.checks import InputError
 from ito_noise.backends.outcome import Arguments, Outcome, Replay
 from ito_noise.compiler import derivative
 from ito_noise.compiler.graph import Graph, Values
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.program import Program
-from ito_noise.model import memo
+from ito_noise.model.checks import memo
 from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
@@ -158,7 +158,7 @@ class Fused:
             arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
             carry = self._launch(kernel, carry, arguments, last - first)
             if window is None and replay is None:
-                _progress.advance(paths.count * (last - first))
+                progress.advance(paths.count * (last - first))
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
         rows = [program.carried[i] for i in program.outputs]

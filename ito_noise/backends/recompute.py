@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ito_noise._torch_internals import has_hooks, node_number
+from ito_noise._base.torch_internals import has_hooks, node_number
 
 Compute = Callable[..., Sequence[Tensor]]
 

@@ -8,8 +8,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise._site import Site
-from ito_noise._types import Scalar
+from ito_noise._base.types import Scalar
+from ito_noise._noise.site import Site
 from ito_noise.model.steps import Advance, Start
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh

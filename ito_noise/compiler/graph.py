@@ -16,11 +16,11 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from ito_noise._torch_internals import in_autograd_function, readable
+from ito_noise._base.torch_internals import in_autograd_function, readable
 from ito_noise.compiler.spellings import ALIASES, SPELLINGS, Untraceable
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.kernel.program import Node, Program
-from ito_noise.model import probe
+from ito_noise.model.checks import probe
 from ito_noise.model.steps import StandIn
 
 _program = functools.lru_cache(maxsize=256)(Program)  # so that what a program has worked out about itself is kept

@@ -1,4 +1,4 @@
-"""ito_noise._formats.rounded as kernel code. The format's numbers are run-time arguments."""
+"""ito_noise._noise.formats.rounded as kernel code. The format's numbers are run-time arguments."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from ito_noise._formats import Rule, format_of
+from ito_noise._noise.formats import Rule, format_of
 from ito_noise.kernel.emitter import FLOATS, Value, Variable
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, parameter
-from ito_noise._types import Scalar
-from ito_noise.model import fields, memo, probe
-from ito_noise.model.fields import Field, State
-from ito_noise.model.jumps import Suspect
+from ito_noise._base.checks import InputError, parameter
+from ito_noise._base.types import Scalar
+from ito_noise.model.checks import fields, memo, probe
+from ito_noise.model.checks.discontinuities import Suspect
+from ito_noise.model.checks.fields import Field, State
+from ito_noise.model.checks.probe import Checked
 from ito_noise.model.noises import Noises, seen
-from ito_noise.model.probe import Checked
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course
 from ito_noise.model.steps import Sites, Start, Steps, by_component, directional, held, stacked

@@ -9,14 +9,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError, parameter, whole
-from ito_noise._disturbance import disturbed
-from ito_noise._types import Function, Returned, Scalar
+from ito_noise._base.checks import InputError, parameter, whole
+from ito_noise._base.types import Function, Returned, Scalar
+from ito_noise._noise.disturbance import disturbed
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
-from ito_noise.model import fields, memo, probe
-from ito_noise.model.fields import Field, State
-from ito_noise.model.jumps import Suspect
+from ito_noise.model.checks import fields, memo, probe
+from ito_noise.model.checks.discontinuities import Suspect
+from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course

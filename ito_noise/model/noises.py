@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ito_noise import noise
-from ito_noise._checks import InputError
-from ito_noise._disturbance import Noise, NoiseLike, Shift, disturbed
-from ito_noise._site import Site
-from ito_noise._types import Function
-from ito_noise.model import memo, probe
+from ito_noise._base.checks import InputError
+from ito_noise._base.types import Function
+from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
+from ito_noise._noise.site import Site
+from ito_noise.model.checks import memo, probe
 from ito_noise.model.steps import StandIn, by_component
 from ito_noise.paths.philox import Paths
 

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ito_noise import payoffs
-from ito_noise._checks import InputError
-from ito_noise._torch_internals import readable
-from ito_noise._types import Function
-from ito_noise.model import memo, probe, statistics
-from ito_noise.model.fields import State
-from ito_noise.model.jumps import Suspect
+from ito_noise._base.checks import InputError
+from ito_noise._base.torch_internals import readable
+from ito_noise._base.types import Function
+from ito_noise.model import statistics
+from ito_noise.model.checks import memo, probe
+from ito_noise.model.checks.discontinuities import Suspect
+from ito_noise.model.checks.fields import State
 from ito_noise.model.scheme import Problem, Statistic
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ito_noise._types import Device
+from ito_noise._base.types import Device
 from ito_noise.model import equation, integrand
 from ito_noise.model.scheme import Problem
 from ito_noise.paths.philox import Paths

@@ -7,10 +7,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError
-from ito_noise._disturbance import Shift, disturbed, shift_of
-from ito_noise._site import Site
-from ito_noise._types import Matrix, Scalar
+from ito_noise._base.checks import InputError
+from ito_noise._base.types import Matrix, Scalar
+from ito_noise._noise.disturbance import Shift, disturbed, shift_of
+from ito_noise._noise.site import Site
 from ito_noise.drivers import Driver, Poisson, Wiener
 from ito_noise.model.noises import Noises, Parts
 from ito_noise.model.steps import Steps

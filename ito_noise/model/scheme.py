@@ -7,13 +7,13 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ito_noise._checks import Caution, InputError
-from ito_noise._types import Scalar
-from ito_noise.model import memo, probe
-from ito_noise.model.fields import State
-from ito_noise.model.jumps import Suspect, jump
+from ito_noise._base.checks import Caution, InputError
+from ito_noise._base.types import Scalar
+from ito_noise.model.checks import memo, probe
+from ito_noise.model.checks.discontinuities import Suspect, jump
+from ito_noise.model.checks.fields import State
+from ito_noise.model.checks.probe import Checked
 from ito_noise.model.noises import Noises
-from ito_noise.model.probe import Checked
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ito_noise._checks import MAX_PATHS, InputError, one_of, whole
-from ito_noise._types import Device, Group
+from ito_noise._base.checks import MAX_PATHS, InputError, one_of, whole
+from ito_noise._base.types import Device, Group
 from ito_noise.model import problems
 from ito_noise.paths import sobol
 from ito_noise.paths.philox import Paths

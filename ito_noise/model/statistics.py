@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ito_noise import payoffs
-from ito_noise._checks import InputError
-from ito_noise.model import fields, memo
-from ito_noise.model.fields import Field
+from ito_noise._base.checks import InputError
+from ito_noise.model.checks import fields, memo
+from ito_noise.model.checks.fields import Field
 from ito_noise.model.scheme import Problem, Statistic
 from ito_noise.model.steps import Steps, Track
 from ito_noise.paths.philox import Purpose

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Protocol
 import torch
 from torch import Tensor
 
-from ito_noise._site import Site
-from ito_noise._types import Scalar
+from ito_noise._base.types import Scalar
+from ito_noise._noise.site import Site
 from ito_noise.paths.philox import Purpose
 
 Sites = Callable[[Purpose], Site]

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._checks import MAX_POINTS, MAX_STEPS, InputError, real, refuse_masked, whole
-from ito_noise._types import Times
+from ito_noise._base.checks import MAX_POINTS, MAX_STEPS, InputError, real, refuse_masked, whole
+from ito_noise._base.types import Times
 
 # W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
 BLOCK = 256

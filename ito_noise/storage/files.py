@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 from typing import cast
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.storage.schema import FORMAT_VERSION, Results
 
 

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from ito_noise._checks import Caution, InputError, warn
+from ito_noise._base.checks import Caution, InputError, warn
 from ito_noise.storage.files import NewerFormat, gather
 from ito_noise.storage.schema import Answer, Cell, Config, Curve, Results, panel_config
 

@@ -13,8 +13,8 @@ import torch
 
 import ito_noise as ito
 from ito_noise import payoffs, sde
-from ito_noise.analysis import resolving
-from ito_noise.analysis.study import Study, measure
+from ito_noise.analysis.curves import resolving
+from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.app.config import contracts
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings

@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 
 import ito_noise as ito
-from ito_noise.analysis.study import Study, measure
+from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes

@@ -8,8 +8,8 @@ import torch
 
 import ito_noise as ito
 from ito_noise import integrands, noise, payoffs
-from ito_noise.analysis import bounds
-from ito_noise.analysis.study import Study, measure
+from ito_noise.analysis.curves import bounds
+from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 import ito_noise as ito
-from ito_noise.analysis import intervals
-from ito_noise.analysis.moments import Moments
+from ito_noise.analysis.samples import intervals
+from ito_noise.analysis.samples.moments import Moments
 from tests.common import PROBLEMS, TRUE
 
 

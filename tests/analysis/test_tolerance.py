@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise import integrands, noise, payoffs, sde
-from ito_noise.analysis import sampling
+from ito_noise.analysis.samples import sampling
 from ito_noise.app.config import contracts
 from ito_noise.paths import sobol
 from ito_noise.paths.philox import Paths

@@ -44,7 +44,7 @@ def test_a_long_list_of_times_runs_and_runs_again(command, no_figures):
 
 
 def test_a_long_job_is_foretold(caplog, monkeypatch):
-    monkeypatch.setattr("ito_noise._progress.advance", lambda work: 1 / 0)
+    monkeypatch.setattr("ito_noise._base.progress.advance", lambda work: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         ito.strong_error(lambda t, w: w, [4096], 10**7)
     assert "hours: 10,000,000 paths of 4,096,000 steps" in caplog.text and "lower refine" in caplog.text

@@ -116,7 +116,7 @@ def test_code_for_other_cpus(cpu):
 @pytest.mark.parametrize(
     ("target", "reason"),
     [
-        ("ito_noise._torch_internals._is_wrapped", "torch.func transform is active"),
+        ("ito_noise._base.torch_internals._is_wrapped", "torch.func transform is active"),
         ("ito_noise.backends.cpu.runtime.object_code", "cannot be loaded here"),
     ],
 )

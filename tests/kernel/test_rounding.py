@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import ito_noise as ito
-from ito_noise._formats import FORMATS, Rule, format_of, rounded
+from ito_noise._noise.formats import FORMATS, Rule, format_of, rounded
 from ito_noise.kernel import rounding
 from ito_noise.noise import Increments, Kahan, Relative, Rounding
 from tests.common import DTYPES, F64, PROBLEMS, agree, in_kernel, mean_is

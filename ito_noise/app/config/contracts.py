@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ito_noise._checks import real
-from ito_noise._types import Function
+from ito_noise._base.checks import real
+from ito_noise._base.types import Function
 from ito_noise.payoffs import Average, Minimum, OfPath
 
 

@@ -6,7 +6,7 @@ import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
-from ito_noise._checks import InputError, one_of
+from ito_noise._base.checks import InputError, one_of
 from ito_noise.app.config import settings
 
 # Raised while the settings are put together, these are mistakes in them.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 
 MAX_BYTES = 2**25
 MAX_DEPTH = 32

@@ -12,8 +12,8 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ito_noise._checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
-from ito_noise._formats import MODES
+from ito_noise._base.checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
+from ito_noise._noise.formats import MODES
 from ito_noise.app.config import limits
 from ito_noise.conf import NOISE_GROUPS, noises
 from ito_noise.model.settings import BACKENDS

@@ -9,8 +9,8 @@ import sys
 from typing import Any
 
 from ito_noise import noise
-from ito_noise._checks import InputError, one_of
-from ito_noise._disturbance import Noise
+from ito_noise._base.checks import InputError, one_of
+from ito_noise._noise.disturbance import Noise
 from ito_noise.storage.schema import Spec
 
 _RESERVED = ("name", "_target_", "_partial_", "plus", "increments")

@@ -14,7 +14,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ito_noise._checks import InputError, one_of
+from ito_noise._base.checks import InputError, one_of
 from ito_noise.app.config import limits
 from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, keys, options, packaged, spelt
 

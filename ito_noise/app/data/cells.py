@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 from pandas.tseries.api import guess_datetime_format
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 
 _MISSING = ("", "-", "--", ".", "?", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "nat")
 _SHORT_YEARS = [

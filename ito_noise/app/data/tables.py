@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.app.config.settings import decoded
 from ito_noise.app.data import cells
 

@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from ito_noise._checks import InputError, one_of, real, whole
-from ito_noise.analysis.intervals import UNKNOWN, Estimate
+from ito_noise._base.checks import InputError, one_of, real, whole
+from ito_noise.analysis.samples.intervals import UNKNOWN, Estimate
 from ito_noise.storage.schema import Curve, Verdict
 
 _MEASURES = ("order", "growth", "floor", "error", "last error", "least error", "largest error")

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping
 import torch
 
 import ito_noise
-from ito_noise._checks import InputError
-from ito_noise._types import Group
+from ito_noise._base.checks import InputError
+from ito_noise._base.types import Group
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs import claims, data_task, tasks
 from ito_noise.app.jobs.reference_cache import References

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ito_noise._checks import InputError
-from ito_noise.analysis import record
+from ito_noise._base.checks import InputError
+from ito_noise.analysis.records import record
 from ito_noise.app.jobs.tasks import Found, Panels, device_of
 from ito_noise.model.settings import checked_device
 from ito_noise.storage.schema import Answer, Trace

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import FrameType
 from typing import TypedDict
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.app.jobs import fingerprints, folders
 from ito_noise.storage import files
 

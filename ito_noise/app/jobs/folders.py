@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ito_noise._checks import InputError
+from ito_noise._base.checks import InputError
 from ito_noise.storage import files as stored
 from ito_noise.storage.schema import Results
 

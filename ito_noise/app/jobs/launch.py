@@ -14,8 +14,8 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from ito_noise._checks import InputError
-from ito_noise._types import Group
+from ito_noise._base.checks import InputError
+from ito_noise._base.types import Group
 from ito_noise.app.config import settings as configs
 from ito_noise.app.jobs import failure_log, fingerprints, folders, reference_cache
 from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation
@@ -93,7 +93,7 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
         console.say(f"Finished before, and skipped: {folder}")
     else:
         folders.check_writable(root)
-        with console.progress():
+        with console.progress_shown():
             results = stored.strict(computation.run(name, fingerprint))
         console.say(console.table(results))
         try:

@@ -11,7 +11,7 @@ from typing import IO
 import torch
 from torch import Tensor
 
-from ito_noise.analysis.study import Reuse
+from ito_noise.analysis.curves.study import Reuse
 
 _MOST_BYTES = 2**33
 _MOST_FILES = 256

@@ -8,15 +8,18 @@ from typing import NamedTuple, Protocol, cast
 import torch
 from torch import Tensor
 
-from ito_noise._checks import InputError
-from ito_noise._types import Group
-from ito_noise.analysis import bounds, expectations, intervals, planner, resolving
-from ito_noise.analysis.curves import ErrorCurve
-from ito_noise.analysis.study import Reuse, Study, measure
+from ito_noise._base.checks import InputError
+from ito_noise._base.types import Group
+from ito_noise.analysis.answers import expectations
+from ito_noise.analysis.curves import bounds, planner, resolving
+from ito_noise.analysis.curves.reading import ErrorCurve
+from ito_noise.analysis.curves.study import Reuse, Study, measure
+from ito_noise.analysis.samples import intervals
 from ito_noise.app.config import targets
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
-from ito_noise.model import equation, probe
+from ito_noise.model import equation
+from ito_noise.model.checks import probe
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ito_noise import _progress
-from ito_noise.analysis import intervals
+from ito_noise._base import progress
+from ito_noise.analysis.samples import intervals
 from ito_noise.storage.schema import Answer, Curve, Interval, Results, Verdict, panel_config
 
 DASHBOARD = "http://localhost:6006/?smoothing=0#timeseries"
@@ -54,13 +54,13 @@ class _Progress:
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def progress_shown() -> Iterator[None]:
     listener = _Progress()
-    token = _progress.listener.set(listener)
+    token = progress.listener.set(listener)
     try:
         yield
     finally:
-        _progress.listener.reset(token)
+        progress.listener.reset(token)
         listener.bar.close()
 
 

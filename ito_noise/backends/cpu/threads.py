@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable
 
-from ito_noise._torch_internals import library_file
+from ito_noise._base.torch_internals import library_file
 
 _PAUSE_HARD = 2
 

@@ -1,0 +1,1 @@
+"""What everything else stands on: errors and argument checks, types, progress, and torch's private interfaces."""

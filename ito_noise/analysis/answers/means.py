@@ -1,0 +1,114 @@
+"""The mean of a payoff over a given mesh and number of paths."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ito_noise._base.checks import Caution, InputError, not_finite
+from ito_noise._base.torch_internals import readable
+from ito_noise._base.types import Scalar
+from ito_noise._noise.formats import overflowed
+from ito_noise.analysis.samples import breakdown, intervals, sampling
+from ito_noise.analysis.samples.intervals import Estimate
+from ito_noise.analysis.samples.moments import Moments
+from ito_noise.backends.engine import announce, engine
+from ito_noise.model.checks import discontinuities
+from ito_noise.model.payoff import Payoff
+from ito_noise.model.scheme import Scheme
+from ito_noise.model.settings import Settings
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths
+
+
+class Valuation:
+    """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
+
+    def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings) -> None:
+        self.scheme, self.payoff, self.settings = scheme, payoff, settings
+        self.suspects: list[discontinuities.Suspect] = []
+        self.jumped, self._tried = scheme.jumps(), not torch.is_grad_enabled()
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        """(k, paths)."""
+        values = self.payoff(outputs := outputs.to(self.settings.paths.dtype))
+        if not readable(values):
+            raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
+        if values.requires_grad and self.settings.group is not None:
+            raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
+        key = self.payoff.key
+        if not self._tried and (outputs.requires_grad or values.requires_grad or key is None or key.gradients):
+            self._tried = True
+            self.suspects.append(self.payoff.suspect(outputs))
+            self.jumped = self.jumped or discontinuities.jump(self.suspects[-1:])
+        # So that after the warning of a jump backward() gives what there is.
+        return values + 0 * outputs[0] if self.jumped and outputs.requires_grad else values
+
+    def judged(
+        self, means: Sequence[Estimate], moments: Moments, mesh: Mesh, broken: int, overflows: int
+    ) -> tuple[list[Estimate], list[Caution]]:
+        """The estimates, widened where the sample proves little, and the warnings. The moments are those of the
+        values, followed by those of the first component."""
+        count, means = moments.count, list(means)
+        cautions = self.jumped + ([overflowed(overflows)] if overflows else [])
+        if broken:
+            cautions.append(breakdown.explained(self.scheme, mesh, self.settings, broken))
+        elif moments.not_finite.any():
+            cautions.append(not_finite(int(moments.not_finite.max()), count, "The payoff"))
+        if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
+            cautions.append(intervals.few_paths(few, count))
+        for j, mean in enumerate(means):
+            if intervals.constant(moments, j):
+                size = max(1.0, abs(mean.value), moments.spread(-1))
+                half = size * intervals.unseen(count)
+                means[j] = Estimate(mean.value, mean.low - half, mean.high + half)
+                what = f"Value {j} of the payoff" if self.payoff.row else "The payoff"
+                if all(each.kind != "rare event" for each in cautions):
+                    cautions.append(intervals.no_spread(what, count, size))
+        return means, cautions
+
+    def packed(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
+        """As the user gets them. differentiable is the same values with their gradient, if they have one."""
+        paths = self.settings.paths
+        ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
+        if self.payoff.row:
+            table = [[each.value, each.low, each.high] for each in means]
+            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T]
+        if isinstance(differentiable, Tensor):
+            value = differentiable.to(paths.dtype)
+            ends[0] = discontinuities.watched(
+                value if self.payoff.row else value[0], lambda: self.scheme.suspects() + self.suspects
+            )
+        return Estimate(*ends)
+
+
+class Mean(NamedTuple):
+    estimate: Estimate[Scalar]  # as the user gets it
+    means: list[Estimate]  # one for each of its values
+    cautions: list[Caution]
+    backend: str
+    n: int
+    paths: int
+    method: str
+    cost: int  # in path-steps
+
+
+def sampled(valued: Valuation, mesh: Mesh) -> Mean:
+    scheme, settings = valued.scheme, valued.settings
+    paths, problem = settings.paths, scheme.problem
+    ready = engine(scheme, mesh, settings, paths.count * mesh.n, counted=settings.adaptive)
+    announce(ready, scheme, settings.own_paths, mesh.n, "Fewer paths or a lower n would shorten it")
+
+    def sample(batch: Paths) -> tuple[Moments, Scalar, int, int]:
+        outcome = ready.run(batch)
+        values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
+        total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
+        moments = Moments.of(torch.cat([values, ends[:1]]), None)
+        return moments, total, breakdown.broken(problem, ends), int(outcome.overflows)
+
+    moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
+    means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
+    means, cautions = valued.judged(means, moments, mesh, broken, overflows)
+    estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n
+    return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

@@ -1,0 +1,272 @@
+"""Finds the steps, and the paths, that each number format needs for a tolerance. docs/precision.md has the method."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+
+from ito_noise import noise
+from ito_noise._base.checks import MAX_PATHS, Caution, InputError, not_finite, one_of, real
+from ito_noise._noise.formats import FORMATS, format_of
+from ito_noise.analysis.curves.study import Result, Study, measure
+from ito_noise.analysis.samples.intervals import UNKNOWN, Estimate
+from ito_noise.backends.engine import SMALL_WORK, TORCH_COST, engine
+from ito_noise.model.noises import Noises
+
+BUDGET = 2e10
+REFINE = 6  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
+_LARGEST_N = 2**22
+_FEWEST_PATHS = 2048
+_CHECKS = 5
+
+REACHABLE, UNREACHABLE, NOT_FOUND = "reachable", "not reachable", "not found within the budget"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What one format can do.
+
+    format: its name, or "exact".
+    status: "reachable", "not reachable" or "not found within the budget".
+    n, error: if it is reachable, the steps and their error on fresh paths; otherwise the least error that was seen.
+    paths: for a payoff, how many keep the bias and the 95% Monte Carlo error together within the tolerance.
+    bits: the cost, which is the bits stored for one path, or for all the paths where they are planned.
+    notes: warnings about it, in words.
+    """
+
+    format: str
+    status: str
+    n: int
+    error: Estimate
+    paths: int | None
+    bits: int
+    notes: Sequence[str] = ()
+
+    @property
+    def reachable(self) -> bool:
+        return self.status == REACHABLE
+
+    def __str__(self) -> str:
+        paths = f", {self.paths:,} paths" if self.paths else ""
+        if self.reachable:
+            return f"{self.format}: n = {self.n:,}{paths}, error {self.error}, {self.bits:,} bits"
+        return f"{self.format}: {self.status}; at best {self.error}, at n = {self.n:,}"
+
+
+class Point(NamedTuple):
+    n: int
+    error: Estimate  # with the reference's own error added
+    noise: Estimate  # the part of it that the noise alone causes
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Mapping[str, Choice]):
+    """A `Choice` for each format's name, for the tolerance that was asked."""
+
+    tolerance: float
+    _choices: dict[str, Choice]
+
+    def __getitem__(self, name: str) -> Choice:
+        return self._choices[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._choices)
+
+    def __len__(self) -> int:
+        return len(self._choices)
+
+    @property
+    def best(self) -> Choice | None:
+        """The reachable choice that stores the fewest bits, or None if there is none."""
+        return min((each for each in self.values() if each.reachable), key=lambda each: each.bits, default=None)
+
+    def __str__(self) -> str:
+        verdict = f"Cheapest: {self.best.format}." if self.best else "No format was found to reach it."
+        return "\n".join([f"For a tolerance of {self.tolerance:g}:", *(f"  {each}" for each in self.values()), verdict])
+
+
+class Candidate(NamedTuple):
+    noises: Noises
+    bits: int  # stored for each step
+
+
+def _listed(given: object) -> list[object]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def candidates(noises: Noises, formats: object, stored: object, mode: str) -> dict[str, Candidate]:
+    places = {one_of("entry of stored", each, ("x", "w", "dw", "sum", "kahan")) for each in _listed(stored)}
+    if not places or {"sum", "kahan"} <= places:
+        raise InputError(f"stored must name at least one thing, and not both 'sum' and 'kahan'; got {stored!r}.")
+    arrays = places & {"x", "w", "dw"}
+    found = {"exact": Candidate(noises, 64 * max(len(arrays), 1))}
+    for name in (str(each).removeprefix("torch.") for each in _listed(FORMATS if formats is None else formats)):
+        if name != "exact":
+            rounding = noise.Rounding(name, mode=mode)
+            x, w, dw = ((*getattr(noises, place), *[rounding] * (place in arrays)) for place in ("x", "w", "dw"))
+            summed = noise.Kahan(rounding) if "kahan" in places else rounding if "sum" in places else None
+            found[name] = Candidate(
+                replace(noises, x=x, w=w, dw=dw, sum=summed), format_of(name).bits * max(len(arrays), 1)
+            )
+    return found
+
+
+def _ladder(above: int, top: int) -> list[int]:
+    return sorted({n for k in range(top.bit_length()) for n in (2**k, 3 * 2**k) if above < n <= top})
+
+
+def _tidy(n: float) -> int:
+    """Rounded up to five significant bits, so that formats with much the same answer share their check."""
+    unit = 2 ** max(math.ceil(n).bit_length() - 5, 0)
+    return math.ceil(n / unit) * unit
+
+
+class Search:
+    """Climbs a ladder of n until each format is decided, and checks every answer on paths not used before."""
+
+    def __init__(self, study: Study, options: dict[str, Candidate], tolerance: object, budget: object) -> None:
+        self.study, self.options = study.shortened(), options
+        self.tolerance, self.budget = real("tolerance", tolerance, above=0), real("budget", budget, above=0)
+        self.points: dict[str, list[Point]] = {name: [] for name in options}
+        self.choices: dict[str, Choice] = {}
+        self.spent, self.first_path, self.order = 0.0, 0, math.nan
+        self.last: dict[str, Result] = {}
+        self.cautions: dict[str, list[Caution]] = {}
+        with torch.no_grad():
+            scheme = study.scheme(options["exact"].noises)
+            self.backend = engine(scheme, study.meshes[0], study.settings, SMALL_WORK + 1).backend
+
+    def _study(self, steps: Sequence[int], paths: int) -> Study:
+        study, settings = self.study, self.study.settings
+        # A slow order, or few steps, need a finer reference before what it hides can be foretold.
+        refine = REFINE * max(8 if study.shortcut and study.shortcut.rate < 1 else 1, 64 // max(steps))
+        meshes = tuple(replace(study.meshes[0], n=n) for n in steps)
+        return replace(
+            study, meshes=meshes, refine=refine, settings=settings.having(settings.paths, self.first_path, paths)
+        )
+
+    def _cost(self, steps: Sequence[int], noises: int) -> float:
+        """Of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
+        fine = sum(each.fine.n for each in self._study(steps, 1).passes())
+        return (1.25 * fine + (noises + 1) * sum(steps)) * (1 if self.backend == "fused" else TORCH_COST)
+
+    def _measure(self, steps: Sequence[int], names: Sequence[str]) -> dict[str, tuple[list[Point], Result]] | None:
+        """None if the budget does not allow it."""
+        cost = self._cost(steps, len(names))
+        most = 2**15 if self.study.payoff is None else 2**19  # a bias is harder to see than a spread
+        paths = int(min(max(self.budget / 30 / cost, _FEWEST_PATHS), most))
+        if self.spent + paths * cost > self.budget or self.first_path + paths > MAX_PATHS:
+            return None
+        study = self._study(steps, paths)
+        results = measure(study, [self.options[name].noises for name in names])
+        self.spent, self.first_path = self.spent + paths * cost, self.first_path + paths
+        if "not finite" in results[0].exact.status:  # no format is to blame for that
+            raise InputError(not_finite(max(results[0].measured.broken), paths, "The integral"))
+        if len(steps) > 3:
+            self.order = results[0].exact.order.value
+        return {
+            name: ([*map(Point, steps, result.measured.errors(), result.measured.noises())], result)
+            for name, result in zip(names, results, strict=True)
+        }
+
+    def _goal(self, point: Point) -> float:
+        """A bias must leave room for the Monte Carlo error: half of what the noise leaves of the tolerance."""
+        return (
+            self.tolerance
+            if self.study.payoff is None
+            else min(self.tolerance + point.noise.low, 1.9 * self.tolerance) / 2
+        )
+
+    def _guess(self, name: str, above: int) -> int | None:
+        """The least n above the given one at which the upper end of the interval should be within the goal."""
+        points = self.points[name]
+        for before, point in zip([None, *points], points, strict=False):
+            if point.n > above and point.error.high <= (goal := self._goal(point)):
+                n = float(point.n)
+                if before and before.error.high > goal and point.error.high > 0:
+                    share = math.log(before.error.high / (0.985 * goal)) / math.log(
+                        before.error.high / point.error.high
+                    )
+                    n = before.n * (point.n / before.n) ** min(share, 1)
+                return min(max(_tidy(n), _tidy(1.1 * above)), point.n)
+        return None
+
+    def _verdict(self, name: str, result: Result) -> str | None:
+        """None as long as more steps may help."""
+        points = self.points[name]
+        last, earlier = points[-1], points[max(len(points) - 5, 0)]
+        missed = not any(p.error.low <= self.tolerance and p.error.value < 2 * self.tolerance for p in points)
+        if math.isnan(last.error.value):
+            return UNREACHABLE if missed else NOT_FOUND
+        if result.thin and any(each.kind == "rare event" for each in result.warnings):
+            return NOT_FOUND
+        if self.options[name].noises.exact or last.noise.high < 0.9 * earlier.noise.low:
+            return None
+        if missed and last.noise.low > self.tolerance and last.noise.value > 0.9 * last.error.value:
+            return UNREACHABLE
+        # What is left is a floor too near the tolerance to be told from it with the paths that can be paid for.
+        stuck = result.exact.high[-1] < self.tolerance / 8 and last.noise.high > 0.9 * self.tolerance
+        return NOT_FOUND if stuck and not self._guess(name, 0) else None
+
+    def _check(self, tried: dict[str, int]) -> None:
+        for _ in range(_CHECKS):
+            guesses = {name: self._guess(name, tried[name]) for name in self.options if name not in self.choices}
+            for n in sorted(set(filter(None, guesses.values()))):
+                names = [name for name, guess in guesses.items() if guess == n]
+                for name, ((point,), result) in (self._measure([n], names) or {}).items():
+                    tried[name] = n
+                    if point.error.high <= self._goal(point) and not result.thin:
+                        self.choices[name] = self._reached(name, point, result)
+
+    def _reached(self, name: str, point: Point, result: Result) -> Choice:
+        error, paths = point.error, None
+        if self.study.payoff is not None:
+            paths = max(math.ceil((2 * result.spread / (self.tolerance - error.high)) ** 2), 100)
+            sampling = 1.96 * result.spread / math.sqrt(paths)
+            error = Estimate(error.value + sampling, error.low + sampling, error.high + sampling)
+        notes = self._notes(name, result)
+        return Choice(name, REACHABLE, point.n, error, paths, self.options[name].bits * point.n * (paths or 1), notes)
+
+    def _notes(self, name: str, result: Result) -> list[str]:
+        self.cautions[name] = result.warnings
+        return [each.text for each in self.cautions[name]]
+
+    def _missed(self, name: str, status: str) -> Choice:
+        notes = self._notes(name, self.last[name]) if self.last[name].thin else []
+        finite = [point for point in self.points[name] if not math.isnan(point.error.value)]
+        best = min(finite, key=lambda point: point.error.high, default=Point(1, UNKNOWN, UNKNOWN))
+        return Choice(name, status, best.n, best.error, None, self.options[name].bits * best.n, notes)
+
+    def _next_top(self, top: int, names: Sequence[str]) -> int:
+        """As far as the order says is needed, but not so far that the checks could not be paid for."""
+        excess = min(self.points[name][-1].error.high for name in names) / self._goal(self.points[names[0]][-1])
+        octaves = math.log2(excess) / (self.order if self.order > 0.1 else 0.5) if excess > 1 else 0
+        following = min(top << math.ceil(min(max(octaves, 1), 5)), _LARGEST_N)
+        while (
+            following > 2 * top
+            and 2 * _FEWEST_PATHS * self._cost(_ladder(top, following), len(names)) > self.budget - self.spent
+        ):
+            following //= 2
+        return following
+
+    @torch.no_grad()
+    def run(self) -> Plan:
+        tried, done, top, names = dict.fromkeys(self.options, 0), 0, 64, list(self.options)
+        while done < top and (found := self._measure(_ladder(done, top), names)):
+            for name, (points, self.last[name]) in found.items():
+                self.points[name] += points
+            self._check(tried)
+            for name, (_, result) in found.items():
+                if name not in self.choices and (status := self._verdict(name, result)):
+                    self.choices[name] = self._missed(name, status)
+            names = [name for name in names if name not in self.choices]
+            done, top = top, self._next_top(top, names) if names else top
+        if not done:
+            least = _FEWEST_PATHS * self._cost(_ladder(0, top), len(names))
+            raise InputError(
+                f"A budget of {self.budget:g} path-steps is too small to begin. Give at least {1.05 * least:.2g}."
+            )
+        choices = {name: self.choices.get(name) or self._missed(name, NOT_FOUND) for name in self.options}
+        return Plan(self.tolerance, choices)

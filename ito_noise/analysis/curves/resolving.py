@@ -1,0 +1,109 @@
+"""Error curves to a relative tolerance: each n gets a short reference, and as many paths as it needs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ito_noise._base import progress
+from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, InputError, real
+from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, distinct, resolution, results
+from ito_noise.analysis.samples import intervals
+from ito_noise.backends.engine import SMALL_WORK, TORCH_COST
+from ito_noise.model.noises import Noises
+from ito_noise.paths.mesh import Mesh
+
+REFINE = 4  # the least
+_LEAST_FINE = 256  # on fewer steps the reference has not yet settled to its order
+_FIRST_PATHS = 1024
+_LONGEST_SEARCH = 2**16  # paths, for an error that none has shown so far
+
+
+class _Point:
+    def __init__(self, study: Study, mesh: Mesh, noises: Sequence[Noises], rtol: float) -> None:
+        refine = REFINE
+        if shortcut := study.shortcut:  # fine enough that the doubt takes at most a quarter of the interval
+            wanted = max((4 * shortcut.doubt / (study.r or 1) / rtol) ** (1 / shortcut.rate), _LEAST_FINE / mesh.n)
+            refine = max(REFINE, min(2 ** math.ceil(math.log2(wanted) - 1e-9), 1024, MAX_STEPS // mesh.n // 2 * 2))
+        self.study = replace(study, meshes=(mesh,), refine=refine, reuse=None, stopped=True)
+        self.rtol, self.count = rtol, 0
+        self.paths, self.fine = study.settings.paths.apart(mesh.n), self.study.passes()[0].fine.n
+        self.sampler = Sampler(self.study, noises, SMALL_WORK + 1)
+        self.tallies: dict[int, Tally] = {}
+
+    def cost(self, noises: int) -> float:
+        """Of one path. A step over recorded paths counts as half."""
+        steps = self.fine * (1.25 if self.study.shortcut else 1) + noises * self.study.meshes[0].n / 2
+        return steps * (1 if self.sampler.backend == "fused" else TORCH_COST)
+
+    def add(self, count: int, active: Sequence[int]) -> None:
+        settings = self.study.settings.having(self.paths, self.count, count)
+        progress.expect(settings.own_paths.count * self.fine)
+        for i, tally in zip(active, self.sampler.total(settings, active), strict=True):
+            self.tallies[i] = self.tallies[i] + tally if i in self.tallies else tally
+        self.count += count
+
+    def shortfall(self, i: int) -> float:
+        """How many times its paths the curve under noise i needs here."""
+        errors = self.tallies[i].errors
+        error, exact = intervals.size(errors, 0), intervals.size(self.tallies[0].errors, 0)
+        if math.isnan(error.value):
+            return 0
+        if error.value <= resolution(self.study, self.tallies[0]):
+            return _LONGEST_SEARCH / errors.count if self.study.payoff or error.value == 0 else 0
+        margin = self.study.margin(self.study.meshes[0].n, exact.value, error.value)
+        room = max(self.rtol * error.value - margin, margin)
+        down, up = intervals.stopping(errors, 0)
+        needed = (max(error.high + up - error.value, error.value - error.low + down) / room) ** 2
+        return max(needed, 2) if intervals.carriers(errors, 0) else needed
+
+
+@torch.no_grad()
+def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object) -> list[Result]:
+    """One result for each of the noises."""
+    share, left = real("rtol", rtol, above=0, at_most=1), real("budget", budget, above=0)
+    if study.problem.rows:
+        raise InputError("rtol= chooses the paths itself, so y0 cannot have a start for each. Give one start.")
+    kinds, study = distinct(noises), study.shortened()
+    wanted = range(0 if any(each.exact for each in noises) else 1, len(kinds))
+    points = [_Point(study, mesh, kinds, share) for mesh in study.meshes]
+    first = int(min(_FIRST_PATHS, max(left / 2 / sum(point.cost(len(kinds)) for point in points), 64)))
+    for point in points:
+        point.add(first, range(len(kinds)))
+        left -= first * point.cost(len(kinds))
+    while True:
+        rounds = []
+        for point in points:
+            # A noise that has been resolved takes no more paths, and is not looked at again.
+            needs = {i: point.shortfall(i) for i in wanted if point.tallies[i].errors.count == point.count}
+            if short := [i for i, need in needs.items() if need > 1]:
+                # Aiming beyond the need keeps us from stopping just when the sample happens to look tame.
+                count = int(point.count * (min(1.3 * max(needs.values()), 8) - 1))
+                active = sorted({0, *short})
+                count = int(min(count, left / point.cost(len(active)), MAX_PATHS - point.count))
+                if count >= point.count // 8:
+                    rounds.append((point.count * point.cost(len(active)), count, active, point))
+        if not rounds:
+            break
+        progress.status(f"{len(points) - len(rounds)} of {len(points)} values of n are resolved")
+        _, count, active, point = min(rounds, key=lambda each: each[0])
+        point.add(count, active)
+        left -= count * point.cost(len(active))
+    parts = [(point.study, [point.tallies[i] for i in range(len(kinds))]) for point in points]
+    return [_judged(each, share) for each in results(parts, noises, points[0].sampler.backend)]
+
+
+def _judged(result: Result, rtol: float) -> Result:
+    curve = result.curve
+    points = zip(curve.n, curve.error, curve.low, curve.high, curve.status, strict=True)
+    short = [
+        str(n) for n, e, low, high, word in points if word != "rounding" and max(high - e, e - low) > rtol * e * 1.001
+    ]
+    if not short:
+        return result
+    text = f"At n = {', '.join(short)} the error is not known to ± {100 * rtol:g}%."
+    caution = Caution("budget", f"{text} The budget ran out, or the error is near zero. Raise budget or rtol.")
+    return result._replace(
+        curve=replace(curve, notes=[*curve.notes, caution.text]), warnings=[*result.warnings, caution]
+    )

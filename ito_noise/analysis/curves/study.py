@@ -1,0 +1,375 @@
+"""Error curves for many n and many noises from one pass over the fine mesh."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ito_noise._base.checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
+from ito_noise._noise.formats import overflowed
+from ito_noise.analysis.curves import exact_check, nested, reading
+from ito_noise.analysis.curves.reading import ErrorCurve, Measured
+from ito_noise.analysis.samples import breakdown, intervals, sampling
+from ito_noise.analysis.samples.moments import Moments
+from ito_noise.backends.engine import SMALL_WORK, announce, engine
+from ito_noise.backends.outcome import Outcome, Replay
+from ito_noise.model import problems
+from ito_noise.model.checks import mixing
+from ito_noise.model.noises import Noises
+from ito_noise.model.payoff import Payoff
+from ito_noise.model.scheme import Problem, Scheme
+from ito_noise.model.settings import Settings
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths
+
+_RECORD_BYTES = 2**26
+_TILE = 64  # the fewest paths that fill a kernel's lanes
+_LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again for each noise and never stored
+_COARSE = 0.14  # a reference with this share of the error hides 1% of it
+
+# Given a key for a reference pass and the way to compute it, returns its tensors, perhaps from an earlier job.
+Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
+
+
+class Shortcut(NamedTuple):
+    """How to add back what a short reference hides. What it hides falls like (its steps)^(−rate)."""
+
+    rate: float
+    doubt: float  # the share of what is added that may be wrong
+
+    @property
+    def weight(self) -> float:
+        """Of the difference that halving the reference makes."""
+        return 1 / (2**self.rate - 1)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A strong error in L^r or, given a payoff, a weak error."""
+
+    problem: Problem
+    meshes: tuple[Mesh, ...]  # in increasing n
+    settings: Settings
+    refine: int
+    r: float | None
+    payoff: Payoff | None
+    reuse: Reuse | None = None
+    cautions: tuple[Caution, ...] = ()  # about the problem itself
+    shortcut: Shortcut | None = None  # refine is then even
+    stopped: bool = False  # paths are added until the interval is narrow enough
+
+    @classmethod
+    def checked(
+        cls,
+        f: object,
+        meshes: Sequence[Mesh],
+        settings: Settings,
+        *,
+        refine: object,
+        r: object = 2,
+        payoff: object = None,
+    ) -> "Study":
+        refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
+        problem = problems.checked(f, meshes[0].T, settings.paths)
+        valued = None if payoff is None else Payoff.checked(payoff, problem, meshes[0].T)
+        if valued and valued.row:
+            raise InputError("This needs a payoff of one value, and this one gives several. Take them one at a time.")
+        if valued and valued.statistics:  # a formula for the end says nothing of the path
+            problem = problem.without_exact()
+        work, cautions = settings.paths.count * meshes[-1].n, []
+        # The planner starts from one path, and will compile in any case.
+        if problem.exact and (
+            found := exact_check.objection(problem, meshes[-1], settings, work if work > 1 else 2**21)
+        ):
+            problem, cautions = problem.without_exact(), [found]
+        if problem.exact is None:
+            if refine * meshes[-1].n > MAX_STEPS:
+                raise InputError(
+                    f"The reference would have refine × n = {refine * meshes[-1].n:,} steps, and the limit is "
+                    f"{MAX_STEPS:,}. Lower refine or the largest n."
+                )
+            meshes[-1].refined(refine)
+        return cls(problem, tuple(meshes), settings, refine, None if valued else r, valued, None, tuple(cautions))
+
+    def scheme(self, noises: Noises) -> Scheme:
+        return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
+
+    @torch.no_grad()
+    def shortened(self) -> "Study":
+        """With a shortcut. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
+        if self.problem.exact:
+            return self
+        fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
+        (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, SMALL_WORK + 1)
+        last, before = nested.distance(a, b), nested.distance(b, c)
+        order = math.log(before / last, 8) if 0 < last < math.inf and 0 < before < math.inf else 1
+        shortcut = Shortcut(1, 0.1 if self.r else 0.2) if order > 0.42 else Shortcut(max(2 * order, 0.2), 0.3)
+        return replace(self, shortcut=shortcut)
+
+    def margin(self, n: int, exact: float, error: float) -> float:
+        """The doubt about the error at n, given that under exact information."""
+        if not self.shortcut:
+            return 0.0
+        hidden = exact * (n / (self.refine * self.meshes[-1].n)) ** self.shortcut.rate / (self.r or 1)
+        return self.shortcut.doubt * hidden * (min(exact / error, 1) if self.r and error else 1)
+
+    def passes(self) -> list["_Pass"]:
+        """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
+        exact, waiting, found = self.problem.exact is not None, list(self.meshes), []
+        while waiting:
+            fine = waiting[-1].refined(1 if exact else self.refine)
+            direct = exact and fine.n > _LONGEST_RECORD
+            served = (
+                waiting[-1:] if direct or fine.given is not None else [mesh for mesh in waiting if fine.n % mesh.n == 0]
+            )
+            done = {mesh.n for mesh in served}
+            waiting = [mesh for mesh in waiting if mesh.n not in done]
+            found.append(_Pass(fine, served, direct))
+        return found
+
+    def work(self, noises: int) -> int:
+        """Path-steps for so many noises, the cheap steps over recorded paths counting as a quarter each."""
+        steps = sum(
+            each.fine.n * (1 + noises)
+            if each.direct
+            else each.fine.n + (1 + noises) * sum(m.n for m in each.meshes) // 4
+            for each in self.passes()
+        )
+        return self.settings.paths.count * steps
+
+
+class _Pass(NamedTuple):
+    fine: Mesh
+    meshes: list[Mesh]
+    direct: bool  # nothing is recorded, since the only mesh is the fine one
+
+
+class _Runner:
+    """The engines of one pass: the reference, and the sum for each noise on each mesh."""
+
+    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: int) -> None:
+        self.study, self.plan, device = study, plan, study.settings.paths.device
+        schemes = [study.scheme(each) for each in noises]
+        self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
+        self.coarse = {
+            m.n: [engine(s, m, study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
+            for m in plan.meshes
+        }
+        self.nodes: Tensor | None = None
+        halves = [replace(plan.fine, n=plan.fine.n // 2)] if study.shortcut else []
+        self.half = {m.n: engine(schemes[0], m, study.settings, work, "replay") for m in halves}
+        if not plan.direct:
+            nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes + halves}
+            self.nodes = torch.cat(list(nodes.values())).unique()
+            self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
+
+    def _reference(self, outcome: Outcome) -> Tensor:
+        problem = self.study.problem
+        return outcome.outputs if problem.exact is None else problem.exact_end(self.plan.fine.T, outcome.position[:, 0])
+
+    def _recorded(self, batch: Paths) -> list[Tensor]:
+        outcome = self.fine.run(batch, nodes=self.nodes)
+        return [self._reference(outcome), outcome.record]
+
+    def run(self, batch: Paths, active: Sequence[int]) -> dict[int, tuple[list[Tensor], list[Outcome]]]:
+        """For each n: the reference, followed by that on half its steps if there is a shortcut; and the outcome under
+        each of the active noises."""
+        if self.plan.direct:
+            outcomes = [self.coarse[self.plan.fine.n][i].run(batch) for i in active]
+            return {self.plan.fine.n: ([self._reference(outcomes[0])], outcomes)}
+        if self.study.reuse is None or self.study.problem.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
+            reference, record = self._recorded(batch)
+        else:
+            key = (self.plan.fine.n, tuple(self.coarse), batch)
+            reference, record = self.study.reuse(key, lambda: self._recorded(batch))
+        half = [each.run(batch, replay=Replay(record, self.places[n])).outputs for n, each in self.half.items()]
+        return {
+            n: ([reference, *half], [engines[i].run(batch, replay=Replay(record, self.places[n])) for i in active])
+            for n, engines in self.coarse.items()
+        }
+
+
+class Result(NamedTuple):
+    curve: ErrorCurve
+    warnings: list[Caution]  # they are among the curve's notes too
+    measured: Measured
+    exact: ErrorCurve  # the same paths under exact information
+    spread: float  # the standard deviation of the sum, or of its payoff, at the largest n
+    overflows: int
+    backend: str  # of the reference pass
+    thin: bool  # at the largest n too few paths, or none, show the error or the payoff
+
+
+def _batch_size(study: Study, noises: int) -> int:
+    paths = study.settings.paths
+    nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
+    nodes += study.meshes[-1].n * study.refine // 2 if study.shortcut else 0
+    size = nodes * len(study.problem.processes.drivers) * paths.dtype.itemsize
+    fits_in_memory(
+        f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
+    )
+    size += 64 * max(noises, 32) * len(study.meshes)  # mostly the same for all jobs, so that they can share passes
+    room = _RECORD_BYTES * (1 if paths.device.type == "cpu" else 16)
+    return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
+
+
+class Tally(NamedTuple):
+    """What some paths have shown under one noise."""
+
+    overflows: int
+    values: Moments  # of the sum, or its payoff, at the largest n; and of the reference
+    errors: Moments  # of Ã_n − I for each n, followed by those of Ã_n − A_n
+
+    def __add__(self, other: "Tally") -> "Tally":  # type: ignore[override]
+        return Tally(self.overflows + other.overflows, self.values + other.values, self.errors + other.errors)
+
+
+class Sampler:
+    """A study under several noises, the first of which is none."""
+
+    def __init__(self, study: Study, noises: Sequence[Noises], work: int) -> None:
+        self.study, self.size = study, _batch_size(study, len(noises))
+        self.runners = [_Runner(study, each, noises, work) for each in study.passes()]
+        self.backend = self.runners[0].fine.backend
+
+    def _valued(self, outputs: Tensor) -> Tensor:
+        payoff = self.study.payoff
+        return outputs if payoff is None else payoff(outputs.to(self.study.settings.paths.dtype)).double()
+
+    def _sample(self, batch: Paths, active: Sequence[int]) -> tuple[Tally, ...]:
+        def plain(*vectors: Tensor) -> Tensor:
+            """From (points, components, paths) to one number for each point and path."""
+            joined = torch.cat(vectors)
+            return joined[:, 0] if joined.shape[1] == 1 else joined.norm(dim=1)
+
+        study, tallies = self.study, []
+        by_n = {n: each for runner in self.runners for n, each in runner.run(batch, active).items()}
+        references, outcomes = zip(*(by_n[mesh.n] for mesh in study.meshes), strict=True)
+        reference, *half = (torch.stack([*map(self._valued, each)]) for each in zip(*references, strict=True))
+        for place, found in enumerate(zip(*outcomes, strict=True)):
+            sums = torch.stack([self._valued(each.outputs) for each in found])
+            if place == 0:
+                exact = sums
+            coarser = plain(sums - half[0], sums - exact) if half else None
+            weight = study.shortcut.weight if study.shortcut else 0.0
+            errors = Moments.of(plain(sums - reference, sums - exact), study.r, coarser, weight)
+            values = Moments.of(plain(sums[-1:], reference[-1:]), None)
+            tallies.append(Tally(sum(int(each.overflows) for each in found), values, errors))
+        return tuple(tallies)
+
+    def total(self, settings: Settings, active: Sequence[int]) -> tuple[Tally, ...]:
+        return sampling.total(lambda batch: self._sample(batch, active), settings, self.size)
+
+
+def distinct(noises: Sequence[Noises]) -> list[Noises]:
+    return [Noises(), *(each for each in noises if not each.exact)]
+
+
+def resolution(study: Study, tally: Tally) -> float:
+    """Errors below it are the dtype's own."""
+    size = math.hypot(tally.values.spread(0), tally.values.scale[0] * tally.values.mean[0])
+    return 8 * torch.finfo(study.settings.paths.dtype).eps * size
+
+
+@torch.no_grad()
+def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
+    """One result for each of the noises."""
+    kinds = distinct(noises)
+    sampler = Sampler(study, kinds, study.work(len(kinds) - 1))
+    steps = sum(each.fine.n * (len(kinds) if each.direct else 1) for each in study.passes())
+    cause = (
+        "Lower paths or the largest n" if study.problem.exact else f"The reference has {study.refine} × n: lower refine"
+    )
+    announce(sampler.runners[0].fine, study.scheme(Noises()), study.settings.own_paths, steps, cause)
+    return results([(study, sampler.total(study.settings, range(len(kinds))))], noises, sampler.backend)
+
+
+def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noises], backend: str) -> list[Result]:
+    """The curves, from studies of successive n. Each has a tally for each of the distinct noises."""
+    study, last = parts[-1]
+    kinds, meshes = distinct(noises), [mesh for part, _ in parts for mesh in part.meshes]
+
+    def measured(i: int) -> Measured:
+        errors, shifts, margins = [], [], []
+        for part, tallies in parts:
+            for j, mesh in enumerate(part.meshes):
+                errors.append((tallies[i].errors, j))
+                shifts.append((tallies[i].errors, len(part.meshes) + j))
+                if part.shortcut or part.stopped:
+                    doubt = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
+                    down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
+                    margins.append((doubt + down, doubt + up))
+        n = [mesh.n for mesh in meshes]
+        return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
+
+    exact = reading.read(measured(0))
+
+    def result(i: int) -> Result:
+        found, values = measured(i), last[i].values
+        curve = replace(reading.read(found, exact), reference_error=reference_error(study, exact, exact.order.value))
+        curve, unseen = _unseen(study, curve, values)
+        warnings = [*study.cautions, *unseen, *found.warnings(), *_coarse_reference(study, curve)]
+        if any(found.broken) and study.problem.limit < math.inf:
+            mesh, count = next(each for each in zip(meshes, found.broken, strict=True) if each[1])
+            warnings.append(breakdown.explained(study.scheme(kinds[i]), mesh, study.settings, count))
+        if overflows := sum(tallies[i].overflows for _, tallies in parts):
+            warnings.append(overflowed(overflows))
+        curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
+        hits = [intervals.carriers(*found.of_errors[-1]), study.payoff and intervals.carriers(values, -1)]
+        thin = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
+        return Result(curve, warnings, found, exact, values.spread(0), overflows, backend, thin)
+
+    places = iter(range(1, len(kinds)))
+    return [result(0 if each.exact else next(places)) for each in noises]
+
+
+def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurve, list[Caution]]:
+    """An error of zero on every path is the truth only if the problem is the same on every path."""
+    zero = [j for j, word in enumerate(curve.status) if word == "rounding"]
+    if not zero or (study.refine == 1 and not study.problem.exact):
+        return curve, []
+    flat = study.payoff is not None and intervals.constant(values, -1)
+    if not flat and not any(mixing.varies(each.all, each.sample) for each in study.problem.functions):
+        return curve, []
+    size = max(1.0, values.spread(-1))
+    bound = size * intervals.unseen(values.count) ** (1 / (study.r or 1))
+    status = ["unresolved" if j in zero else word for j, word in enumerate(curve.status)]
+    low, high = (
+        [end if j in zero else x for j, x in enumerate(xs)] for xs, end in ((curve.low, 0), (curve.high, bound))
+    )
+    caution = intervals.no_spread("The payoff" if flat else f"At n = {curve.n[zero[-1]]} the error", values.count, size)
+    return replace(curve, status=status, low=low, high=high), [caution]
+
+
+def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
+    """What the fine reference itself leaves out, if the order holds on to its mesh. An unknown order counts as ½.
+
+    The reference's error is κ = refine^(−order) times the true error at the largest n. What is measured is the
+    difference of the two: in squares for a strong error, whose parts are nearly orthogonal, and plainly for a weak one.
+    """
+    if study.problem.exact is not None or study.shortcut:
+        return 0.0
+    if study.refine == 1:
+        return math.inf
+    kappa = study.refine ** -(0.5 if math.isnan(order) else max(order, 0.05))
+    return exact.error[-1] * kappa / (1 - kappa if study.r is None else math.sqrt(1 - kappa**2))
+
+
+def _coarse_reference(study: Study, curve: ErrorCurve) -> list[Caution]:
+    if study.refine == 1 and curve.reference_error:
+        text = "With refine = 1 the reference is the sum itself, so only what the noise causes is measured."
+        return [Caution("reference", f"{text} Raise refine.")]
+    if (
+        curve.status[-1] in ("rounding", "unresolved", "not finite")
+        or curve.reference_error <= _COARSE * curve.error[-1]
+    ):
+        return []
+    text = (
+        f"The reference is itself off by about {curve.reference_error:.2g}, which is "
+        f"{curve.reference_error / curve.error[-1]:.0%} of the error at n = {curve.n[-1]}, so the true error is larger "
+        "than shown. Raise refine."
+    )
+    return [Caution("reference", text)]

@@ -1,0 +1,37 @@
+"""Adds up statistics over batches of paths, and over ranks."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
+
+import torch
+
+from ito_noise._base.checks import InputError
+from ito_noise.model.settings import Settings
+from ito_noise.paths.philox import Paths
+
+
+def batch_size(paths: Paths) -> int:
+    return 2**16 if paths.device.type == "cpu" else 2**20
+
+
+_Sums = TypeVar("_Sums", bound=tuple)
+
+
+def _added(parts: Iterable[_Sums]) -> _Sums:
+    sums: tuple = ()
+    for part in filter(None, parts):  # a rank may have no paths
+        sums = tuple(a + b for a, b in zip(sums, part, strict=True)) if sums else part
+    return cast(_Sums, sums)
+
+
+def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _Sums:
+    """The sum of sample(batch) over all batches on all ranks, item by item and in order."""
+    sums = _added(map(sample, settings.own_paths.batches(size)))
+    if settings.group is None:
+        return sums
+    own = (settings.paths.seed, settings.paths.count, sums)
+    gathered = [own] * settings.group.size()
+    torch.distributed.all_gather_object(gathered, own, settings.group)
+    if len({each[:2] for each in gathered}) > 1:
+        raise InputError("The ranks of group= differ in seed or paths. Give all the same; each takes its own share.")
+    return _added(each[2] for each in gathered)

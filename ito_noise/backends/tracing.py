@@ -1,0 +1,204 @@
+"""Traces a scheme into a graph, afresh for every call, so that changed constants are always seen."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from ito_noise._base.torch_internals import transforms_active, unvalidated_distributions
+from ito_noise._noise.formats import Rule
+from ito_noise._noise.site import Site
+from ito_noise.compiler import stacks
+from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
+from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.stacks import Stack
+from ito_noise.kernel import rounding
+from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.model.checks import mixing, probe
+from ito_noise.model.scheme import Scheme
+from ito_noise.model.steps import Advance, Start
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Purpose
+
+_MOST_COMPONENTS = 32  # the kernel keeps each in a register, and compiling takes long beyond this
+
+
+class _TracedSite(Site):
+    def store(self, x: Tensor, rule: Rule) -> Tensor:
+        assert isinstance(x, Symbol)
+        how, numbers = rounding.prepared(rule, x.graph.dtype)
+        uniform = [self.draw(normal=False)] if rule.mode == "stochastic" else []
+        return x.graph.add("store", x, *map(x.graph.lift, [*numbers, *uniform]), detail=how)
+
+
+@dataclass
+class _Track:
+    before: Traced
+    after: Traced
+
+    @property
+    def outputs(self) -> list[Symbol]:
+        return self.before.elements()
+
+
+@dataclass
+class _Total:
+    """A sum is kept more precisely than a state, but cannot be read on the way. For that it gets a state beside it."""
+
+    steps: "_TracedSteps"
+    term: Symbol
+
+    @functools.cached_property
+    def _running(self) -> _Track:
+        return self.steps.recur([0.0], lambda sites, state, inputs: [state[0] + self.term], ())[0]
+
+    @property
+    def before(self) -> Tensor:
+        return self._running.before
+
+    @property
+    def after(self) -> Tensor:
+        return self._running.after
+
+    @property
+    def outputs(self) -> list[Symbol]:
+        return [self.term.graph.add("sum", self.term)]
+
+
+class _TracedSteps:
+    def __init__(self, graph: Graph, drivers: int, mesh: Mesh) -> None:
+        self.graph, self.mesh, self.compensates = graph, mesh, graph.dtype == torch.float32
+        self.values: Sequence[Tensor] = [graph.add("value", detail=i) for i in range(drivers)]
+        self.increments: Sequence[Tensor] = [graph.add("increment", detail=i) for i in range(drivers)]
+        self._example = probe.sample_times(mesh.T, torch.float64, graph.device)
+
+    def lengths(self) -> Tensor:
+        return Column(lambda values: values.steps(), self._example, False).to(self.graph.dtype)
+
+    def ends(self) -> Tensor:
+        t64 = Column(lambda values: values.times[:, 1:], self._example, False)
+        return Column.of(self.mesh.narrowed, (t64, self.graph.dtype), {})
+
+    def site(self, purpose: Purpose) -> Site:
+        def draws(stream: int, normal: bool) -> Symbol:
+            return self.graph.add("draw", detail=(int(purpose), stream, normal))
+
+        at_nodes = purpose == Purpose.NOISE_W
+        t64 = Column(lambda values: values.times if at_nodes else values.times[:, :-1], self._example, at_nodes)
+        return _TracedSite(
+            Column.of(self.mesh.narrowed, (t64, self.graph.dtype), {}), t64, self.mesh.n, self.mesh.T, draws, []
+        )
+
+    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Tensor | float]]) -> list[Tensor]:
+        seen = observe(self.site(Purpose.NOISE_W), self.values)
+        return [self.graph.add("change", self.graph.lift(x)) for x in seen]
+
+    def _firsts(self, start: Tensor | float | Start) -> list[Symbol]:
+        graph = self.graph
+        if not isinstance(start, Start):
+            return [graph.lift(start)]
+        firsts = []
+        for x in start.value.unbind(-1) if isinstance(start.value, Tensor) else start.value:
+            if isinstance(x, Tensor) and x.numel() > 1:
+                if x.requires_grad and graph.differentiable:
+                    raise Untraceable("it needs a gradient in the start of each path")
+                graph.starts.append((x.detach(), start.first_path))
+                firsts.append(graph.add("start", detail=len(graph.starts) - 1))
+            else:
+                firsts.append(graph.lift(x))
+        return firsts
+
+    def recur(
+        self, starts: Sequence[Tensor | float | Start], advance: Advance, inputs: Sequence[Tensor]
+    ) -> Sequence[_Track]:
+        graph, firsts, places = self.graph, [*map(self._firsts, starts)], itertools.count(len(self.graph.states))
+        states: list[Traced] = []
+        for start, first in zip(starts, firsts, strict=True):
+            parts = [graph.add("state", detail=next(places)) for _ in first]
+            states.append(stacks.of(parts, (1, len(parts))) if isinstance(start, Start) else parts[0])
+        tracks = []
+        for state, first, x in zip(states, firsts, advance(self.site, states, inputs), strict=True):
+            tracks.append(
+                _Track(state, following := x if isinstance(x, Stack) and isinstance(state, Stack) else graph.lift(x))
+            )
+            graph.states += [(a.node, graph.lift(b).node) for a, b in zip(first, following.elements(), strict=True)]
+        return tracks
+
+    def total(self, term: Tensor) -> _Total:
+        return _Total(self, self.graph.lift(term))
+
+
+_Result = TypeVar("_Result")
+
+
+def _traced(attempt: Callable[[], _Result]) -> _Result:
+    try:
+        try:
+            return attempt()
+        except ValueError:  # torch.distributions accepts nothing but real tensors while it validates
+            with unvalidated_distributions():
+                return attempt()
+    except Untraceable:
+        raise
+    except Exception as error:  # the function ran on real tensors, so it is the stand-ins that it cannot take
+        raise Untraceable(f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
+
+
+def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> tuple[Graph, list[int]]:
+    """A new graph, and its nodes that hold the scheme's results."""
+    if transforms_active():
+        raise Untraceable("it is called inside a torch.func transform")
+    if any(x.ndim > 2 and x.shape[-1] > _MOST_COMPONENTS for x in scheme.problem.functions[0].sample):
+        raise Untraceable(f"it has more than {_MOST_COMPONENTS} components")
+
+    def attempt() -> tuple[Graph, list[int]]:
+        steps = _TracedSteps(Graph(dtype, device), len(scheme.problem.processes.drivers), mesh)
+        tracks = cast(list[_Track], scheme.results(steps))
+        return steps.graph, [output.node for track in tracks for output in track.outputs]
+
+    return _traced(attempt)
+
+
+@torch.no_grad()
+def confirm(function: probe.Checked) -> None:
+    """Check that a function does to stand-ins what it does to tensors, as `isinstance` or `+=` can prevent."""
+    times, *given = function.sample
+    graph, values = Graph(given[0].dtype, times.device, width=times.shape[1]), Values(times, lambda: times)
+    others: list[Tensor] = []
+
+    def stand_in(x: Tensor) -> Tensor:
+        parts = x.unbind(-1) if x.ndim > 2 else [x]
+        symbols = [graph.add("value", detail=len(others) + i) for i in range(len(parts))]
+        others.extend(parts)
+        return stacks.of(symbols, (1, len(parts))) if x.ndim > 2 else symbols[0]
+
+    def attempt() -> list[Symbol]:
+        found = function.all(Column(lambda values: times, times, False), *map(stand_in, given))
+        return [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
+
+    traced = _traced(attempt)
+    results: list[Tensor] = []
+    for op, args, detail in graph.nodes:
+        if op in OPERATIONS:
+            result = OPERATIONS[op].tensor(*(results[i] for i in args))
+        elif op in ("truth", "number"):
+            result = results[args[0]].to(torch.bool if op == "truth" else graph.dtype)
+        elif op == "index":
+            result = results[args[0]] % results[args[1]]
+        elif op == "lookup":
+            result = graph.tables[detail].to(times.device, graph.dtype).flatten()[results[args[0]].long()]
+        elif op == "constant":
+            result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(graph.dtype)
+        else:
+            result = (
+                values.of(graph.columns[detail]).to(graph.dtype).reshape(1, -1) if op == "column" else others[detail]
+            )
+        results.append(result)
+    real = [part for each in function.all(*function.sample) for part in torch.atleast_3d(each).flatten(2).unbind(-1)]
+    for symbol, tensor in zip(traced, real, strict=True):
+        if not mixing.close(results[symbol.node], tensor, 1e-4):
+            raise Untraceable(f"the {function.role} behaves differently when traced")

@@ -1,0 +1,162 @@
+"""A user's function of the time and a state with several components, checked, and brought to one form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise._base.checks import InputError
+from ito_noise._base.torch_internals import writes
+from ito_noise._base.types import Function
+from ito_noise.model.checks import memo, mixing, probe
+from ito_noise.model.steps import StandIn
+
+# How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
+TimeForm = Literal["number", "column", "row"]
+
+
+@dataclass(frozen=True)
+class State:
+    """The form of a problem's state."""
+
+    size: int = 1
+    form: Literal["number", "tuple", "tensor"] = "number"
+
+    @property
+    def names(self) -> list[str]:
+        return [f"y{i + 1}" for i in range(self.size)] if self.form == "tuple" else ["y"]
+
+    def arguments(self, y: Tensor) -> Sequence[Tensor]:
+        return [y] if self.form == "tensor" else y.unbind(-1)
+
+
+def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
+    if isinstance(result, tuple | list):
+        parts = [_assembled(each, y, role, depth + 1) for each in result]
+        rows = [
+            each if isinstance(given, tuple | list) else each.expand(len(y))
+            for each, given in zip(parts, result, strict=True)
+        ]
+        if not rows or len({getattr(each, "shape", ()) for each in rows if not isinstance(each, StandIn)}) > 1:
+            raise InputError(f"The {role} must return rows of one length, with one value in each place.")
+        return torch.stack(rows, 1)
+    if isinstance(y, StandIn):
+        return y.holding(result)
+    if isinstance(result, int | float):
+        return y.new_full((), result)
+    result = torch.as_tensor(result) if isinstance(result, np.ndarray | np.number) else result
+    if not isinstance(result, Tensor) or result.is_complex() or (depth and result.shape not in ((), (1,), y.shape[:1])):
+        got = f"{result.dtype} of shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+        raise InputError(f"The {role} must return real tensors or numbers, one for each path; it returned {got}.")
+    return result if result.dtype == y.dtype and result.device == y.device else result.to(y)
+
+
+@dataclass(frozen=True)
+class Field:
+    """From t, (1 or paths, 1), and y, (paths, d), to (paths, *shape)."""
+
+    function: Function
+    role: str
+    state: State
+    time: TimeForm
+    sample: Sequence[Tensor]  # t, (1, times), and y, (paths, times, d)
+    shape: tuple[int, ...] = ()
+    copies: bool = False  # it writes to its arguments
+    key: memo.Identity | None = None
+
+    def bound(self, function: Function, key: memo.Identity | None = None) -> "Field":
+        return Field(function, self.role, self.state, self.time, self.sample, self.shape, self.copies, key)
+
+    def raw(self, t: Tensor, y: Tensor) -> Tensor:
+        if isinstance(t, StandIn) and isinstance(y, StandIn):
+            t, y = t.fresh(), y.fresh()
+            t = t[..., None] if self.state.form == "tensor" and self.time != "row" else t
+        else:
+            t = t.reshape(()) if self.time == "number" else t.expand(len(y), 1)
+            t = t[:, 0] if self.time == "row" else t
+            t, y = (t.clone(), y.clone()) if self.copies else (t, y)
+        return _assembled(self.function(t, *self.state.arguments(y)), y, self.role)
+
+    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
+        result, wanted = self.raw(t, y), (len(y), *self.shape)
+        if isinstance(result, StandIn):
+            return result.expand(wanted) if self.shape else result.reshape(1)
+        if result.shape == wanted:
+            return result
+        return (
+            result.reshape(wanted) if result.numel() == len(y) and self.shape in ((), (1,)) else result.expand(wanted)
+        )
+
+    def over(self, t: Tensor, y: Tensor) -> Tensor:
+        """The same at many times at once: from (1 or paths, times) and (paths, times, d)."""
+        if isinstance(y, StandIn):
+            return self(t, y)
+        each = t[:1] if self.time == "number" else t.expand(y.shape[:2]).T.reshape(-1, 1)
+        # Time first, as the generator lays them out.
+        return self(each, y.transpose(0, 1).flatten(0, 1)).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
+
+    def all(self, *args: Tensor) -> list[Tensor]:
+        return [self.over(*args)]
+
+
+def _shape(result: Tensor, paths: int, size: int | None, matrix: bool) -> tuple[int, ...] | None:
+    """What a result holds for each path. size is None where that is to be a single number."""
+    shape = tuple(result.shape)
+    own = shape[1:] if shape[:1] == (paths,) or (shape[:2] == (1, size) and size != 1) or len(shape) == 3 else shape
+    if size is None:
+        return () if own in ((), (1,)) else None
+    if shape == () or own == (size,) or (size == 1 and own == ()):
+        return (size,)
+    return own if matrix and len(own) == 2 and own[0] == size else None
+
+
+def checked(
+    function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool = False
+) -> Field:
+    """size is how many values it must return, or rows if it may return a matrix.
+
+    A sample with a single time means that all paths will share their time. It has more paths than that size.
+    """
+    probe.check_signature(function, role, ["t", *state.names])
+    forms: list[TimeForm] = ["number"] if sample[0].numel() == 1 else []
+    forms += ["column", "row"] if state.form == "tensor" else ["row"]
+    t, y = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1), sample[1].flatten(0, 1)
+    errors: list[Exception] = []
+    for form in forms:
+        field, trial = (
+            Field(function, role, state, form, sample),
+            [t[: 1 if form == "number" else None].clone(), y.clone()],
+        )
+        try:
+            with torch.no_grad(), probe.explaining(role, y):
+                result = field.raw(*trial)
+        except Exception as error:
+            errors.append(error)
+            continue
+        if (shape := _shape(result, len(y), size, matrix)) is not None:
+            field = replace(field, shape=shape, copies=any(map(writes, trial)))
+            probe.require_elementwise(field.all, role, sample)
+            return field
+        got = tuple(result.shape[result.shape[:1] == y.shape[:1] :])
+        wanted = (
+            "one value" if size is None else f"{size} value{'s' * (size > 1)}" + f", or {size} rows of values," * matrix
+        )
+        errors.append(
+            InputError(f"The {role} must return {wanted} for each path; it returned {got or 'a single one'}.")
+        )
+    raise errors[0]
+
+
+def sample_states(centre: Tensor, T: float, times: int) -> list[Tensor]:
+    """A time or several, and states around the centre, (d,), which keep its signs."""
+    paths = 13 if len(centre) != 13 else 17
+    waves = torch.stack(
+        [probe.sample_values(i, 1, centre.dtype, centre.device) for i in range(min(len(centre), 9))], -1
+    )
+    waves = waves.flatten(0, 1)[:, torch.arange(len(centre)) % 9]
+    (waves,) = mixing.picked([waves[:, None]], range(34, 34 - 2 * paths * times, -2), [0])
+    y = torch.where(centre == 0, waves / 2, centre * (1 + waves / 4)).reshape(paths, times, -1)
+    return [probe.sample_times(T, centre.dtype, centre.device)[:, 3 : 3 + times], y]

@@ -1,0 +1,110 @@
+"""Finds out whether a function mixes the elements of its arguments, which are paths and times.
+
+One that does would change with the chunk size, or look into the future. Arguments and results are (paths, times, ...);
+the time, if it is the first argument, has one row.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ito_noise._base.torch_internals import Watch, readable, transforms_active
+
+Call = Callable[..., Sequence[Tensor]]
+
+# These have an axis among their arguments, but only move or pick elements. Trials on values judge them.
+_MOVES = frozenset(
+    "unsqueeze squeeze stack cat transpose permute select slice unbind split split_with_sizes unsqueeze_ "
+    "squeeze_ transpose_ scatter scatter_ index_copy index_copy_ select_scatter slice_scatter".split()
+)
+_REDUCTIONS = frozenset("sum mean max min any all prod median nanmedian nansum count_nonzero _is_any_true".split())
+_SHAPES = ((37, 41), (43, 47))  # primes: an axis whose length they divide in both trials runs over paths or times
+
+
+def close(a: Tensor, b: Tensor, tolerance: float) -> bool:
+    """Equal to within tolerance, relative to each value or to a typical one. Infinities and NaN must match."""
+    a, b = torch.broadcast_tensors(a.detach().double(), b.detach().double())
+    typical = float(b.abs().nan_to_num(0, 0, 0).median())
+    return torch.allclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
+
+
+def picked(tensors: Sequence[Tensor], rows: Sequence[int], columns: Sequence[int]) -> list[Tensor]:
+    """Those paths and times, going round where there are too few. An axis of one element stays so."""
+
+    def along(x: Tensor, axis: int, places: Sequence[int]) -> Tensor:
+        size = x.shape[axis]
+        return x if size == 1 else x.index_select(axis, torch.tensor([i % size for i in places], device=x.device))
+
+    return [along(along(x, 0, rows), 1, columns) for x in tensors]
+
+
+def _tensors(x: object) -> Iterator[Tensor]:
+    if isinstance(x, tuple | list):
+        for item in x:
+            yield from _tensors(item)
+    elif isinstance(x, Tensor):
+        yield x
+
+
+def _culprit(call: Call, args: Sequence[Tensor], shape: tuple[int, int]) -> str | None:
+    """The operation that works along the paths or the times, if a result is made from one."""
+    args = picked(args, range(shape[0]), range(shape[1]))
+    made: dict[int, tuple[Tensor, str | None]] = {id(x): (x, None) for x in args}  # holding x keeps its id unique
+
+    def observe(name: str, named: dict[str, object], result: object) -> None:
+        operands = list(_tensors(list(named.values())))
+        if not (known := [made[id(x)][1] for x in operands if id(x) in made]):
+            return
+        cause, first = next(filter(None, known), None), operands[0]
+        if name.endswith("_like") or name.startswith("new_"):  # only the shape is used
+            cause = None
+        elif cause is None and id(first) in made and first.numel() > 1 and name not in _MOVES:
+            axes = named.get("dim", named.get("dims", () if name not in _REDUCTIONS else None))
+            listed = [axes] if isinstance(axes, int) else axes if isinstance(axes, tuple | list) else []
+            whole = axes is None or axes == []
+            if whole or any(first.shape[axis] % size == 0 for axis in listed for size in shape):
+                cause = name.strip("_")
+        made.update({id(x): (x, cause) for x in _tensors(result)})
+
+    with Watch(observe):
+        results = call(*args)
+    return next(filter(None, (made[id(x)][1] for x in results if id(x) in made)), None)
+
+
+def _among_extremes(args: Sequence[Tensor], kept: Tensor, size: float) -> list[Tensor]:
+    return [x if len(x) == 1 else torch.where(kept.reshape(kept.shape + (1,) * (x.ndim - 2)), x, size) for x in args]
+
+
+def _trials(call: Call, args: Sequence[Tensor], whole: Sequence[Tensor]) -> Iterator[tuple[Sequence[Tensor], ...]]:
+    """Pairs of results that should be equal."""
+    for rows, columns in (([3, 0, 2], [5, 1, 6, 2]), ([1, 4], [0, 3])):
+        yield call(*picked(args, rows, columns)), picked(whole, rows, columns)
+    paths, times = whole[0].shape[:2]
+    kept = torch.eye(paths, times + 1, dtype=torch.bool, device=whole[0].device)[:, 1:]
+    with contextlib.suppress(Exception):  # a function may well refuse a t for each path, or values so far out
+        yield call(*(x.expand(paths, *x.shape[1:]).clone() for x in args)), whole
+    for size in (1e3, -1e3):
+        with contextlib.suppress(Exception):
+            yield [x[kept] for x in call(*_among_extremes(args, kept, size))], [x[kept] for x in whole]
+
+
+def evidence(call: Call, args: Sequence[Tensor], whole: Sequence[Tensor], tolerance: float) -> str | None:
+    """Why call, which gives `whole` for these arguments, is not elementwise; None if it is."""
+    if not all(map(readable, whole)):
+        return None
+    for found, expected in _trials(call, args, whole):
+        if not all(close(a, b, tolerance) for a, b in zip(found, expected, strict=True)):
+            return "its value at one time and path changed with the others, or from call to call"
+    if not transforms_active() and _culprit(call, args, _SHAPES[0]) and (name := _culprit(call, args, _SHAPES[1])):
+        return f"it applies {name} along the paths or the times"
+    return None
+
+
+def varies(call: Call, args: Sequence[Tensor]) -> bool:
+    """Whether the results differ between paths, here or far out."""
+    with contextlib.suppress(Exception):
+        trials = [call(*(x if len(x) == 1 else x * scale for x in args)) for scale in (1, -1e3, 1e3)]
+        return not all(close(x, first[:1], 1e-6) for trial in trials for x, first in zip(trial, trials[0], strict=True))
+    return True

@@ -1,0 +1,226 @@
+"""Tries a user's function on a few points before any work: what it takes, what it returns, and what goes wrong."""
+
+import hashlib
+import inspect
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise._base.checks import InputError
+from ito_noise._base.torch_internals import readable, writes
+from ito_noise._base.types import Function
+from ito_noise.model.checks import memo, mixing
+from ito_noise.model.checks.discontinuities import Suspect
+from ito_noise.model.steps import StandIn
+
+SHAPE = (5, 7)
+_ONE_NUMBER = (
+    "treats a tensor as one number, but it is given many times and paths at once. Write torch.exp(t) for "
+    "math.exp(t), torch.where(t < 0.5, a, b) for an if, and torch.maximum(a, b) for max(a, b)"
+)
+_NUMPY = (
+    "uses NumPy or SciPy, which cannot take these tensors. Write torch.exp for numpy.exp, torch.special.ndtr for "
+    "scipy.stats.norm.cdf, and so on"
+)
+_DEVICE = "uses a tensor or network that is not on {device}. Move it with .to('{device}'), or pass its own device="
+# Words in torch's errors, and what they mean here.
+_CAUSES = {
+    "only one element tensors": _ONE_NUMBER,
+    "only integer tensors of a single": _ONE_NUMBER,
+    "Boolean value of Tensor": _ONE_NUMBER,
+    "cannot be converted to Scalar": _ONE_NUMBER,
+    "numpy": _NUMPY,
+    "out of bounds": "reads a table at an index that is out of range. Clamp the index",
+    "same device": _DEVICE,
+    "same dtype": "uses a network of another dtype than {dtype}. Convert it with .to({dtype}), or pass its own dtype=",
+}
+
+
+def name_of(function: object) -> str:
+    return getattr(function, "__qualname__", type(function).__qualname__)
+
+
+@memo.constant
+def sample_times(T: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return (T * torch.tensor([[0.03, 0.17, 0.29, 0.47, 0.61, 0.79, 0.97]], dtype=torch.float64, device=device)).to(
+        dtype
+    )
+
+
+@memo.constant
+def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Irregular numbers of both signs, which reach further with each path."""
+    row, column = np.indices(SHAPE)
+    return torch.tensor(
+        scale * (0.5 + 0.6 * row) * np.sin(1 + 2.4 * column + 1.7 * row + 0.9 * which), dtype=dtype, device=device
+    )
+
+
+def _shaped(result: object, like: Tensor, role: str) -> Tensor:
+    if isinstance(result, int | float | np.number | np.ndarray):
+        result = torch.as_tensor(result, dtype=like.dtype, device=like.device)
+    if not isinstance(result, Tensor) or result.is_complex():
+        got = result.dtype if isinstance(result, Tensor) else type(result).__name__
+        raise InputError(f"The {role} must return a real tensor or a number; it returned {got}.")
+    if result.shape == like.squeeze().shape:
+        result = result.reshape(like.shape)
+    if result.ndim > like.ndim or any(
+        a not in (1, b) for a, b in zip(result.shape[::-1], like.shape[::-1], strict=False)
+    ):
+        raise InputError(
+            f"The {role} returned shape {tuple(result.shape)} for input of shape {tuple(like.shape)}. "
+            "It must return one value for each element; drop a network's last axis with .squeeze(-1)."
+        )
+    return result.to(like.device, like.dtype).expand_as(like)
+
+
+class Checked(Protocol):
+    """A user's function that has passed the checks."""
+
+    @property
+    def role(self) -> str: ...
+
+    @property
+    def sample(self) -> Sequence[Tensor]:
+        """The arguments that it was tried on, each (paths, times, ...). The first is the time, with one row."""
+
+    @property
+    def key(self) -> memo.Identity | None:
+        """What verdicts on it are remembered by."""
+
+    def all(self, *args: Tensor) -> list[Tensor]:
+        """Its results for such arguments."""
+
+
+@dataclass(frozen=True)
+class Elementwise:
+    """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
+
+    function: Function
+    role: str
+    results: int | None  # how many it returns in a tuple, or None for a single one
+    like: int
+    copies: bool  # it needs contiguous arguments of one shape, or writes to them
+    sample: Sequence[Tensor] = ()  # the arguments that it was tried on
+    key: memo.Identity | None = None
+
+    def bound(self, function: Function, key: memo.Identity | None = None) -> "Elementwise":
+        return Elementwise(function, self.role, self.results, self.like, self.copies, self.sample, key)
+
+    def __call__(self, *args: Tensor) -> Tensor:
+        return self.all(*args)[0]
+
+    def all(self, *args: Tensor) -> list[Tensor]:
+        return self.finished(self.raw(args), args[self.like])
+
+    def raw(self, args: Sequence[Tensor]) -> object:
+        like = args[self.like]
+        if isinstance(like, StandIn):
+            args = [x.fresh() if isinstance(x, StandIn) else x for x in args]
+        elif self.copies:
+            args = [x.expand_as(like).clone(memory_format=torch.contiguous_format) for x in args]
+        return self.function(*args)
+
+    def finished(self, result: object, like: Tensor) -> list[Tensor]:
+        def one(x: object) -> Tensor:
+            return like.holding(x) if isinstance(like, StandIn) else _shaped(x, like, self.role)
+
+        if self.results is None:
+            return [one(result)]
+        parts = result if isinstance(result, tuple | list) else [result]
+        if len(parts) != self.results:
+            raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
+        return [one(part) for part in parts]
+
+
+def signature_of(function: Function) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
+    except (TypeError, ValueError):
+        return None
+
+
+def check_signature(function: Function, role: str, names: Sequence[str], **keywords: object) -> None:
+    if (signature := signature_of(function)) is None:
+        return
+    try:
+        signature.bind(*names, **keywords)
+    except TypeError as error:
+        raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
+
+
+def suspect(function: Checked, moving: Sequence[int]) -> Suspect:
+    """The sample as single points, and the same again further out, between which a jump is looked for."""
+    sample = function.sample
+    lead = sample[-1].shape[:2]
+    points = [x.expand(*lead, *x.shape[2:]).flatten(0, 1)[:, None] for x in sample]
+    wide = [torch.cat([x, x, x, x if len(given) == 1 else 100 * x]) for x, given in zip(points, sample, strict=True)]
+    return Suspect(function.role, function.all, wide, moving)
+
+
+@contextmanager
+def explaining(role: str, like: Tensor) -> Iterator[None]:
+    """Turns torch's words for the usual mistakes into ours. Any other error keeps its traceback."""
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError, IndexError) as error:
+        cause = next((cause for words, cause in _CAUSES.items() if words in str(error)), None)
+        if cause is None or isinstance(error, InputError):
+            raise
+        raise InputError(f"The {role} {cause.format(device=like.device, dtype=like.dtype)}.") from error
+
+
+def require_elementwise(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool = False) -> None:
+    like = args[-1]
+    with explaining(role, like):
+        whole = call(*args)  # with gradients as they are, since those can make it fail
+    # A matrix product sums in an order that depends on its shape.
+    tolerance = 0.05 if rough or torch.is_autocast_enabled(like.device.type) else 1e-3 if like.is_cuda else 1e-4
+    with torch.no_grad():
+        if cause := mixing.evidence(call, args, whole, tolerance):
+            raise InputError(
+                f"The {role} is not a function of each element alone (it is not elementwise): {cause}. The result "
+                "would depend on the chunk size or look into the future. Remove cumsum, mean, shapes, random draws "
+                "and the like; put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
+            )
+
+
+def elementwise(
+    function: Function, role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
+) -> Elementwise:
+    """The function, once it has shown on the sample args that each result depends on its own element alone."""
+    with torch.no_grad(), explaining(role, args[like]):
+        checked = Elementwise(function, role, results, like, _needs_copies(function, args, like), args)
+        raw = checked.raw(args)
+    formats = {getattr(x, "dtype", None) for x in (raw if isinstance(raw, tuple | list) else [raw])}
+    require_elementwise(checked.all, role, args, rough=bool({torch.float16, torch.bfloat16} & formats))
+    return checked
+
+
+def _needs_copies(function: Function, args: Sequence[Tensor], like: int) -> bool:
+    # In a real run t is one row, so that work on t alone is done once, and a path is a slice of a larger tensor.
+    trial = [x.T.clone(memory_format=torch.contiguous_format).T for x in args]
+    try:
+        Elementwise(function, "", None, like, copies=False).raw(trial)
+    except Exception:  # tried again with copies, where a fault of its own will show
+        return True
+    return any(writes(a) or not torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))
+
+
+@torch.no_grad()
+def imprint(call: mixing.Call, sample: Sequence[Tensor]) -> str:
+    """A hash of a function's values on thousands of points, to five digits, which is as far as machines agree."""
+    points = mixing.picked(sample, range(40), range(140))
+    rows, columns = (torch.linspace(0.02, 1.03, size, device=points[0].device) for size in points[-1].shape[:2])
+    spread = [x * (columns if len(x) == 1 else 2 * rows.reshape(-1, *[1] * (x.ndim - 1))).to(x.dtype) for x in points]
+    try:
+        values = call(*spread)
+    except Exception:  # it may refuse points that a real run will never give it
+        values = call(*sample)
+    mantissa, exponent = np.frexp(torch.cat([x.double().flatten() for x in values]).cpu().numpy())
+    return hashlib.sha256(mantissa.round(5).tobytes() + exponent.tobytes()).hexdigest()
