@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+import graphlib
 import inspect
 import re
 
@@ -13,7 +14,7 @@ from tests.common import ROOT
 PACKAGE = ROOT / "ito_noise"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 # A file imports from its own row and from those below it. Whatever is not listed lies at the bottom.
-LAYERS = ["app", "_api", "storage", "analysis", "backends", "compiler", "kernel", "model"]
+LAYERS = ["app", "_api", "storage", "analysis", "backends", "model", "compiler", "kernel"]
 PEERS = ["backends.eager", "backends.fused", "backends.cpu", "backends.cuda"]
 
 
@@ -33,6 +34,24 @@ def test_imports_point_one_way():
         return -1 if top.startswith("__") else LAYERS.index(top) if top in LAYERS else len(LAYERS)
 
     assert len(EDGES) > 100 and [edge for edge in EDGES if depth(edge[1]) < depth(edge[0])] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {".".join(path.with_suffix("").parts) for path in TREES}
+    sorter = graphlib.TopologicalSorter()
+    for file, name in EDGES:
+        sorter.add(file, name if name in files else name.rpartition(".")[0])
+    assert len(list(sorter.static_order())) > 80  # a circle raises CycleError
+
+
+def test_each_room_is_small_and_says_what_it_is_for():
+    for folder in {path.parent for path in TREES}:
+        assert sum(path.parent == folder and not path.name.startswith("__") for path in TREES) <= 13, folder
+        assert ast.get_docstring(TREES[folder / "__init__.py"]), folder
+
+
+def test_the_model_does_not_ask_for_stand_ins():
+    assert [edge for edge in EDGES if edge[0].startswith("model") and edge[1].endswith("StandIn")] == []
 
 
 def test_no_back_end_imports_another():

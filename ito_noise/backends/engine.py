@@ -18,7 +18,7 @@ from ito_noise.backends.eager import Eager
 from ito_noise.backends.fused import Fused, Load
 from ito_noise.backends.outcome import Engine, Mode, Walk
 from ito_noise.compiler.graph import Graph
-from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.refusal import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
 from ito_noise.model.checks import memo

@@ -4,17 +4,17 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ito_noise._base.torch_internals import transforms_active, unvalidated_distributions
+from ito_noise._base.torch_internals import transforms_active
 from ito_noise._noise.formats import Rule
 from ito_noise._noise.site import Site
-from ito_noise.compiler import stacks
+from ito_noise.compiler import stacks, tracer
 from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
-from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.kernel.operations import OPERATIONS
@@ -132,22 +132,6 @@ class _TracedSteps:
         return _Total(self, self.graph.lift(term))
 
 
-_Result = TypeVar("_Result")
-
-
-def _traced(attempt: Callable[[], _Result]) -> _Result:
-    try:
-        try:
-            return attempt()
-        except ValueError:  # torch.distributions accepts nothing but real tensors while it validates
-            with unvalidated_distributions():
-                return attempt()
-    except Untraceable:
-        raise
-    except Exception as error:  # the function ran on real tensors, so it is the stand-ins that it cannot take
-        raise Untraceable(f"tracing it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
-
-
 def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> tuple[Graph, list[int]]:
     """A new graph, and its nodes that hold the scheme's results."""
     if transforms_active():
@@ -156,18 +140,20 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
         raise Untraceable(f"it has more than {_MOST_COMPONENTS} components")
 
     def attempt() -> tuple[Graph, list[int]]:
-        steps = _TracedSteps(Graph(dtype, device), len(scheme.problem.processes.drivers), mesh)
+        steps = _TracedSteps(
+            tracer.new_graph(dtype, device, probe.SHAPE[1]), len(scheme.problem.processes.drivers), mesh
+        )
         tracks = cast(list[_Track], scheme.results(steps))
         return steps.graph, [output.node for track in tracks for output in track.outputs]
 
-    return _traced(attempt)
+    return tracer.traced(attempt)
 
 
 @torch.no_grad()
 def confirm(function: probe.Checked) -> None:
     """Check that a function does to stand-ins what it does to tensors, as `isinstance` or `+=` can prevent."""
     times, *given = function.sample
-    graph, values = Graph(given[0].dtype, times.device, width=times.shape[1]), Values(times, lambda: times)
+    graph, values = tracer.new_graph(given[0].dtype, times.device, times.shape[1]), Values(times, lambda: times)
     others: list[Tensor] = []
 
     def stand_in(x: Tensor) -> Tensor:
@@ -180,7 +166,7 @@ def confirm(function: probe.Checked) -> None:
         found = function.all(Column(lambda values: times, times, False), *map(stand_in, given))
         return [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
 
-    traced = _traced(attempt)
+    symbols = tracer.traced(attempt)
     results: list[Tensor] = []
     for op, args, detail in graph.nodes:
         if op in OPERATIONS:
@@ -199,6 +185,6 @@ def confirm(function: probe.Checked) -> None:
             )
         results.append(result)
     real = [part for each in function.all(*function.sample) for part in torch.atleast_3d(each).flatten(2).unbind(-1)]
-    for symbol, tensor in zip(traced, real, strict=True):
+    for symbol, tensor in zip(symbols, real, strict=True):
         if not mixing.close(results[symbol.node], tensor, 1e-4):
             raise Untraceable(f"the {function.role} behaves differently when traced")

@@ -1,1 +1,1 @@
-"""Internal: from a step of the scheme to a graph of operations. It knows no device."""
+"""From code on tensors to a graph of operations, and what can be derived from that graph. It knows no device."""

@@ -11,25 +11,40 @@ import numbers
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
 from ito_noise._base.torch_internals import in_autograd_function, readable
-from ito_noise.compiler.spellings import ALIASES, SPELLINGS, Untraceable
+from ito_noise.compiler.either import StandIn
+from ito_noise.compiler.refusal import Untraceable
+from ito_noise.compiler.spellings import ALIASES, SPELLINGS
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.kernel.program import Node, Program
-from ito_noise.model.checks import probe
-from ito_noise.model.steps import StandIn
 
 _program = functools.lru_cache(maxsize=256)(Program)  # so that what a program has worked out about itself is kept
+
+
+class Call(NamedTuple):
+    """An operation as a function has asked for it."""
+
+    name: str
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+# It records a kind of call that is more than one node, such as one on a vector. It gives None for any other call.
+Rule = Callable[["Graph", Call], "_StandIn | None"]
 
 
 @dataclass
 class Graph:
     dtype: torch.dtype
     device: torch.device
+    rules: Sequence[Rule] = ()
+    width: int = 0  # how many times a column's example has
     nodes: list[Node] = field(default_factory=list)
     constants: list[Tensor | float] = field(default_factory=list)
     columns: list["Column"] = field(default_factory=list)
@@ -37,7 +52,6 @@ class Graph:
     states: list[tuple[int, int]] = field(default_factory=list)
     starts: list[tuple[Tensor, int]] = field(default_factory=list)  # a value for each path, and the first one's path
     tables: list[Tensor] = field(default_factory=list)
-    width: int = probe.SHAPE[1]  # how many times a column's example has
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     hides_gradients: bool = False  # it has passed through code with a backward pass of its own
     _known: dict[Hashable, int] = field(default_factory=dict)
@@ -154,10 +168,10 @@ def shares_storage(a: Tensor, b: Tensor) -> bool:
     return a.untyped_storage() is b.untyped_storage()
 
 
-def _leaves(x: Any) -> Iterator[Any]:
+def leaves_of(x: Any) -> Iterator[Any]:
     if isinstance(x, tuple | list | dict):
         for item in x.values() if isinstance(x, dict) else x:
-            yield from _leaves(item)
+            yield from leaves_of(item)
     else:
         yield x
 
@@ -171,21 +185,16 @@ def mapped(x: Any, change: Callable[[Any], Any]) -> Any:
 def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     if name.endswith("_") or "out" in keywords or (name[0] == "i" and name[1:] in _BINARY):
         raise Untraceable(f"it writes in place, with {name!r}")
-    from ito_noise.compiler import stacks, tables  # which are built on this file
-
-    every = list(_leaves((args, keywords)))
-    leaves = [leaf for leaf in every if isinstance(leaf, _StandIn)]
+    leaves = [leaf for leaf in leaves_of((args, keywords)) if isinstance(leaf, _StandIn)]
     for leaf in leaves:
         leaf.memory.check()
     graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Traced)), None)
     if graph is None:
         result: _StandIn = Column.of(function, args, keywords)
-    elif tables.concerns(name, args):
-        result = tables.apply(graph, name, args, keywords)
-    elif stacks.concerns(name, every):
-        result = stacks.apply(graph, name, function, args, keywords)
     else:
-        result = graph.record(name, args, keywords)
+        call = Call(name, function, args, keywords)
+        ruled = next((found for rule in graph.rules if (found := rule(graph, call)) is not None), None)
+        result = graph.record(name, args, keywords) if ruled is None else ruled
     if keywords.get("inplace"):
         return args[0].overwrite(result)
     if name in _VIEWS or (isinstance(result, Column) and result.views(leaves[0])):
@@ -314,7 +323,7 @@ class Column(_StandIn):
                 *mapped(args, value), **mapped({k: v for k, v in keywords.items() if k != "inplace"}, value)
             )
 
-        given = (leaf for leaf in _leaves((args, keywords)) if isinstance(leaf, (Column, Tensor)))
+        given = (leaf for leaf in leaves_of((args, keywords)) if isinstance(leaf, (Column, Tensor)))
         leaves = [leaf.fresh() if isinstance(leaf, Column) else leaf for leaf in given]  # as they are now
         parameters = {}
         for leaf in leaves:

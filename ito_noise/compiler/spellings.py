@@ -2,26 +2,35 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from ito_noise.compiler.graph import Symbol
+from ito_noise.compiler.either import StandIn
+from ito_noise.compiler.refusal import Untraceable
 
 
-class Untraceable(Exception):
-    """Why a function cannot be fused."""
+class _Graph(Protocol):
+    dtype: torch.dtype
+
+    def lift(self, x: object) -> "_Symbol": ...
 
 
-def _clamp(x: "Symbol", min: object = None, max: object = None) -> Tensor:
+class _Symbol(StandIn):
+    """What a spelling needs to know of the values that it is given."""
+
+    graph: _Graph
+    boolean: bool
+
+
+def _clamp(x: _Symbol, min: object = None, max: object = None) -> Tensor:
     # Unlike maximum and minimum, clamp passes the whole gradient at a tie.
     for bound, beyond in ((min, torch.lt), (max, torch.gt)):
         if bound is not None:
             plain = isinstance(bound, int | float) and not math.isnan(bound)
             bound = x.graph.lift(bound)  # one node for both uses, which makes this a single instruction
-            x = cast("Symbol", torch.where(beyond(x, bound) if plain else beyond(x, bound) | bound.isnan(), bound, x))
+            x = cast(_Symbol, torch.where(beyond(x, bound) if plain else beyond(x, bound) | bound.isnan(), bound, x))
     return x
 
 
@@ -45,11 +54,11 @@ def _power(x: Tensor, exponent: object) -> Tensor:
     return half * half * x if exponent % 2 else half * half
 
 
-def _filled(x: "Symbol", fill_value: object, dtype: torch.dtype | None = None, device: object = None) -> Tensor:
+def _filled(x: _Symbol, fill_value: object, dtype: torch.dtype | None = None, device: object = None) -> Tensor:
     return _to(x.graph.lift(fill_value), dtype or x.graph.dtype)
 
 
-def _to(x: "Symbol", *targets: object, **keywords: object) -> Tensor:
+def _to(x: _Symbol, *targets: object, **keywords: object) -> Tensor:
     for target in (*targets, *keywords.values()):
         dtype = getattr(target, "dtype", target)
         if dtype in (torch.int32, torch.int64):

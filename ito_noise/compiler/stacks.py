@@ -6,15 +6,15 @@ only moves elements is done by torch itself, on those numbers, and all else is d
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ito_noise.compiler import derivative
-from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, mapped
-from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.graph import Call, Column, Graph, Symbol, Traced, leaves_of, mapped
+from ito_noise.compiler.refusal import Untraceable
 
 MOST = 256  # elements; the kernel has code for each
 
@@ -97,7 +97,7 @@ def _product(graph: Graph, a: object, b: object) -> Tensor:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
-def concerns(name: str, leaves: Sequence[object]) -> bool:
+def _concerns(name: str, leaves: Iterable[object]) -> bool:
     return name in _JOINS or name in _MOVES or any(
         isinstance(x, Stack) or (isinstance(x, Column) and x.example.shape[2:].numel() > 1)
         or (isinstance(x, Tensor) and not isinstance(x, Traced) and x.numel() > 1)
@@ -105,7 +105,10 @@ def concerns(name: str, leaves: Sequence[object]) -> bool:
     )  # fmt: skip
 
 
-def apply(graph: Graph, name: str, function: Callable[..., Any], args: tuple, keywords: dict[str, Any]) -> Any:
+def rule(graph: Graph, call: Call) -> Any:
+    name, function, args, keywords = call
+    if not _concerns(name, leaves_of((args, keywords))):
+        return None
     first, *rest = args
     if name in _JOINS:
         parts = [_nodes(graph, x) for x in first]

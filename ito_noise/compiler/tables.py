@@ -1,16 +1,14 @@
 """Look-ups in a table, and searches for a place in one. In the kernel an index is a float that holds a whole number."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ito_noise.compiler.graph import Graph, Symbol, Traced
-from ito_noise.compiler.spellings import Untraceable
-from ito_noise.model.steps import StandIn
+from ito_noise.compiler.either import StandIn
+from ito_noise.compiler.graph import Call, Graph, Symbol, Traced
+from ito_noise.compiler.refusal import Untraceable
 
 
-def concerns(name: str, args: tuple[object, ...]) -> bool:
+def _concerns(name: str, args: tuple[object, ...]) -> bool:
     return name in ("bucketize", "searchsorted") or (name in ("getitem", "take") and not isinstance(args[0], StandIn))
 
 
@@ -38,7 +36,10 @@ def _search(graph: Graph, table: Tensor, x: Symbol, right: bool) -> Symbol:
     return found
 
 
-def apply(graph: Graph, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Symbol:
+def rule(graph: Graph, call: Call) -> Symbol | None:
+    name, _, args, keywords = call
+    if not _concerns(name, args):
+        return None
     if len(args) != 2 or set(keywords) - {"right", "side", "out_int32"}:
         raise Untraceable(f"the kernel has no {name!r} with those arguments")
     table, index = args[::-1] if name == "bucketize" else args

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError, parameter
 from ito_noise._base.types import Scalar
+from ito_noise.compiler.either import by_component, directional, held, stacked
 from ito_noise.model.checks import fields, memo, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -18,7 +19,7 @@ from ito_noise.model.checks.probe import Checked
 from ito_noise.model.noises import Noises, seen
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course
-from ito_noise.model.steps import Sites, Start, Steps, by_component, directional, held, stacked
+from ito_noise.model.steps import Sites, Start, Steps
 from ito_noise.paths.philox import Paths, Purpose
 from ito_noise.sde import SDE
 

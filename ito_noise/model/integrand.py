@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, parameter, whole
 from ito_noise._base.types import Function, Returned, Scalar
 from ito_noise._noise.disturbance import disturbed
+from ito_noise.compiler.either import components, stacked
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
 from ito_noise.model.checks import fields, memo, probe
@@ -20,7 +20,7 @@ from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course
-from ito_noise.model.steps import Sites, StandIn, Steps, stacked
+from ito_noise.model.steps import Sites, Steps
 from ito_noise.paths.philox import Purpose
 
 
@@ -94,10 +94,8 @@ class Integral:
         site, mixed, states = steps.site(Purpose.NOISE_X), self.processes.mixed, []
         t, values = site.t64 if self.precise_time else site.t, mixed(steps.values)
         if isinstance(self.x, Field):
-            x = self.x.over(t, stacked(values))
-            if noises.x or isinstance(x, StandIn):
-                return [disturbed(noises.x, site, each) for each in x.unbind(-1)]
-            return cast(Sequence[Tensor], x.movedim(-1, 0))
+            xs = components(self.x.over(t, stacked(values)))
+            return [disturbed(noises.x, site, x) for x in xs] if noises.x else xs
         if update := self.update:
             inputs = [t, *values, steps.lengths(), *mixed(steps.increments)]
             tracks = steps.recur(self.starts, lambda sites, state, now: update.all(*now, *state), inputs)

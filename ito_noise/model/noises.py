@@ -10,8 +10,8 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Function
 from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._noise.site import Site
+from ito_noise.compiler.either import by_component, on_all_components
 from ito_noise.model.checks import memo, probe
-from ito_noise.model.steps import StandIn, by_component
 from ito_noise.paths.philox import Paths
 
 Parts = tuple[NoiseLike, ...]
@@ -53,9 +53,9 @@ def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
 def seen(parts: Parts, site: Site, x: Tensor) -> Tensor:
     """Inside a recurrence: a vector or a matrix under a noise, whose draws differ from component to component."""
     random = any(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
-    if random or isinstance(x, StandIn):
+    if random:
         return by_component(lambda each: [disturbed(parts, site, each)], x)[0]
-    return disturbed(parts, site, x.flatten(1)).reshape(x.shape)
+    return on_all_components(lambda each: disturbed(parts, site, each), x)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ compiler runs it on stand-ins, objects that act like those tensors and record wh
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from ito_noise._base.types import Scalar
@@ -67,50 +66,3 @@ class Steps(Protocol):
 
     def total(self, term: Tensor) -> Track:
         """state′ = state + term, from 0. It is kept in float64, and its steps need not be taken in turn."""
-
-
-if TYPE_CHECKING:  # to the code that it is given to, a stand-in is a tensor
-    _Base = Tensor
-else:
-    _Base = object
-
-
-class StandIn(_Base):
-    """What the compiler passes to a function in place of a tensor."""
-
-    def fresh(self) -> Tensor:
-        """The same value, as a copy would hold it."""
-        raise NotImplementedError
-
-    def holding(self, x: object) -> Tensor:
-        """x, which a function has returned, as a value of the same graph."""
-        raise NotImplementedError
-
-    def pushed(self, function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
-        raise NotImplementedError
-
-
-def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tensor) -> Tensor:
-    """The derivative of the function at y along a direction."""
-    if isinstance(y, StandIn):
-        return y.pushed(function, direction)
-    value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
-    return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
-
-
-def held(x: Tensor, like: Tensor) -> Tensor:
-    """x in a form that combines with anything that `like` does."""
-    return like.holding(x) if isinstance(like, StandIn) else x
-
-
-def stacked(parts: Sequence[Tensor]) -> Tensor:
-    """The parts along a new last axis."""
-    return parts.movedim(0, -1) if isinstance(parts, Tensor) else torch.stack(list(parts), -1)
-
-
-def by_component(function: Callable[..., Sequence[Tensor]], *vectors: Tensor) -> list[Tensor]:
-    """Inside a recurrence: a function of plain numbers, applied to each component of the vectors in turn."""
-    traced = isinstance(vectors[0], StandIn)
-    parts = [x.flatten(1).unbind(-1) if traced else x.flatten(1).split(1, -1) for x in vectors]
-    found = zip(*(function(*each) for each in zip(*parts, strict=True)), strict=True)
-    return [(torch.stack if traced else torch.cat)(list(each), -1).reshape(vectors[0].shape) for each in found]

@@ -11,11 +11,9 @@ from torch import Tensor
 from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import writes
 from ito_noise._base.types import Function
+from ito_noise.compiler import either
+from ito_noise.compiler.either import TimeForm
 from ito_noise.model.checks import memo, mixing, probe
-from ito_noise.model.steps import StandIn
-
-# How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
-TimeForm = Literal["number", "column", "row"]
 
 
 @dataclass(frozen=True)
@@ -40,11 +38,13 @@ def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
             each if isinstance(given, tuple | list) else each.expand(len(y))
             for each, given in zip(parts, result, strict=True)
         ]
-        if not rows or len({getattr(each, "shape", ()) for each in rows if not isinstance(each, StandIn)}) > 1:
+        if not rows or len({*map(either.known_shape, rows)} - {None}) > 1:
             raise InputError(f"The {role} must return rows of one length, with one value in each place.")
         return torch.stack(rows, 1)
-    if isinstance(y, StandIn):
-        return y.holding(result)
+    return either.held(result, y, lambda result: _as_tensor(result, y, role, depth))
+
+
+def _as_tensor(result: object, y: Tensor, role: str, depth: int) -> Tensor:
     if isinstance(result, int | float):
         return y.new_full((), result)
     result = torch.as_tensor(result) if isinstance(result, np.ndarray | np.number) else result
@@ -71,32 +71,16 @@ class Field:
         return Field(function, self.role, self.state, self.time, self.sample, self.shape, self.copies, key)
 
     def raw(self, t: Tensor, y: Tensor) -> Tensor:
-        if isinstance(t, StandIn) and isinstance(y, StandIn):
-            t, y = t.fresh(), y.fresh()
-            t = t[..., None] if self.state.form == "tensor" and self.time != "row" else t
-        else:
-            t = t.reshape(()) if self.time == "number" else t.expand(len(y), 1)
-            t = t[:, 0] if self.time == "row" else t
-            t, y = (t.clone(), y.clone()) if self.copies else (t, y)
+        t = either.time_beside(t, y, self.time, self.state.form == "tensor")
+        t, y = (either.lent(x, torch.clone if self.copies else None) for x in (t, y))
         return _assembled(self.function(t, *self.state.arguments(y)), y, self.role)
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        result, wanted = self.raw(t, y), (len(y), *self.shape)
-        if isinstance(result, StandIn):
-            return result.expand(wanted) if self.shape else result.reshape(1)
-        if result.shape == wanted:
-            return result
-        return (
-            result.reshape(wanted) if result.numel() == len(y) and self.shape in ((), (1,)) else result.expand(wanted)
-        )
+        return either.for_each_path(self.raw(t, y), len(y), self.shape)
 
     def over(self, t: Tensor, y: Tensor) -> Tensor:
         """The same at many times at once: from (1 or paths, times) and (paths, times, d)."""
-        if isinstance(y, StandIn):
-            return self(t, y)
-        each = t[:1] if self.time == "number" else t.expand(y.shape[:2]).T.reshape(-1, 1)
-        # Time first, as the generator lays them out.
-        return self(each, y.transpose(0, 1).flatten(0, 1)).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
+        return either.over_times(self, t, y, self.time == "number")
 
     def all(self, *args: Tensor) -> list[Tensor]:
         return [self.over(*args)]

@@ -14,9 +14,9 @@ from torch import Tensor
 from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable, writes
 from ito_noise._base.types import Function
+from ito_noise.compiler import either
 from ito_noise.model.checks import memo, mixing
 from ito_noise.model.checks.discontinuities import Suspect
-from ito_noise.model.steps import StandIn
 
 SHAPE = (5, 7)
 _ONE_NUMBER = (
@@ -119,16 +119,14 @@ class Elementwise:
         return self.finished(self.raw(args), args[self.like])
 
     def raw(self, args: Sequence[Tensor]) -> object:
-        like = args[self.like]
-        if isinstance(like, StandIn):
-            args = [x.fresh() if isinstance(x, StandIn) else x for x in args]
-        elif self.copies:
-            args = [x.expand_as(like).clone(memory_format=torch.contiguous_format) for x in args]
-        return self.function(*args)
+        def copy(x: Tensor) -> Tensor:
+            return x.expand_as(args[self.like]).clone(memory_format=torch.contiguous_format)
+
+        return self.function(*(either.lent(x, copy if self.copies else None) for x in args))
 
     def finished(self, result: object, like: Tensor) -> list[Tensor]:
         def one(x: object) -> Tensor:
-            return like.holding(x) if isinstance(like, StandIn) else _shaped(x, like, self.role)
+            return either.held(x, like, lambda x: _shaped(x, like, self.role))
 
         if self.results is None:
             return [one(result)]

@@ -1,0 +1,109 @@
+"""The few things that are done one way to a tensor and another way to a stand-in, so that no caller has to ask.
+
+A stand-in has no axis of paths or of times: it is one value of one path in one step.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Literal, cast
+
+import torch
+from torch import Tensor
+
+# How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
+TimeForm = Literal["number", "column", "row"]
+
+if TYPE_CHECKING:  # to the code that it is given to, a stand-in is a tensor
+    _Base = Tensor
+else:
+    _Base = object
+
+
+class StandIn(_Base):
+    """What the compiler passes to a function in place of a tensor."""
+
+    def fresh(self) -> Tensor:
+        """The same value, as a copy would hold it."""
+        raise NotImplementedError
+
+    def holding(self, x: object) -> Tensor:
+        """x, which a function has returned, as a value of the same graph."""
+        raise NotImplementedError
+
+    def pushed(self, function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of the function at y along a direction."""
+    if isinstance(y, StandIn):
+        return y.pushed(function, direction)
+    value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
+    return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
+
+
+def held(x: object, like: Tensor, as_tensor: Callable[[object], Tensor] | None = None) -> Tensor:
+    """x in a form that combines with anything that `like` does. as_tensor makes it so where that is a tensor."""
+    if isinstance(like, StandIn):
+        return like.holding(x)
+    return as_tensor(x) if as_tensor else cast(Tensor, x)
+
+
+def lent(x: Tensor, copy: Callable[[Tensor], Tensor] | None) -> Tensor:
+    """x for a function that may write to it. A tensor is only copied if a way to do so is given."""
+    return x.fresh() if isinstance(x, StandIn) else copy(x) if copy else x
+
+
+def time_beside(t: Tensor, y: Tensor, form: TimeForm, vector: bool) -> Tensor:
+    """t, (1 or paths, 1), in the form that a function takes beside y. vector: it takes y as one tensor."""
+    if isinstance(t, StandIn):
+        return t[..., None] if vector and form != "row" else t
+    t = t.reshape(()) if form == "number" else t.expand(len(y), 1)
+    return t[:, 0] if form == "row" else t
+
+
+def known_shape(x: Tensor) -> torch.Size | None:
+    return None if isinstance(x, StandIn) else x.shape
+
+
+def for_each_path(x: Tensor, paths: int, shape: tuple[int, ...]) -> Tensor:
+    """x, which may be the same for all paths or components, as (paths, *shape)."""
+    wanted = (paths, *shape)
+    if isinstance(x, StandIn):
+        return x.expand(wanted) if shape else x.reshape(1)
+    if x.shape == wanted:
+        return x
+    return x.reshape(wanted) if x.numel() == paths and shape in ((), (1,)) else x.expand(wanted)
+
+
+def over_times(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, y: Tensor, one_time: bool) -> Tensor:
+    """A function of one time, at many: from t, (1 or paths, times), and y, (paths, times, d)."""
+    if isinstance(y, StandIn):
+        return function(t, y)
+    each = t[:1] if one_time else t.expand(y.shape[:2]).T.reshape(-1, 1)
+    # Time first, as the generator lays them out.
+    return function(each, y.transpose(0, 1).flatten(0, 1)).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
+
+
+def stacked(parts: Sequence[Tensor]) -> Tensor:
+    """The parts along a new last axis."""
+    return parts.movedim(0, -1) if isinstance(parts, Tensor) else torch.stack(list(parts), -1)
+
+
+def components(x: Tensor) -> Sequence[Tensor]:
+    """The parts along the last axis. A tensor is a sequence of its rows, which are only made where they are needed."""
+    return x.unbind(-1) if isinstance(x, StandIn) else cast(Sequence[Tensor], x.movedim(-1, 0))
+
+
+def by_component(function: Callable[..., Sequence[Tensor]], *vectors: Tensor) -> list[Tensor]:
+    """Inside a recurrence: a function of plain numbers, applied to each component of the vectors in turn."""
+    traced = isinstance(vectors[0], StandIn)
+    parts = [x.flatten(1).unbind(-1) if traced else x.flatten(1).split(1, -1) for x in vectors]
+    found = zip(*(function(*each) for each in zip(*parts, strict=True)), strict=True)
+    return [(torch.stack if traced else torch.cat)(list(each), -1).reshape(vectors[0].shape) for each in found]
+
+
+def on_all_components(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The same for a function that draws nothing, and so may take all components of a tensor at once."""
+    if isinstance(x, StandIn):
+        return by_component(lambda each: [function(each)], x)[0]
+    return function(x.flatten(1)).reshape(x.shape)
