@@ -1,0 +1,15 @@
+"""Y′ = Y + a h + b ΔW.
+
+G. Maruyama, Continuous Markov processes and stochastic equations (1955).
+"""
+
+from torch import Tensor
+
+from ito_noise.model.methods.method import Method, Step
+
+
+def change(step: Step) -> Tensor:
+    return step.a * step.dt + step.kick
+
+
+EULER = Method("Euler's step", change, strong_order=0.5, weak_order=1)

@@ -1,0 +1,19 @@
+"""For Stratonovich's integral: Y′ = Y + a h + ½ (b(t, Y) + b(t + h, Y + b ΔW)) ΔW.
+
+W. Rümelin, Numerical treatment of stochastic differential equations (1982).
+"""
+
+from torch import Tensor
+
+from ito_noise.model.methods.method import Method, Step, applied
+
+
+def kick(step: Step) -> Tensor:
+    return 0.5 * (step.kick + applied(step.diffusion(step.end, step.y + step.kick), step.dw))
+
+
+def change(step: Step) -> Tensor:
+    return step.a * step.dt + kick(step)
+
+
+EULER_HEUN = Method("the Euler–Heun step", change, strong_order=0.5, weak_order=1)
