@@ -18,7 +18,7 @@ from ito_noise.backends.engine import SMALL_WORK, announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
 from ito_noise.model import problems
-from ito_noise.model.checks import discontinuities, memo
+from ito_noise.model.checks import discontinuities, formulas, memo
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -99,7 +99,7 @@ def _outputs(
                 warn(overflowed(int(lost)))
             if count := breakdown.broken(problem, ends):
                 warn(breakdown.explained(scheme, mesh, settings, count))
-        for caution in scheme.jumps():
+        for caution in scheme.discontinuities():
             warn(caution)
     return discontinuities.watched(result, scheme.suspects)
 
@@ -109,7 +109,7 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object
         raise InputError("This takes an integrand. For an SDE use solve, with at='all' for every node.")
     paths, work = settings.paths, settings.paths.count * mesh.n
     plain = work <= SMALL_WORK and mesh.uniform and noises == (None, None, None) and not transforms_active()
-    key = memo.sealed(f) if plain else None
+    key = formulas.key(f) if plain else None
     about = (mesh.n, mesh.T, mode, paths.dtype, paths.device, settings.backend, torch.get_default_dtype())
     kept: list[tuple[Scheme, Engine]] = memo.once(key, about, list)
     if kept:

@@ -63,11 +63,6 @@ def unvalidated_distributions() -> Iterator[None]:
             base.set_default_validate_args(before)
 
 
-def writes(x: Tensor) -> int:
-    """How often x has been written to. A write that changes no value shows in no other way."""
-    return 0 if x.is_inference() else getattr(x, "_version", 0)
-
-
 def node_number(node: object) -> int:
     """Autograd numbers its nodes as it makes them. Nothing public tells an older graph from a newer one."""
     return getattr(node, "_sequence_nr", int)()
@@ -75,14 +70,6 @@ def node_number(node: object) -> int:
 
 def has_hooks(x: Tensor) -> bool:
     return bool(getattr(x, "_backward_hooks", True))
-
-
-def members(module: torch.nn.Module) -> list[object]:
-    """Its own children, parameters and buffers. The public iterators take ten times as long."""
-    try:
-        return [*module._modules.values(), *module._parameters.values(), *module._buffers.values()]
-    except AttributeError:
-        return [*module.children(), *module.parameters(recurse=False), *module.buffers(recurse=False)]
 
 
 def missing() -> str | None:

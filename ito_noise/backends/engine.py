@@ -113,7 +113,7 @@ def engine(
     cost = max(work, 4096 * mesh.n) if scheme.sequential else work
     # A small job that could not be traced is not tried again. At worst that leaves it a little slower.
     small = settings.backend == "auto" and cost <= SMALL_WORK
-    refusals: list[str] = memo.once(scheme.key if small else None, ("refusals", *map(type, scheme.noises.parts)), list)
+    refusals: list[str] = memo.once(scheme.outline if small else None, "refusals", list)
     if settings.backend != "torch" and not refusals:
         try:
             graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
@@ -145,7 +145,7 @@ def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mod
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
     program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
     for function in scheme.functions:
-        memo.once(function.key, (function.role, program.nodes), partial(tracing.confirm, function))
+        memo.once(function.transcript.key, (function.role, program.nodes), partial(tracing.confirm, function))
     ready = Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
     if not parameters:
         return _loaded(ready)

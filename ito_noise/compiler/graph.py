@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.torch_internals import in_autograd_function, readable
+from ito_noise.compiler import places
 from ito_noise.compiler.either import StandIn
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.spellings import ALIASES, SPELLINGS
@@ -54,6 +55,7 @@ class Graph:
     tables: list[Tensor] = field(default_factory=list)
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     hides_gradients: bool = False  # it has passed through code with a backward pass of its own
+    opaque: int = 0  # how many operations ran where torch might differentiate them by other rules than ours
     _known: dict[Hashable, int] = field(default_factory=dict)
 
     def copy(self) -> "Graph":
@@ -112,6 +114,7 @@ class Graph:
 
     def record(self, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> "Symbol":
         result = self.apply(name, args, dict(keywords))
+        self.opaque += in_autograd_function() or torch.is_grad_enabled() != self.differentiable
         if self.differentiable and not torch.is_grad_enabled() and not result.boolean and result is not args[0]:
             self.hides_gradients |= in_autograd_function()
             return self.add("detach", result)
@@ -190,7 +193,7 @@ def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keyw
         leaf.memory.check()
     graph = next((leaf.graph for leaf in leaves if isinstance(leaf, Traced)), None)
     if graph is None:
-        result: _StandIn = Column.of(function, args, keywords)
+        result: _StandIn = _of_time(name, function, args, keywords)
     else:
         call = Call(name, function, args, keywords)
         ruled = next((found for rule in graph.rules if (found := rule(graph, call)) is not None), None)
@@ -200,6 +203,23 @@ def _record(name: str, function: Callable[..., Any], args: tuple[Any, ...], keyw
     if name in _VIEWS or (isinstance(result, Column) and result.views(leaves[0])):
         result.memory = leaves[0].memory
     return result
+
+
+def _of_time(name: str, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> "Column":
+    """A column is computed for many times at once, which is only right if the operation keeps them apart."""
+    column, examples = Column.of(function, args, keywords), list[Tensor]()
+
+    def example(x: object) -> object:
+        if not isinstance(x, Column):
+            return x
+        examples.append(x.example)
+        return x.example
+
+    given, named = mapped((args, keywords), example)
+    lead, result = examples[0].shape[:2], [column.example]
+    if not places.keeps(name, given, named, result, lead, lambda x: any(x is each for each in examples)):
+        raise Untraceable(f"it applies {name!r} to t in a way that may mix the times")
+    return column
 
 
 class _Memory:

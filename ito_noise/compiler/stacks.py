@@ -49,7 +49,10 @@ class Stack(Traced):
         return _wrapped(self.graph, _nodes(self.graph, x))
 
     def pushed(self, function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
-        graph, value = self.graph, _nodes(self.graph, function(self))
+        graph, opaque = self.graph, self.graph.opaque
+        value = _nodes(graph, function(self))
+        if graph.opaque > opaque:
+            raise Untraceable("a derivative is taken through a torch.autograd.Function or a no_grad block")
         seeds = dict(zip((x.node for x in self.elements()), _symbols(graph, _nodes(graph, direction)), strict=True))
         return of(derivative.along(graph, seeds, _symbols(graph, value)), value.shape)
 

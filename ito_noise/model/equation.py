@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError, parameter
-from ito_noise._base.types import Scalar
-from ito_noise.compiler.either import by_component, directional, held, stacked
-from ito_noise.model.checks import fields, memo, probe
+from ito_noise._base.torch_internals import readable
+from ito_noise._base.types import Function, Scalar
+from ito_noise.compiler.either import by_component, held, stacked
+from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
-from ito_noise.model.noises import Noises, seen
+from ito_noise.model.methods import choice
+from ito_noise.model.methods.method import Coefficients, Method, Step
+from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Course
 from ito_noise.model.steps import Sites, Start, Steps
@@ -31,27 +34,24 @@ class Equation:
     state: State
     start: Start
     rows: int | None  # how many paths have a start of their own
-    processes: Processes
-    drift: Field
-    diffusion: Field
+    coefficients: Coefficients
     exact: Field | None
-    method: str
-    stratonovich: bool
+    methods: tuple[Method, ...]
     name = "The SDE"
     sequential = True
 
     @property
+    def processes(self) -> Processes:
+        return self.coefficients.processes
+
+    @property
     def functions(self) -> list[Checked]:
-        return [self.drift, self.diffusion]
+        return [self.coefficients.drift, self.coefficients.diffusion]
 
     @property
     def constants(self) -> object:
-        return (
-            self.processes,
-            [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts],
-            self.method,
-            self.stratonovich,
-        )
+        starts = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
+        return self.processes, starts, [each.name for each in self.methods], self.coefficients.stratonovich
 
     @property
     def _starts(self) -> Sequence[Scalar]:
@@ -59,7 +59,7 @@ class Equation:
 
     @property
     def sample(self) -> Tensor:
-        return self.drift.sample[1][:, 0]
+        return self.coefficients.drift.sample[1][:, 0]
 
     @property
     def limit(self) -> Scalar:
@@ -83,8 +83,9 @@ class Equation:
         kept = noises.sum_parts if noises.sum else 1 + steps.compensates
 
         def advance(sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-            y, (t, dt, dw, *end) = state[0], inputs
-            change, g = self._change(sites, noises, y, t, dt := held(dt, y), dw, end)
+            y, (t, dt, end, dw) = state[0], inputs
+            step = Step(self.coefficients, noises, sites, t, held(dt, y), end, y, dw)
+            change = choice.change(self.methods, step)
             if noises.sum:
                 site = sites(Purpose.NOISE_SUM)
                 following = by_component(lambda *x: noises.added(site, x[:-1], x[-1]), *state[:kept], change)
@@ -93,57 +94,22 @@ class Equation:
                 following = [total := y + change, ((total - y) - change).detach()]
             else:
                 following = [y + change]
-            return following + [self._variance(g, k) * dt for k in watched]
+            return following + [self._variance(step.b, k) * step.dt for k in watched]
 
         inputs = [
             steps.site(Purpose.NOISE_X).t,
             steps.lengths(),
+            steps.ends(),
             stacked(self.processes.seen_increments(steps, noises)),
         ]
-        inputs += [steps.ends()] if self.stratonovich else []
         starts: list[Scalar | Start] = [self.start, *[Start([0.0] * self.state.size)] * (kept - 1)]
         tracks = steps.recur(starts + [0.0] * len(watched), advance, inputs)
         return Course(tracks[0], lambda: (tracks[0].before, tracks[0].after), [each.after for each in tracks[kept:]])
-
-    def _change(
-        self, sites: Sites, noises: Noises, y: Tensor, t: Tensor, dt: Tensor, dw: Tensor, end: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """Y_{i+1} − Y_i, and the diffusion as it was seen."""
-        when = t + dt * sites(Purpose.DRIFT_TIMES).draw(normal=False) if self.method == "randomized_euler" else t
-        a, g = self.drift(when, y), self.diffusion(t, y)
-        if noises.drift:
-            a = seen(noises.drift, sites(Purpose.NOISE_DRIFT), a)
-        if noises.x:
-            g = seen(noises.x, site := sites(Purpose.NOISE_X), g)
-        kick = times(g, dw)
-        if self.method == "milstein":
-            kick = kick + 0.5 * self._milstein(t, y, g, dw, 0 * dt if self.stratonovich else dt)
-        elif self.stratonovich:
-            ahead = self.diffusion(end[0], y + kick)
-            kick = 0.5 * (kick + times(seen(noises.x, site, ahead) if noises.x else ahead, dw))
-        return a * dt + kick, g
-
-    def _milstein(self, t: Tensor, y: Tensor, g: Tensor, dw: Tensor, dt: Tensor) -> Tensor:
-        """Σ_jk (the derivative of column k along column j) (ΔW_j ΔW_k − ρ_jk dt)."""
-
-        def along(direction: Tensor) -> Tensor:
-            return directional(lambda y: self.diffusion(t, y), y, direction)
-
-        if g.ndim == 2:  # as the noise commutes, only the terms j = k are left
-            return along(g) * (dw * dw - dt)
-        rho = self.processes.correlations(y.dtype, y.device)
-        first, *others = (times(along(g[..., j]), dw[..., j : j + 1] * dw - rho[j] * dt) for j in range(len(rho)))
-        return sum(others, first)
 
     def _variance(self, g: Tensor, k: int) -> Tensor:
         """Of component k, for a unit of time."""
         rate = g[:, k].square() if g.ndim == 2 else self.processes.variance(g[:, k].unbind(-1))
         return rate[:, None]
-
-
-def times(g: Tensor, dw: Tensor) -> Tensor:
-    """A diffusion, diagonal or a matrix, times a vector."""
-    return g * dw if g.ndim == 2 else (g * dw[:, None]).sum(-1)
 
 
 def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
@@ -171,64 +137,45 @@ def rows_of(f: object) -> int | None:
     return max((shape[0] for shape in shapes if shape and shape[0] > 1), default=None)
 
 
-def _require_commuting(diffusion: Field, T: float) -> None:
-    """Column j's derivative along column k must equal column k's along column j. Two mixtures of columns show it."""
-    near = diffusion.sample[1][:, 0]
-    y = torch.cat([near, near * 3, near / 3, near + 1, near - 1, -near])
-    first, second = (torch.arange(diffusion.shape[-1]).mul(step).sin().add(1.5).to(y)[None] for step in (1.0, 2.4))
-    for time in (0.1 * T, 0.9 * T):
-        g = (at := lambda y, time=time: diffusion(y.new_full((1, 1), time), y))(y)
-        a, b = (times(directional(at, y, times(g, u)), v) for u, v in ((first, second), (second, first)))
-        if ((a - b).abs() > 1e-4 * (a.abs() + b.abs()).amax(-1, keepdim=True)).any():
-            raise InputError(
-                "Milstein's method needs noise that commutes, and this does not: one process changes how another "
-                "acts. Without Lévy areas its order would be ½, as Euler's is. Use method='euler'."
-            )
-
-
 def checked(sde: SDE, T: float, paths: Paths) -> Equation:
     state, start = _start(sde.y0, paths)
     rows = rows_of(sde)
     shapes = [start.shape[:1]] if isinstance(start, Tensor) else [getattr(part, "shape", ()) for part in start]
     if rows and (rows != paths.count or any(shape not in ((), (1,), (rows,)) for shape in shapes)):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
-    key = memo.identity(sde, paths.dtype, paths.device)
-    drift, diffusion, exact = memo.once(key, T, lambda: _tried(sde, state, start, T, paths))
+    stratonovich = sde.calculus == "stratonovich"
+    centre, method = _centre(start, paths), choice.named(sde.method, stratonovich)
+    sample = fields.sample_states(centre, T, 1)
+    for_drift = fields.sample_states(centre, T, 3) if method.own_times else sample
+    drift = fields.checked(sde.drift, "drift", state, for_drift, state.size)
+    diffusion = fields.checked(sde.diffusion, "diffusion", state, sample, state.size, matrix=True)
     processes = Processes.checked(sde.correlation, (), T, count := diffusion.shape[-1])
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
-    functions = (
-        drift.bound(sde.drift, key),
-        diffusion.bound(sde.diffusion, key),
-        exact and sde.exact and exact.bound(sde.exact),
-    )
-    return Equation(
-        state, Start(start, paths.first), rows, processes, *functions, sde.method, sde.calculus == "stratonovich"
-    )
+    coefficients = Coefficients(drift, diffusion, processes, stratonovich)
+    if method.require:
+        method.require(coefficients, T)
+    exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
+    return Equation(state, Start(start, paths.first), rows, coefficients, exact, (method,))
 
 
-def _tried(
-    sde: SDE, state: State, start: Sequence[Scalar] | Tensor, T: float, paths: Paths
-) -> tuple[Field, Field, Field | None]:
-    """The drift, the diffusion and the exact solution, checked, and without their functions."""
-    parts = start.unbind(-1) if isinstance(start, Tensor) else start
-    centre = torch.stack([torch.as_tensor(x).detach().flatten()[0].to(paths.device, paths.dtype) for x in parts])
-    if not centre.isfinite().all():
+def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:
+    """The start of the first path, (d,)."""
+    if isinstance(start, Tensor):
+        centre = start[0].detach()
+    else:
+        parts = (torch.as_tensor(x, dtype=paths.dtype, device=paths.device) for x in start)
+        centre = torch.stack([x.detach().flatten()[0] for x in parts])
+    if centre.is_cpu and readable(centre) and not centre.isfinite().all():  # a GPU is not waited for
         raise InputError(f"y0 must be finite; got {centre.tolist()}.")
-    sample = fields.sample_states(centre, T, 1)
-    for_drift = fields.sample_states(centre, T, 3) if sde.method == "randomized_euler" else sample
-    drift = fields.checked(sde.drift, "drift", state, for_drift, state.size)
-    diffusion = fields.checked(sde.diffusion, "diffusion", state, sample, state.size, matrix=True)
-    count = diffusion.shape[-1]
-    if sde.method == "milstein" and count > 1:
-        with torch.no_grad():
-            _require_commuting(diffusion, T)
-    exact = None
-    if sde.exact is not None:  # in float64, unless it holds tensors that forbid that
-        drivers = State(count, "tensor" if state.form == "tensor" else "tuple")
-        ends = fields.sample_states(centre.new_zeros(count), math.sqrt(T), 1)
-        try:
-            exact = fields.checked(sde.exact, "exact solution", drivers, [x.double() for x in ends], state.size)
-        except (InputError, RuntimeError):
-            exact = fields.checked(sde.exact, "exact solution", drivers, ends, state.size)
-    return drift.bound(memo.forgotten), diffusion.bound(memo.forgotten), exact and exact.bound(memo.forgotten)
+    return centre
+
+
+def _exact(function: Function, state: State, origin: Tensor, T: float) -> Field:
+    """In float64, unless it holds tensors that forbid that."""
+    drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple")
+    ends = fields.sample_states(origin, math.sqrt(T), 1)
+    try:
+        return fields.checked(function, "exact solution", drivers, [x.double() for x in ends], state.size)
+    except (InputError, RuntimeError):
+        return fields.checked(function, "exact solution", drivers, ends, state.size)

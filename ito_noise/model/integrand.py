@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from types import FunctionType
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from ito_noise._noise.disturbance import disturbed
 from ito_noise.compiler.either import components, stacked
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
-from ito_noise.model.checks import fields, memo, probe
+from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.noises import Noises
@@ -103,14 +104,12 @@ class Integral:
         return [disturbed(noises.x, site, x) for x in self.x.all(t, *values, *states)]
 
 
-def _with_horizon(function: Function, role: str, names: list[str], T: float, key: memo.Identity | None) -> Function:
-    def wanted() -> bool:
-        signature = probe.signature_of(function)
-        takes = signature and "T" in signature.parameters and signature.parameters["T"].default is signature.empty
-        probe.check_signature(function, role, names, **({"T": T} if takes else {}))
-        return bool(takes)
-
-    return partial(function, T=T) if memo.once(key, role, wanted) else function
+def _with_horizon(function: Function, role: str, names: list[str], T: float) -> Function:
+    plain = type(function) is FunctionType and not vars(function) and "T" not in function.__code__.co_varnames
+    signature = None if plain else probe.signature_of(function)
+    takes = signature and "T" in signature.parameters and signature.parameters["T"].default is signature.empty
+    probe.check_signature(function, role, names, **({"T": T} if takes else {}))
+    return partial(function, T=T) if takes else function
 
 
 def _state(f: object) -> tuple[Scalar, ...]:
@@ -138,7 +137,7 @@ def _flat_update(update: Function, count: int, t: Tensor, *rest: Tensor) -> Retu
 def _tried(
     f: object, function: Function, update: Function | None, drivers: int, processes: Processes, T: float, like: Tensor
 ) -> tuple[probe.Elementwise | Field, probe.Elementwise | None, probe.Elementwise | Field | None]:
-    """The integrand, the update and the exact integral, checked, and without their functions."""
+    """The integrand, the update and the exact integral, checked."""
     dtype, device, d, carried = like.dtype, like.device, getattr(f, "dimension", None), len(_state(f))
     vector = isinstance(f, Integrand) and d is not None
 
@@ -161,7 +160,7 @@ def _tried(
         x = probe.elementwise(function, "integrand", [*points, *states], results=results)
         if update:
             arguments = [*points, (times / 8).to(dtype), *(each.flip(0) / 4 for each in values), *states]
-            step = probe.elementwise(update, "update", arguments, results=carried).bound(memo.forgotten)
+            step = probe.elementwise(update, "update", arguments, results=carried)
     exact: probe.Elementwise | Field | None = None
     if (known := getattr(f, "exact", None)) is not None:
         try:
@@ -177,7 +176,7 @@ def _tried(
         except Exception:
             if isinstance(f, Integrand):  # another object's `exact` may be about something else
                 raise
-    return x.bound(memo.forgotten), step, exact and exact.bound(memo.forgotten)
+    return x, step, exact
 
 
 def _names(drivers: int) -> list[str]:
@@ -198,21 +197,10 @@ def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> In
         raise InputError(
             f"dimension={d} takes a {d} × {d} correlation, and no drivers, state or precise_time. Use an SDE."
         )
-    key = memo.identity(f, dtype, device, count, len(state))
     state_names = [f"state{i + 1}" for i in range(len(state))]
-    function = _with_horizon(source, "integrand", ["t", *_names(1 if d else count), *state_names], T, key)
+    function = _with_horizon(source, "integrand", ["t", *_names(1 if d else count), *state_names], T)
     flat = None
     if state and given is not None:
-        flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T, key), count)
-    x, update, exact = memo.once(
-        key, T, lambda: _tried(f, function, flat, count, processes, T, probe.sample_times(T, dtype, device))
-    )
-    return Integral(
-        f"The integrand {probe.name_of(source)}",
-        processes,
-        x.bound(function, key),
-        exact and exact.bound(getattr(f, "exact", source)),
-        precise_time,
-        state,
-        update.bound(flat, key) if update and flat else None,
-    )
+        flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T), count)
+    x, update, exact = _tried(f, function, flat, count, processes, T, probe.sample_times(T, dtype, device))
+    return Integral(f"The integrand {probe.name_of(source)}", processes, x, exact, precise_time, state, update)

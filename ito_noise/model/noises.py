@@ -11,23 +11,16 @@ from ito_noise._base.types import Function
 from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._noise.site import Site
 from ito_noise.compiler.either import by_component, on_all_components
-from ito_noise.model.checks import memo, probe
+from ito_noise.model.checks import probe
 from ito_noise.paths.philox import Paths
 
 Parts = tuple[NoiseLike, ...]
 
 
 def _tried(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
-    def check() -> probe.Elementwise:
-        probe.check_signature(function, name, ["t", "x"])
-        sample = [
-            probe.sample_times(T, paths.dtype, paths.device),
-            probe.sample_values(0, 1, paths.dtype, paths.device),
-        ]
-        return probe.elementwise(function, name, sample).bound(memo.forgotten)
-
-    key = memo.identity(function, paths.dtype, paths.device)
-    return memo.once(key, (name, T), check).bound(function, key)
+    probe.check_signature(function, name, ["t", "x"])
+    sample = [probe.sample_times(T, paths.dtype, paths.device), probe.sample_values(0, 1, paths.dtype, paths.device)]
+    return probe.elementwise(function, name, sample)
 
 
 def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:

@@ -13,9 +13,10 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function
 from ito_noise.model import statistics
-from ito_noise.model.checks import memo, probe
+from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import State
+from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
 from ito_noise.model.scheme import Problem, Statistic
 
 
@@ -27,7 +28,7 @@ class Payoff:
     sample: Sequence[Tensor]  # one tensor, (paths, 1, outputs)
     columns: bool = False  # a plain number is passed as (paths, 1), so that it broadcasts against a row of strikes
     row: bool = False  # it gives k values, and not one
-    key: memo.Identity | None = None
+    transcript: Transcript = NOTHING
     role = "payoff"
 
     @classmethod
@@ -40,25 +41,19 @@ class Payoff:
             state = replace(state, form="tuple")
             if isinstance(function.strike, Tensor) and function.strike.ndim:
                 function = replace(function, strike=function.strike.to(y.device))
-        found, key = tuple(statistics.checked(each, problem, T) for each in wanted), memo.identity(function, y)
-
-        def check() -> "Payoff":
-            names = [*state.names, *(type(each).__name__.lower() for each in wanted)]
-            probe.check_signature(function, "payoff", names)
-            sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
-            payoff = cls(function, state, (), [sample])
-            with torch.no_grad(), probe.explaining("payoff", y):
-                try:
-                    payoff.all(sample[:2]), payoff.all(sample[:3])
-                except (InputError, IndexError, RuntimeError):
-                    payoff = replace(payoff, columns=True)
-                payoff = replace(payoff, row=payoff.all(sample)[0].shape[-1] > 1)
-            probe.require_elementwise(payoff.all, "payoff", [sample])
-            return replace(payoff, function=memo.forgotten)
-
-        return replace(
-            memo.once(key, ("payoff", state, len(wanted)), check), function=function, statistics=found, key=key
-        )
+        found = tuple(statistics.checked(each, problem, T) for each in wanted)
+        probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
+        sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
+        payoff, recorder = cls(function, state, found, [sample]), Recorder(function, 1)
+        with torch.no_grad(), probe.explaining("payoff", y):
+            try:
+                payoff.all(sample[:2]), payoff.all(sample[:3])
+            except (InputError, IndexError, RuntimeError):
+                payoff = replace(payoff, columns=True)
+            values = replace(payoff, function=recorder).all(sample)[0]
+        payoff = replace(payoff, row=values.shape[-1] > 1, transcript=recorder.transcript)
+        probe.require_elementwise(recorder, payoff.all, "payoff", [sample])
+        return payoff
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from ito_noise._base.checks import Caution, InputError
 from ito_noise._base.types import Scalar
-from ito_noise.model.checks import memo, probe
-from ito_noise.model.checks.discontinuities import Suspect, jump
+from ito_noise.model.checks import probe
+from ito_noise.model.checks.discontinuities import Suspect, jump, may_jump
 from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.noises import Noises
@@ -96,7 +97,7 @@ class Scheme:
     statistics: tuple[Statistic, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.noises.drift and not hasattr(self.problem, "drift"):
+        if self.noises.drift and not hasattr(self.problem, "coefficients"):
             raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x.")
 
     @property
@@ -122,14 +123,15 @@ class Scheme:
         return [*own, *others, *(probe.suspect(each, ()) for each in self.noises.functions)]
 
     @cached_property
-    def key(self) -> Hashable | None:
-        """What verdicts on its functions are remembered by."""
-        keys = tuple(each.key for each in self.functions)
-        return keys if all(keys) else None
+    def outline(self) -> Hashable:
+        """What its functions do, apart from their numbers. Only a choice that changes no result may rest on it."""
+        return *(each.transcript.steps for each in self.functions), *map(type, self.noises.parts)
 
-    def jumps(self) -> list[Caution]:
-        """The warning, if a gradient would miss a jump."""
-        return memo.once(self.key, "jumps", lambda: jump(self.suspects()))
+    def discontinuities(self) -> list[Caution]:
+        """The warning, if a gradient would miss a jump of one of its functions."""
+        if not torch.is_grad_enabled() or not any(may_jump(each.transcript.names) for each in self.functions):
+            return []
+        return jump(self.suspects())
 
     def results(self, steps: Steps) -> list[Track]:
         """The state, followed by the statistics."""

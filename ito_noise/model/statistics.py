@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
-from ito_noise.model.checks import fields, memo
+from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.scheme import Problem, Statistic
 from ito_noise.model.steps import Steps, Track
@@ -62,13 +62,8 @@ def checked(given: payoffs.Average | payoffs.Extreme, problem: Problem, T: float
     if isinstance(given, payoffs.Average):
         if (of := given.of) is None:
             return Average(None)
-
-        def check() -> Field:
-            sample = fields.sample_states(problem.sample[-1], T, 3)
-            return fields.checked(of, "function of Average", problem.state, sample, None).bound(memo.forgotten)
-
-        key = memo.identity(of, problem.sample)
-        return Average(memo.once(key, ("average", problem.state, T), check).bound(of, key))
+        sample = fields.sample_states(problem.sample[-1], T, 3)
+        return Average(fields.checked(of, "function of Average", problem.state, sample, None))
     if given.component >= problem.state.size:
         raise InputError(f"{given} asks for a component that the state lacks: it has {problem.state.size}, from 0.")
     return Extreme(given.component, 1 if isinstance(given, payoffs.Maximum) else -1)

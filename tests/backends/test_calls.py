@@ -9,19 +9,20 @@ import torch.nn.functional as F
 import ito_noise as ito
 from ito_noise import noise, sde
 from ito_noise.backends import eager
+from ito_noise.model.checks import probe
 from tests.common import F64, agree
 
 
-def test_a_loop_is_checked_once_gets_the_kernel_and_sees_every_change(monkeypatch):
+def test_a_loop_needs_no_trials_gets_the_kernel_and_sees_every_change(monkeypatch):
     real, weight = [], torch.tensor(1.0)
     monkeypatch.setattr(eager, "chunks", lambda *args, chunks=eager.chunks: real.append(1) or chunks(*args))
-    monkeypatch.setattr(ito.model.probe, "_needs_copies", lambda *args: real.append(0))
+    monkeypatch.setattr(probe, "_put_to_trial", lambda *args: real.append(0))
     made = lambda scale: lambda t, w: (scale * w).atan().cos() * 0 + scale * weight * w
     first = ito.integrate(made(1.0), 16, 8)
     for scale in (2.0, 3.0, 4.0, 5.0):
         weight.fill_(scale + 1)
         agree(ito.integrate(made(scale), 16, 8), scale * (scale + 1) * first)
-    assert real == [0, 1, 1, 1]
+    assert real == [1, 1, 1]
 
 
 def test_a_change_that_makes_a_function_unusable_is_seen():

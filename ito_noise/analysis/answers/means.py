@@ -28,7 +28,7 @@ class Valuation:
     def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings) -> None:
         self.scheme, self.payoff, self.settings = scheme, payoff, settings
         self.suspects: list[discontinuities.Suspect] = []
-        self.jumped, self._tried = scheme.jumps(), not torch.is_grad_enabled()
+        self.jumped, self._tried = scheme.discontinuities(), not torch.is_grad_enabled()
 
     def __call__(self, outputs: Tensor) -> Tensor:
         """(k, paths)."""
@@ -37,8 +37,7 @@ class Valuation:
             raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
         if values.requires_grad and self.settings.group is not None:
             raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
-        key = self.payoff.key
-        if not self._tried and (outputs.requires_grad or values.requires_grad or key is None or key.gradients):
+        if not self._tried and (outputs.requires_grad or self.payoff.transcript.gradients):
             self._tried = True
             self.suspects.append(self.payoff.suspect(outputs))
             self.jumped = self.jumped or discontinuities.jump(self.suspects[-1:])

@@ -26,6 +26,10 @@ _KINKS = frozenset(
 )
 
 
+def may_jump(operations: frozenset[str]) -> bool:
+    return not (operations.isdisjoint(_SWITCHES) and operations.isdisjoint(_REMAINDERS))
+
+
 class Suspect(NamedTuple):
     role: str
     call: Callable[..., Sequence[Tensor]]

@@ -1,7 +1,7 @@
 """A user's function of the time and a state with several components, checked, and brought to one form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise._base.torch_internals import writes
 from ito_noise._base.types import Function
 from ito_noise.compiler import either
 from ito_noise.compiler.either import TimeForm
 from ito_noise.model.checks import memo, mixing, probe
+from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,7 @@ class Field:
     sample: Sequence[Tensor]  # t, (1, times), and y, (paths, times, d)
     shape: tuple[int, ...] = ()
     copies: bool = False  # it writes to its arguments
-    key: memo.Identity | None = None
-
-    def bound(self, function: Function, key: memo.Identity | None = None) -> "Field":
-        return Field(function, self.role, self.state, self.time, self.sample, self.shape, self.copies, key)
+    transcript: Transcript = NOTHING
 
     def raw(self, t: Tensor, y: Tensor) -> Tensor:
         t = either.time_beside(t, y, self.time, self.state.form == "tensor")
@@ -110,19 +107,18 @@ def checked(
     t, y = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1), sample[1].flatten(0, 1)
     errors: list[Exception] = []
     for form in forms:
-        field, trial = (
-            Field(function, role, state, form, sample),
-            [t[: 1 if form == "number" else None].clone(), y.clone()],
-        )
+        recorder = Recorder(function, 1)
         try:
             with torch.no_grad(), probe.explaining(role, y):
-                result = field.raw(*trial)
+                result = Field(recorder, role, state, form, sample, copies=True).raw(
+                    t[:1] if form == "number" else t, y
+                )
         except Exception as error:
             errors.append(error)
             continue
         if (shape := _shape(result, len(y), size, matrix)) is not None:
-            field = replace(field, shape=shape, copies=any(map(writes, trial)))
-            probe.require_elementwise(field.all, role, sample)
+            field = Field(function, role, state, form, sample, shape, recorder.transcript.writes, recorder.transcript)
+            probe.require_elementwise(recorder, field.all, role, sample)
             return field
         got = tuple(result.shape[result.shape[:1] == y.shape[:1] :])
         wanted = (
@@ -134,13 +130,16 @@ def checked(
     raise errors[0]
 
 
+@memo.constant
+def _waves(size: int, times: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    paths = 13 if size != 13 else 17
+    waves = torch.stack([probe.sample_values(i, 1, dtype, device) for i in range(min(size, 9))], -1)
+    waves = waves.flatten(0, 1)[:, torch.arange(size, device=device) % 9]
+    return mixing.picked([waves[:, None]], range(34, 34 - 2 * paths * times, -2), [0])[0].reshape(paths, times, -1)
+
+
 def sample_states(centre: Tensor, T: float, times: int) -> list[Tensor]:
     """A time or several, and states around the centre, (d,), which keep its signs."""
-    paths = 13 if len(centre) != 13 else 17
-    waves = torch.stack(
-        [probe.sample_values(i, 1, centre.dtype, centre.device) for i in range(min(len(centre), 9))], -1
-    )
-    waves = waves.flatten(0, 1)[:, torch.arange(len(centre)) % 9]
-    (waves,) = mixing.picked([waves[:, None]], range(34, 34 - 2 * paths * times, -2), [0])
-    y = torch.where(centre == 0, waves / 2, centre * (1 + waves / 4)).reshape(paths, times, -1)
+    waves = _waves(len(centre), times, centre.dtype, centre.device)
+    y = torch.where(centre == 0, waves / 2, centre * (1 + waves / 4))
     return [probe.sample_times(T, centre.dtype, centre.device)[:, 3 : 3 + times], y]

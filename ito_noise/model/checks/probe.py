@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Protocol
 
 import numpy as np
@@ -12,11 +13,11 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise._base.torch_internals import readable, writes
 from ito_noise._base.types import Function
 from ito_noise.compiler import either
 from ito_noise.model.checks import memo, mixing
 from ito_noise.model.checks.discontinuities import Suspect
+from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
 
 SHAPE = (5, 7)
 _ONE_NUMBER = (
@@ -90,8 +91,8 @@ class Checked(Protocol):
         """The arguments that it was tried on, each (paths, times, ...). The first is the time, with one row."""
 
     @property
-    def key(self) -> memo.Identity | None:
-        """What verdicts on it are remembered by."""
+    def transcript(self) -> Transcript:
+        """What it did on them."""
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """Its results for such arguments."""
@@ -107,10 +108,7 @@ class Elementwise:
     like: int
     copies: bool  # it needs contiguous arguments of one shape, or writes to them
     sample: Sequence[Tensor] = ()  # the arguments that it was tried on
-    key: memo.Identity | None = None
-
-    def bound(self, function: Function, key: memo.Identity | None = None) -> "Elementwise":
-        return Elementwise(function, self.role, self.results, self.like, self.copies, self.sample, key)
+    transcript: Transcript = NOTHING
 
     def __call__(self, *args: Tensor) -> Tensor:
         return self.all(*args)[0]
@@ -143,8 +141,14 @@ def signature_of(function: Function) -> inspect.Signature | None:
         return None
 
 
+def _takes(function: Function, count: int) -> bool:
+    """A short cut for the usual case, a plain function of just so many arguments."""
+    code = function.__code__ if type(function) is FunctionType else None
+    return code is not None and code.co_argcount == count and not code.co_kwonlyargcount
+
+
 def check_signature(function: Function, role: str, names: Sequence[str], **keywords: object) -> None:
-    if (signature := signature_of(function)) is None:
+    if _takes(function, len(names)) and not keywords or (signature := signature_of(function)) is None:
         return
     try:
         signature.bind(*names, **keywords)
@@ -173,7 +177,17 @@ def explaining(role: str, like: Tensor) -> Iterator[None]:
         raise InputError(f"The {role} {cause.format(device=like.device, dtype=like.dtype)}.") from error
 
 
-def require_elementwise(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool = False) -> None:
+def require_elementwise(
+    recorder: Recorder, call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool = False
+) -> None:
+    """The operations that the recorder has heard may prove it. Otherwise `call`, the same function, is put to trial."""
+    heard = recorder.transcript
+    if heard.key is not None and not heard.reads_sizes and memo.once(heard.key, "repeats", recorder.repeats_itself):
+        return
+    memo.once(heard.key, ("elementwise", role), lambda: _put_to_trial(call, role, args, rough))
+
+
+def _put_to_trial(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool) -> None:
     like = args[-1]
     with explaining(role, like):
         whole = call(*args)  # with gradients as they are, since those can make it fail
@@ -192,22 +206,18 @@ def elementwise(
     function: Function, role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
 ) -> Elementwise:
     """The function, once it has shown on the sample args that each result depends on its own element alone."""
+    recorder = Recorder(function, 2)
     with torch.no_grad(), explaining(role, args[like]):
-        checked = Elementwise(function, role, results, like, _needs_copies(function, args, like), args)
-        raw = checked.raw(args)
+        try:  # in a real run t is one row, so that work on t alone is done once, and a path is a slice of a tensor
+            raw: object = recorder(*(x.T.clone(memory_format=torch.contiguous_format).T for x in args))
+            copies = recorder.transcript.writes
+        except Exception:  # with copies, a fault of its own will show
+            raw, copies = Elementwise(recorder, role, results, like, copies=True).raw(args), True
+    checked = Elementwise(function, role, results, like, copies, args, recorder.transcript)
+    checked.finished(raw, args[like])
     formats = {getattr(x, "dtype", None) for x in (raw if isinstance(raw, tuple | list) else [raw])}
-    require_elementwise(checked.all, role, args, rough=bool({torch.float16, torch.bfloat16} & formats))
+    require_elementwise(recorder, checked.all, role, args, rough=bool({torch.float16, torch.bfloat16} & formats))
     return checked
-
-
-def _needs_copies(function: Function, args: Sequence[Tensor], like: int) -> bool:
-    # In a real run t is one row, so that work on t alone is done once, and a path is a slice of a larger tensor.
-    trial = [x.T.clone(memory_format=torch.contiguous_format).T for x in args]
-    try:
-        Elementwise(function, "", None, like, copies=False).raw(trial)
-    except Exception:  # tried again with copies, where a fault of its own will show
-        return True
-    return any(writes(a) or not torch.equal(a, b) for a, b in zip(trial, args, strict=True) if readable(a))
 
 
 @torch.no_grad()
