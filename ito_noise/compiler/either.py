@@ -41,7 +41,7 @@ def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tens
     return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
 
 
-def held(x: object, like: Tensor, as_tensor: Callable[[object], Tensor] | None = None) -> Tensor:
+def combinable(x: object, like: Tensor, as_tensor: Callable[[object], Tensor] | None = None) -> Tensor:
     """x in a form that combines with anything that `like` does. as_tensor makes it so where that is a tensor."""
     if isinstance(like, StandIn):
         return like.holding(x)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, parameter
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
-from ito_noise.compiler.either import by_component, held, stacked
+from ito_noise.compiler.either import by_component, combinable, stacked
 from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -21,7 +21,7 @@ from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Step
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
-from ito_noise.model.scheme import Course
+from ito_noise.model.scheme import Trajectory
 from ito_noise.model.steps import Sites, Start, Steps
 from ito_noise.paths.philox import Paths, Purpose
 from ito_noise.sde import SDE
@@ -68,7 +68,7 @@ class Equation:
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
-        w = stacked(self.processes.mixed(drivers.unbind())).to(self.exact.sample[1].dtype)
+        w = stacked(self.processes.correlated(drivers.unbind())).to(self.exact.sample[1].dtype)
         return self.exact(w.new_full((1, 1), T), w).T.double()
 
     def without_exact(self) -> "Equation":
@@ -79,12 +79,12 @@ class Equation:
         moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
         return [probe.suspect(each, [1] * moves) for each in self.functions]
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course:
+    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory:
         kept = noises.sum_parts if noises.sum else 1 + steps.compensates
 
         def advance(sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
             y, (t, dt, end, dw) = state[0], inputs
-            step = Step(self.coefficients, noises, sites, t, held(dt, y), end, y, dw)
+            step = Step(self.coefficients, noises, sites, t, combinable(dt, y), end, y, dw)
             change = choice.change(self.methods, step)
             if noises.sum:
                 site = sites(Purpose.NOISE_SUM)
@@ -104,7 +104,9 @@ class Equation:
         ]
         starts: list[Scalar | Start] = [self.start, *[Start([0.0] * self.state.size)] * (kept - 1)]
         tracks = steps.recur(starts + [0.0] * len(watched), advance, inputs)
-        return Course(tracks[0], lambda: (tracks[0].before, tracks[0].after), [each.after for each in tracks[kept:]])
+        return Trajectory(
+            tracks[0], lambda: (tracks[0].before, tracks[0].after), [each.after for each in tracks[kept:]]
+        )
 
     def _variance(self, g: Tensor, k: int) -> Tensor:
         """Of component k, for a unit of time."""

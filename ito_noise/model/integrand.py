@@ -20,7 +20,7 @@ from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
-from ito_noise.model.scheme import Course
+from ito_noise.model.scheme import Trajectory
 from ito_noise.model.steps import Sites, Steps
 from ito_noise.paths.philox import Purpose
 
@@ -56,8 +56,8 @@ class Integral:
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
         if isinstance(self.exact, Field):
-            return self.exact(drivers.new_full((1, 1), T), stacked(self.processes.mixed(drivers.unbind())))[None]
-        return self.exact(drivers.new_full((1, 1), T), *self.processes.mixed(drivers.split(1)))
+            return self.exact(drivers.new_full((1, 1), T), stacked(self.processes.correlated(drivers.unbind())))[None]
+        return self.exact(drivers.new_full((1, 1), T), *self.processes.correlated(drivers.split(1)))
 
     def without_exact(self) -> "Integral":
         return replace(self, exact=None)
@@ -75,7 +75,7 @@ class Integral:
             for each in self.functions
         ]
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course:
+    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
         xs, dws = self._seen_x(steps, noises), self.processes.seen_increments(steps, noises)
         if isinstance(xs, Tensor):
@@ -89,16 +89,16 @@ class Integral:
 
         track = steps.total(term) if noises.sum is None else steps.recur([0.0] * noises.sum_parts, add, [term])[0]
         variances = [self.processes.variance(xs) * steps.lengths() for _ in watched]
-        return Course(track, lambda: (track.before[..., None], track.after[..., None]), variances)
+        return Trajectory(track, lambda: (track.before[..., None], track.after[..., None]), variances)
 
     def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
-        site, mixed, states = steps.site(Purpose.NOISE_X), self.processes.mixed, []
-        t, values = site.t64 if self.precise_time else site.t, mixed(steps.values)
+        site, correlated, states = steps.site(Purpose.NOISE_X), self.processes.correlated, []
+        t, values = site.t64 if self.precise_time else site.t, correlated(steps.values)
         if isinstance(self.x, Field):
             xs = components(self.x.over(t, stacked(values)))
             return [disturbed(noises.x, site, x) for x in xs] if noises.x else xs
         if update := self.update:
-            inputs = [t, *values, steps.lengths(), *mixed(steps.increments)]
+            inputs = [t, *values, steps.lengths(), *correlated(steps.increments)]
             tracks = steps.recur(self.starts, lambda sites, state, now: update.all(*now, *state), inputs)
             states = [track.before for track in tracks]
         return [disturbed(noises.x, site, x) for x in self.x.all(t, *values, *states)]

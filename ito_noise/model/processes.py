@@ -88,7 +88,7 @@ class Processes:
             ]
         return sum((x * x for x in loads[1:]), loads[0] * loads[0])
 
-    def mixed(self, independent: Sequence[Tensor]) -> Sequence[Tensor]:
+    def correlated(self, independent: Sequence[Tensor]) -> Sequence[Tensor]:
         """The drivers as the problem sees them. The first is always the W of the seed."""
         if self.factor is None:
             return independent
@@ -106,10 +106,10 @@ class Processes:
 
         def change(of: Callable[[Parts, Site, Tensor], Scalar]) -> list[Tensor]:
             return steps.change(
-                lambda site, values: [of(noises.w, site, w) for w in self.mixed(values)[: self.channels]]
+                lambda site, values: [of(noises.w, site, w) for w in self.correlated(values)[: self.channels]]
             )
 
-        increments = self.mixed(steps.increments)[: self.channels]
+        increments = self.correlated(steps.increments)[: self.channels]
         if not all(isinstance(part, Shift) for part in noises.w):
             increments = change(disturbed)
         elif noises.w:  # kept apart from W, a small disturbance loses no digits and a constant one cancels exactly

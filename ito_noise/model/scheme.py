@@ -19,7 +19,7 @@ from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """How a problem's state goes along the steps."""
 
     track: Track
@@ -74,7 +74,7 @@ class Problem(Protocol):
     def suspects(self) -> list[Suspect]:
         """Its functions, as places where a gradient could miss a jump."""
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Course: ...
+    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory: ...
 
 
 class Statistic(Protocol):
@@ -135,9 +135,9 @@ class Scheme:
 
     def results(self, steps: Steps) -> list[Track]:
         """The state, followed by the statistics."""
-        course = self.problem.walk(steps, self.noises, watched := self._watched)
+        trajectory = self.problem.walk(steps, self.noises, watched := self._watched)
         if not self.statistics:
-            return [course.track]
-        ends, variances = course.ends(), dict[int | None, Tensor](zip(watched, course.variances, strict=True))
+            return [trajectory.track]
+        ends, variances = trajectory.ends(), dict[int | None, Tensor](zip(watched, trajectory.variances, strict=True))
         tracks = (each.track(steps, *ends, variances.get(each.component)) for each in self.statistics)
-        return [course.track, *tracks]
+        return [trajectory.track, *tracks]

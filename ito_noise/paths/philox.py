@@ -52,7 +52,7 @@ def philox(
     return a, b, c, d
 
 
-def mixed(words: np.ndarray) -> np.ndarray:
+def split_mix(words: np.ndarray) -> np.ndarray:
     """The hash of SplitMix64, on unsigned 64-bit words."""
     x = (words + 1) * 0x9E3779B97F4A7C15
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -89,7 +89,7 @@ class Paths:
 
     def apart(self, name: int) -> "Paths":
         """Paths that are independent of these, and of those with any other name."""
-        return replace(self, seed=int(mixed(mixed(np.array([self.seed], np.uint64)) + name)[0]))
+        return replace(self, seed=int(split_mix(split_mix(np.array([self.seed], np.uint64)) + name)[0]))
 
     def batches(self, size: int) -> Iterator["Paths"]:
         for start in range(0, self.count, size):

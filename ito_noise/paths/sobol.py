@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ito_noise.paths.mesh import Mesh
-from ito_noise.paths.philox import WORD, Paths, Purpose, mixed
+from ito_noise.paths.philox import WORD, Paths, Purpose, split_mix
 
 SCRAMBLES = 32
 UNIT = 64  # a batch begins at a multiple of it, so that a kernel's tile holds one point or two neighbours
@@ -47,7 +47,7 @@ def directions(coordinates: int) -> Tensor:
 
 def keys(seed: int, coordinates: int) -> Tensor:
     """(2, coordinate, scramble): the two words that make each scramble."""
-    words = mixed(mixed(np.array([seed], np.uint64)) + np.arange(coordinates * SCRAMBLES, dtype=np.uint64))
+    words = split_mix(split_mix(np.array([seed], np.uint64)) + np.arange(coordinates * SCRAMBLES, dtype=np.uint64))
     return torch.from_numpy(np.stack([words & WORD, words >> 32 | 1]).astype(np.int64)).reshape(2, coordinates, -1)
 
 

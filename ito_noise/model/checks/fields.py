@@ -41,7 +41,7 @@ def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
         if not rows or len({*map(either.known_shape, rows)} - {None}) > 1:
             raise InputError(f"The {role} must return rows of one length, with one value in each place.")
         return torch.stack(rows, 1)
-    return either.held(result, y, lambda result: _as_tensor(result, y, role, depth))
+    return either.combinable(result, y, lambda result: _as_tensor(result, y, role, depth))
 
 
 def _as_tensor(result: object, y: Tensor, role: str, depth: int) -> Tensor:

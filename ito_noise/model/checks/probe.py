@@ -124,7 +124,7 @@ class Elementwise:
 
     def finished(self, result: object, like: Tensor) -> list[Tensor]:
         def one(x: object) -> Tensor:
-            return either.held(x, like, lambda x: _shaped(x, like, self.role))
+            return either.combinable(x, like, lambda x: _shaped(x, like, self.role))
 
         if self.results is None:
             return [one(result)]
