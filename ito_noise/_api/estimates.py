@@ -89,7 +89,7 @@ def expectation(
 
 
 def _refine(refine: int, paths: int, rtol: float | None) -> int:
-    if rtol is not None and (paths is not problems.PATHS or refine != 1000):
+    if rtol is not None and (paths is not problems.PATHS or refine != problems.REFINE):
         raise InputError("rtol= chooses the paths and the reference, so leave out paths= and refine=.")
     return refine if rtol is None else resolving.REFINE
 
@@ -107,7 +107,7 @@ def strong_error(
     f: Function | SDE,
     n: int | Iterable[int] | None = None,
     paths: int = problems.PATHS,
-    refine: int = 1000,
+    refine: int = problems.REFINE,
     r: float = 2,
     *,
     T: float | None = None,
@@ -153,7 +153,7 @@ def weak_error(
     payoff: Function | OfPath,
     n: int | Iterable[int] | None = None,
     paths: int = problems.PATHS,
-    refine: int = 1000,
+    refine: int = problems.REFINE,
     *,
     T: float | None = None,
     times: Times | Callable[[int], Times] | None = None,

@@ -14,7 +14,8 @@ from ito_noise._noise.disturbance import NoiseLike
 from ito_noise._noise.formats import overflowed
 from ito_noise.analysis.samples import breakdown, sampling
 from ito_noise.backends import eager
-from ito_noise.backends.engine import SMALL_WORK, announce, engine, walker
+from ito_noise.backends.costs import OPEN_ENDED, SMALL_WORK
+from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
 from ito_noise.model import problems
@@ -62,7 +63,7 @@ def brownian_increments(
         "Take it in parts with first_path=, or use integrate or expectation, which stream and never store it.",
     )
     result = torch.empty(chosen.count, mesh.n, dtype=dtype, device=chosen.device)
-    source = walker([Wiener()], mesh, chosen, None if backend == "fused" else chosen.count * mesh.n, counted=True)
+    source = walker([Wiener()], mesh, chosen, OPEN_ENDED if backend == "fused" else chosen.count * mesh.n, counted=True)
     for batch, windows in eager.chunks(chosen, mesh):
         row, position = batch.first - chosen.first, walk.origin([Wiener()], mesh, batch)
         for start, stop in windows:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ito_noise._base import progress, torch_internals
 from ito_noise._base.checks import InputError
-from ito_noise.backends import tracing
+from ito_noise.backends import costs, tracing
 from ito_noise.backends.autograd import Differentiable
 from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
 from ito_noise.backends.eager import Eager
@@ -31,11 +31,7 @@ from ito_noise.paths.philox import Paths
 _log = logging.getLogger("ito_noise")
 _explained: set[tuple[str, str]] = set()
 
-# Up to this many path-steps plain torch is done in about a tenth of a second, long before a compiler would
-# be. The choice never depends on the cache. It does change once the same small job has been asked for some times.
-SMALL_WORK = 2**20
-_PATIENCE = 3
-TORCH_COST = 20  # of a path-step on the torch back end, in those of the fused kernel
+_PATIENCE = 3  # a small job that is asked for more often than this is in a loop, and gets the kernel
 _MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
 
 
@@ -70,10 +66,10 @@ def _in_a_loop(job: Hashable) -> bool:
     return next(memo.once(job, "calls", itertools.count)) >= _PATIENCE
 
 
-def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None, counted: bool = False) -> Walk:
+def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: float, counted: bool = False) -> Walk:
     """The source of paths for tensor code: the compiled generator where it pays, and plain torch otherwise."""
     plain, kinds = partial(walk.walk, drivers, mesh), Program.kinds(drivers, mesh, paths.sobol)
-    small = work is not None and work * len(drivers) <= SMALL_WORK
+    small = work * len(drivers) <= costs.SMALL_WORK
     if torch_internals.transforms_active() or (
         small and not (counted and _in_a_loop((kinds, paths.dtype, paths.device)))
     ):
@@ -105,14 +101,12 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: int | None
 
 
 def engine(
-    scheme: Scheme, mesh: Mesh, settings: Settings, work: int, mode: Mode = "sum", counted: bool = False
+    scheme: Scheme, mesh: Mesh, settings: Settings, work: float, mode: Mode = "sum", counted: bool = False
 ) -> Engine:
     """The scheme, ready to run. work is the size of the whole job in path-steps. A counted call may be in a loop."""
     paths = settings.paths
-    # A step of Python, which a state needs, costs as much as thousands of paths do.
-    cost = max(work, 4096 * mesh.n) if scheme.sequential else work
     # A small job that could not be traced is not tried again. At worst that leaves it a little slower.
-    small = settings.backend == "auto" and cost <= SMALL_WORK
+    small = settings.backend == "auto" and costs.is_small(work, mesh.n, scheme.sequential)
     refusals: list[str] = memo.once(scheme.outline if small else None, "refusals", list)
     if settings.backend != "torch" and not refusals:
         try:
@@ -128,12 +122,8 @@ def engine(
 
 def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: str) -> None:
     """Tells the progress bar of so many steps on each path, and the user if they will take long."""
-    progress.expect(work := paths.count * steps)
-    fused = ready.backend == "fused"
-    each = (3e-9 if fused else 3e-8) * len(scheme.problem.processes.drivers) * paths.dtype.itemsize / 4
-    seconds = work * each / (200 if paths.device.type == "cuda" else torch.get_num_threads())
-    if scheme.sequential:
-        seconds = max(seconds, steps * (1e-7 if fused else 1e-4))
+    progress.expect(paths.count * steps)
+    seconds = costs.seconds(ready.backend, paths, steps, len(scheme.problem.processes.drivers), scheme.sequential)
     progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 

@@ -14,6 +14,7 @@ from ito_noise.backends.outcome import Arguments, Outcome, Replay
 from ito_noise.compiler import derivative
 from ito_noise.compiler.graph import Graph, Values
 from ito_noise.drivers import Driver, Poisson
+from ito_noise.kernel.carry import value_row
 from ito_noise.kernel.program import Program
 from ito_noise.model.checks import memo
 from ito_noise.paths import poisson, sobol, walk
@@ -161,8 +162,8 @@ class Fused:
                 progress.advance(paths.count * (last - first))
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
-        rows = [program.carried[i] for i in program.outputs]
-        overflows = carry[-1].sum() if self.graph.tables or program.having("store") else 0
+        rows = [program.carry.row_of[i] for i in program.outputs]
+        overflows = carry[program.carry.overflows].sum() if self.graph.tables or program.having("store") else 0
         if self.graph.tables and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
@@ -171,7 +172,7 @@ class Fused:
             outputs = carry[rows[0] : rows[-1] + 1]
         else:
             outputs = torch.stack([carry[row] for row in rows])
-        position = carry.as_strided((len(self.drivers), 2, paths.count), (2 * width, width, 1))  # its first rows
+        position = carry[program.carry.position].unflatten(0, (len(self.drivers), -1))
         return Outcome(outputs, record, position, overflows)
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
@@ -194,17 +195,17 @@ class Fused:
 
     def _first_carry(self, paths: Paths, position: Tensor | None, width: int, constants: Tensor) -> Tensor:
         program, count = self.program, paths.count
-        carry = torch.zeros(program.rows, width, dtype=torch.float64, device=paths.device)
+        carry = torch.zeros(program.carry.rows, width, dtype=torch.float64, device=paths.device)
         if position is not None:
-            carry[: 2 * len(self.drivers), :count] = position.flatten(0, 1)
-            carry[1 : 2 * len(self.drivers) : 2, count:].fill_(torch.inf)  # a lane without a path has no jump to come
+            carry[program.carry.position, :count] = position.flatten(0, 1)
+            carry[program.carry.dues, count:].fill_(torch.inf)  # a lane without a path has no jump to come
         for i in program.having("state"):
             op, _, place = program.nodes[program.states[program.nodes[i].detail][0]]
             if op == "constant":
-                carry[program.carried[i]] = constants[place]
+                carry[program.carry.row_of[i]] = constants[place]
             else:
                 values, first = self.graph.starts[place]
-                carry[program.carried[i], :count] = values[paths.first - first :][:count]
+                carry[program.carry.row_of[i], :count] = values[paths.first - first :][:count]
         return carry
 
     def _tables(
@@ -259,17 +260,18 @@ class Fused:
             kernel.launch(tiles, work, {**arguments, "carry": carry})
             return carry
 
-        summed = 2 * len(program.drivers)  # the rows from here on add up
-        parts = carry.repeat(segments, 1, 1)
-        parts[1:, summed:] = 0
-        if wieners := [2 * stream for stream, kind in enumerate(program.drivers) if kind in ("wiener", "bundle")]:
+        layout, parts = program.carry, carry.repeat(segments, 1, 1)
+        parts[1:, layout.additive] = 0
+        if wieners := [
+            value_row(stream) for stream, kind in enumerate(program.drivers) if kind in ("wiener", "bundle")
+        ]:
             survey = torch.zeros_like(parts[1:])
-            survey[:, 1:summed:2] = torch.inf
+            survey[:, layout.dues] = torch.inf
             kernel.launch(tiles * (segments - 1), work // 32, {**arguments, "carry": survey, "survey": 1})
             for row in wieners:
                 parts[1:, row] += survey[:, row].cumsum(0)
         kernel.launch(tiles * segments, work, {**arguments, "carry": parts})
-        return torch.cat([parts[-1, :summed], parts[:, summed:].sum(0)])
+        return torch.cat([parts[-1, layout.position], parts[:, layout.additive].sum(0)])
 
 
 def _padded(record: Tensor, width: int) -> Tensor:

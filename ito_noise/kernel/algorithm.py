@@ -39,7 +39,7 @@ def write(k: Emitter, program: Program) -> None:
             place, count = k.lane() + offset.to("u32"), k.argument("bundle").to("u32")
             row = place // count
             path, own = row + k.argument("first_path").to("u32"), place - row * count
-        tile = Tile(k, program.real, offset, path, segment * program.rows * width + offset, own)
+        tile = Tile(k, program.real, offset, path, segment * program.carry.rows * width + offset, own)
         first = segment * k.argument("span")
         last = (first + k.argument("span")).at_most(k.argument("steps"))
 
@@ -73,9 +73,11 @@ class _Walker:
         }
         self.constants = {i: x.to(tile.real) for i, x in self.precise.items()}
         # A block is summed in the working precision, and the blocks in float64.
-        self.totals = {i: k.variable(tile.resume(program.carried[i])) for i in program.having("sum")}
+        self.totals = {i: k.variable(tile.resume(program.carry.row_of[i])) for i in program.having("sum")}
         self.sums = {i: k.variable(self.zero) for i in self.totals}
-        self.states = {i: k.variable(tile.resume(program.carried[i]).to(tile.real)) for i in program.having("state")}
+        self.states = {
+            i: k.variable(tile.resume(program.carry.row_of[i]).to(tile.real)) for i in program.having("state")
+        }
         self.overflows = k.variable(self.zero)
 
         drawn = {i: each.before(first) for i, each in self.draws.items() if each.purpose == Purpose.NOISE_W}
@@ -186,7 +188,7 @@ class _Walker:
     def suspend(self) -> None:
         for driver in self.drivers:
             driver.suspend()
-        for i, row in self.program.carried.items():
+        for i, row in self.program.carry.row_of.items():
             self.tile.suspend(row, self._output(i))
-        row = self.program.rows - 1
+        row = self.program.carry.overflows
         self.tile.suspend(row, self.tile.resume(row) + self.overflows.get().to("f64"))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ito_noise.kernel import elementary
+from ito_noise.kernel import carry, elementary
 from ito_noise.kernel.emitter import Array, Emitter, Value
 from ito_noise.paths import sobol
 from ito_noise.paths.mesh import BLOCK
@@ -80,7 +80,7 @@ class Driver:
     def __init__(self, tile: Tile, stream: int, first: Value) -> None:
         self.tile, self.k, self.stream = tile, tile.k, stream
         self.streams: list[Stream] = []
-        self.precise = self.k.variable(tile.resume(2 * stream))
+        self.precise = self.k.variable(tile.resume(carry.value_row(stream)))
         self.value = self.k.variable(self.precise.get().to(tile.real))
         self.begin(first)
 
@@ -95,7 +95,7 @@ class Driver:
         raise NotImplementedError
 
     def suspend(self) -> None:
-        self.tile.suspend(2 * self.stream, self.precise.get())
+        self.tile.suspend(carry.value_row(self.stream), self.precise.get())
 
 
 class Wiener(Driver):
@@ -163,14 +163,14 @@ class Skeleton(Driver):
         return increment
 
     def suspend(self) -> None:
-        self.tile.suspend(2 * self.stream, self.value.get())
+        self.tile.suspend(carry.value_row(self.stream), self.value.get())
 
 
 class Arrivals(Driver):
     """Between jumps a step costs one scalar comparison, with the soonest jump in the tile."""
 
     def begin(self, row: Value) -> None:
-        self.due = self.k.variable(self.tile.resume(2 * self.stream + 1))
+        self.due = self.k.variable(self.tile.resume(carry.due_row(self.stream)))
         self.soonest = self.k.variable(self.k.least(self.due.get()))
         # The gap that follows each lane's next jump, drawn ahead for all lanes at once; negative once used.
         self.gap = self.k.variable(self.k.widen(self.k.constant(-1, "f64")))
@@ -199,7 +199,7 @@ class Arrivals(Driver):
 
     def suspend(self) -> None:
         super().suspend()
-        self.tile.suspend(2 * self.stream + 1, self.due.get())
+        self.tile.suspend(carry.due_row(self.stream), self.due.get())
 
 
 class Counts(Driver):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ito_noise.drivers import Driver, Poisson
+from ito_noise.kernel.carry import Layout
 from ito_noise.paths import poisson
 from ito_noise.paths.mesh import Mesh
 
@@ -57,14 +58,8 @@ class Program:
         return {}
 
     @cached_property
-    def carried(self) -> dict[int, int]:
-        """The row of the carry array that holds each sum and state. Two rows for each driver come first, and
-        the count of overflows last."""
-        return {index: 2 * len(self.drivers) + row for row, index in enumerate(self.having("sum", "state"))}
-
-    @property
-    def rows(self) -> int:
-        return 2 * len(self.drivers) + len(self.carried) + 1
+    def carry(self) -> Layout:
+        return Layout.of(len(self.drivers), self.having("sum", "state"))
 
     @cached_property
     def recorded(self) -> int:

@@ -15,6 +15,7 @@ class _Default(int):
 
 
 PATHS = _Default(2048)  # an object of its own, so that we can tell whether paths= was given
+REFINE = 1000
 
 
 def defaults(

@@ -10,7 +10,8 @@ from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Valuation
 from ito_noise.analysis.samples import breakdown, intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
-from ito_noise.backends.engine import TORCH_COST, engine
+from ito_noise.backends.costs import TORCH_COST
+from ito_noise.backends.engine import engine
 from ito_noise.backends.outcome import Replay
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths

@@ -13,7 +13,7 @@ from ito_noise._base.checks import MAX_PATHS, Caution
 from ito_noise.analysis.answers.levels import Level
 from ito_noise.analysis.answers.means import Mean, Valuation
 from ito_noise.analysis.samples.intervals import Estimate
-from ito_noise.backends.engine import SMALL_WORK
+from ito_noise.backends.costs import SMALL_WORK
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 

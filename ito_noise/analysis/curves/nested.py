@@ -16,7 +16,7 @@ from ito_noise.paths.mesh import Mesh
 
 @torch.no_grad()
 def sums(
-    problem: Problem, fine: Mesh, ratio: int, settings: Settings, count: int, work: int
+    problem: Problem, fine: Mesh, ratio: int, settings: Settings, count: int, work: float
 ) -> tuple[list[Tensor], Tensor]:
     """The end states, finest first, and the drivers at T. Every rank takes the same paths."""
     paths, scheme = replace(settings.paths, count=min(problem.rows or count, count)), Scheme(problem, Noises())

@@ -12,7 +12,8 @@ from ito_noise._base.checks import MAX_PATHS, Caution, InputError, not_finite, o
 from ito_noise._noise.formats import FORMATS, format_of
 from ito_noise.analysis.curves.study import Result, Study, measure
 from ito_noise.analysis.samples.intervals import UNKNOWN, Estimate
-from ito_noise.backends.engine import SMALL_WORK, TORCH_COST, engine
+from ito_noise.backends import costs
+from ito_noise.backends.engine import engine
 from ito_noise.model.noises import Noises
 
 BUDGET = 2e10
@@ -136,7 +137,7 @@ class Search:
         self.cautions: dict[str, list[Caution]] = {}
         with torch.no_grad():
             scheme = study.scheme(options["exact"].noises)
-            self.backend = engine(scheme, study.meshes[0], study.settings, SMALL_WORK + 1).backend
+            self.backend = engine(scheme, study.meshes[0], study.settings, costs.OPEN_ENDED).backend
 
     def _study(self, steps: Sequence[int], paths: int) -> Study:
         study, settings = self.study, self.study.settings
@@ -150,7 +151,7 @@ class Search:
     def _cost(self, steps: Sequence[int], noises: int) -> float:
         """Of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
         fine = sum(each.fine.n for each in self._study(steps, 1).passes())
-        return (1.25 * fine + (noises + 1) * sum(steps)) * (1 if self.backend == "fused" else TORCH_COST)
+        return (1.25 * fine + (noises + 1) * sum(steps)) * costs.of_step(self.backend)
 
     def _measure(self, steps: Sequence[int], names: Sequence[str]) -> dict[str, tuple[list[Point], Result]] | None:
         """None if the budget does not allow it."""

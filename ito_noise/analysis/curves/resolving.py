@@ -10,7 +10,7 @@ from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, InputError, real
 from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, distinct, resolution, results
 from ito_noise.analysis.samples import intervals
-from ito_noise.backends.engine import SMALL_WORK, TORCH_COST
+from ito_noise.backends import costs
 from ito_noise.model.noises import Noises
 from ito_noise.paths.mesh import Mesh
 
@@ -29,13 +29,13 @@ class _Point:
         self.study = replace(study, meshes=(mesh,), refine=refine, reuse=None, stopped=True)
         self.rtol, self.count = rtol, 0
         self.paths, self.fine = study.settings.paths.apart(mesh.n), self.study.passes()[0].fine.n
-        self.sampler = Sampler(self.study, noises, SMALL_WORK + 1)
+        self.sampler = Sampler(self.study, noises, costs.OPEN_ENDED)
         self.tallies: dict[int, Tally] = {}
 
     def cost(self, noises: int) -> float:
         """Of one path. A step over recorded paths counts as half."""
         steps = self.fine * (1.25 if self.study.shortcut else 1) + noises * self.study.meshes[0].n / 2
-        return steps * (1 if self.sampler.backend == "fused" else TORCH_COST)
+        return steps * costs.of_step(self.sampler.backend)
 
     def add(self, count: int, active: Sequence[int]) -> None:
         settings = self.study.settings.having(self.paths, self.count, count)

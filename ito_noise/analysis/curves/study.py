@@ -14,7 +14,8 @@ from ito_noise.analysis.curves import exact_check, nested, reading
 from ito_noise.analysis.curves.reading import ErrorCurve, Measured
 from ito_noise.analysis.samples import breakdown, intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
-from ito_noise.backends.engine import SMALL_WORK, announce, engine
+from ito_noise.backends import costs
+from ito_noise.backends.engine import announce, engine
 from ito_noise.backends.outcome import Outcome, Replay
 from ito_noise.model import problems
 from ito_noise.model.checks import mixing
@@ -82,7 +83,7 @@ class Study:
         work, cautions = settings.paths.count * meshes[-1].n, []
         # The planner starts from one path, and will compile in any case.
         if problem.exact and (
-            found := exact_check.objection(problem, meshes[-1], settings, work if work > 1 else 2**21)
+            found := exact_check.objection(problem, meshes[-1], settings, work if work > 1 else costs.OPEN_ENDED)
         ):
             problem, cautions = problem.without_exact(), [found]
         if problem.exact is None:
@@ -103,7 +104,7 @@ class Study:
         if self.problem.exact:
             return self
         fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
-        (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, SMALL_WORK + 1)
+        (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, costs.OPEN_ENDED)
         last, before = nested.distance(a, b), nested.distance(b, c)
         order = math.log(before / last, 8) if 0 < last < math.inf and 0 < before < math.inf else 1
         shortcut = Shortcut(1, 0.1 if self.r else 0.2) if order > 0.42 else Shortcut(max(2 * order, 0.2), 0.3)
@@ -150,7 +151,7 @@ class _Pass(NamedTuple):
 class _Runner:
     """The engines of one pass: the reference, and the sum for each noise on each mesh."""
 
-    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: int) -> None:
+    def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: float) -> None:
         self.study, self.plan, device = study, plan, study.settings.paths.device
         schemes = [study.scheme(each) for each in noises]
         self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
@@ -180,7 +181,7 @@ class _Runner:
         if self.plan.direct:
             outcomes = [self.coarse[self.plan.fine.n][i].run(batch) for i in active]
             return {self.plan.fine.n: ([self._reference(outcomes[0])], outcomes)}
-        if self.study.reuse is None or self.study.problem.exact or self.plan.fine.n * batch.count <= SMALL_WORK:
+        if self.study.reuse is None or self.study.problem.exact or self.plan.fine.n * batch.count <= costs.SMALL_WORK:
             reference, record = self._recorded(batch)
         else:
             key = (self.plan.fine.n, tuple(self.coarse), batch)
@@ -230,7 +231,7 @@ class Tally(NamedTuple):
 class Sampler:
     """A study under several noises, the first of which is none."""
 
-    def __init__(self, study: Study, noises: Sequence[Noises], work: int) -> None:
+    def __init__(self, study: Study, noises: Sequence[Noises], work: float) -> None:
         self.study, self.size = study, _batch_size(study, len(noises))
         self.runners = [_Runner(study, each, noises, work) for each in study.passes()]
         self.backend = self.runners[0].fine.backend
