@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from ito_noise._base.checks import InputError, one_of, real
-from ito_noise.analysis.answers import means, tolerance
+from ito_noise.analysis.answers import estimator, means, tolerance
 from ito_noise.analysis.answers.means import Mean, Valuation
 from ito_noise.model import problems
 from ito_noise.model.noises import Noises
@@ -18,6 +18,7 @@ from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
 SAMPLERS = ("random", "sobol")
+_ROUNDING_SHARE = 0.2  # of the tolerance; beyond it the paths that would make room cost more than float64 does
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,13 @@ class Expectation:
         paths = self.valued.settings.paths
         if self.tolerance is None:
             assert self.mesh is not None
-            return (tolerance.on_sobol_points if paths.sobol else means.sampled)(self.valued, self.mesh)
+            return (estimator.on_sobol_points if paths.sobol else means.sampled)(self.valued, self.mesh)
         search = tolerance.Search(self.valued, self.mesh, self.T, float(self.tolerance), float(self.budget))
-        if self.may_widen and paths.dtype == torch.float32 and (5 * search.rounding > self.tolerance).any():
+        if (
+            self.may_widen
+            and paths.dtype == torch.float32
+            and (search.rounding > _ROUNDING_SHARE * self.tolerance).any()
+        ):
             wider = None
             with contextlib.suppress(InputError, RuntimeError):  # a float32 network cannot follow
                 wider = replace(self, settings=replace(self.settings, paths=replace(paths, dtype=torch.float64)))

@@ -1,6 +1,8 @@
 """One mesh of a multilevel estimate: the payoff on it, and its change from a coarser mesh on the same paths."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,47 +12,113 @@ from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Valuation
 from ito_noise.analysis.samples import breakdown, intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
-from ito_noise.backends.costs import TORCH_COST
+from ito_noise.backends import costs
 from ito_noise.backends.engine import engine
 from ito_noise.backends.outcome import Replay
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.sobol import SCRAMBLES, UNIT
 
+STUDENT = 2.04  # the 97.5% quantile of Student's law for 32 groups
 _STUDIED = 2**15  # the shape of the sample is studied on so many paths, or until enough of them carry it
-_CARRIERS = 200
+_CARRIERS = 200  # a variance that so many paths carry is known to about 7%
+_NUDGE = 2**-7  # the relative change of the state that shows the payoff's slope, well above float32's rounding
+_RECORDED = {"cpu": 2**22, "cuda": 2**26}  # values of the drivers in a batch: a CPU's cache, or enough to fill a GPU
+
+
+class Weight(NamedTuple):
+    """How much of a level's two means goes into an estimate."""
+
+    payoff: float = 0.0
+    change: float = 0.0
+
+
+PAYOFF, CHANGE = Weight(payoff=1.0), Weight(change=1.0)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The moments of a level's sample. They are gathered as one, in the order of the parts below."""
+
+    moments: Moments
+    count: int  # of the payoff's values
+
+    def __add__(self, other: "Shape") -> "Shape":
+        return Shape(self.moments + other.moments, self.count)
+
+    def _part(self, place: int) -> Moments:
+        return self.moments.part(slice(place * self.count, (place + 1) * self.count))
+
+    @cached_property
+    def values(self) -> Moments:
+        return self._part(0)
+
+    @cached_property
+    def changes(self) -> Moments:
+        return self._part(1)
+
+    @cached_property
+    def slopes(self) -> Moments:
+        """Of the values, in the logarithm of the state."""
+        return self._part(2)
+
+    @cached_property
+    def state(self) -> Moments:
+        """Its first component."""
+        return self._part(3)
+
+
+class _Groups(NamedTuple):
+    """The means of the 32 groups, each (values, groups), when there were so many paths."""
+
+    payoff: np.ndarray
+    change: np.ndarray
+    paths: int
+
+    def weighted(self, weight: Weight) -> np.ndarray:
+        return weight.payoff * self.payoff + weight.change * self.change
+
+    def variance(self, weight: Weight) -> np.ndarray:
+        return self.weighted(weight).var(-1, ddof=1) / SCRAMBLES
 
 
 class Level:
     """Its paths fall into 32 independent groups, whose means give its variance."""
 
-    def __init__(self, valued: Valuation, mesh: Mesh, ratio: int | None, paths: Paths, work: int) -> None:
-        """ratio is how many times coarser the other mesh is, if there is one."""
+    shape: Shape
+    groups: _Groups
+
+    def __init__(self, valued: Valuation, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
         self.valued, self.mesh, self.paths, self.count = valued, mesh, paths, 0
         scheme, settings = valued.scheme, replace(valued.settings, paths=paths)
-        self.fine, self.coarse = engine(scheme, mesh, settings, work, "record" if ratio else "sum"), None
-        self.nodes = torch.arange(0, mesh.n + 1, ratio, device="cpu") if ratio else None
-        if ratio:
-            self.coarse = engine(scheme, replace(mesh, n=mesh.n // ratio), settings, work, "replay")
-            self.places = torch.arange(mesh.n // ratio + 1, device=paths.device)
-        self.steps = mesh.n + (mesh.n // ratio if ratio else 0)  # for each path
-        self.cost = self.steps * (1 if self.fine.backend == "fused" else TORCH_COST)
-        self.sums = torch.zeros(())  # (payoff and change, values, groups)
-        self.shape: Moments | None = None  # of the values, the changes, a trial of rounding, and the first component
+        self.fine, self.coarse = engine(scheme, mesh, settings, work, "record" if coarser else "sum"), None
+        self.nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
+        if coarser:
+            self.coarse = engine(scheme, coarser, settings, work, "replay")
+            self.places = torch.arange(coarser.n + 1, device=paths.device)
+        self.steps = mesh.n + (coarser.n if coarser else 0)  # for each path
+        self.cost = self.steps * costs.of_step(self.fine.backend)
+        self.sums = torch.zeros((), device="cpu")  # (payoff and change, values, groups), with their gradient
         self.broken = self.overflows = 0
-        self._earlier: tuple[int, np.ndarray] | None = None
-        self._variances: dict[tuple[float, float], np.ndarray] = {}
+        self._earlier: _Groups | None = None
+        self._variances: dict[Weight, np.ndarray] = {}
+
+    @property
+    def spent(self) -> int:
+        return self.count * self.cost
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.groups.payoff).all() and np.isfinite(self.groups.change).all())
 
     @property
     def thin(self) -> bool:
         """Whether too few paths carry a value for its variance to be trusted."""
-        shape = self.shape
-        return shape is None or any(
-            intervals.constant(shape, j) or shape.squares[j] ** 2 < _CARRIERS * shape.fourths[j]
-            for j in range(len(shape.mean) // 3)
-        )
+        values = self.shape.values
+        flat = any(intervals.constant(values, j) for j in range(self.shape.count))
+        return flat or bool((values.squares**2 < _CARRIERS * values.fourths).any())
 
-    def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Moments, ...]]:
+    def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Shape, ...]]:
         problem, outcome = self.valued.scheme.problem, self.fine.run(batch, nodes=self.nodes)
         values, ends = self.valued(outcome.outputs), outcome.outputs[: problem.state.size]
         changes, broken = torch.zeros_like(values), breakdown.broken(problem, ends)
@@ -62,35 +130,39 @@ class Level:
         if not studied:
             return found
         with torch.no_grad():
-            moved = (self.valued(outcome.outputs * (1 + 2**-7)) - values) * 2**7
-            return *found, Moments.of(torch.cat([values, changes, moved, ends[:1]]), None)
+            slopes = (self.valued(outcome.outputs * (1 + _NUDGE)) - values) / _NUDGE
+            return *found, Shape(Moments.of(torch.cat([values, changes, slopes, ends[:1]]), None), len(values))
 
     def add(self, count: int) -> None:
         """Takes so many more paths, a multiple of UNIT."""
         settings = self.valued.settings.having(self.paths, self.count, count)
-        drivers, studied = len(self.valued.scheme.problem.processes.drivers), self.count < _STUDIED or self.thin
-        room = 2**22 if self.paths.device.type == "cpu" else 2**26
-        size = min(max(room // (self.mesh.n * drivers) // UNIT, 8) * UNIT, sampling.batch_size(self.paths))
+        studied = self.count < _STUDIED or self.thin
+        fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (
+            self.mesh.n * len(self.valued.scheme.problem.processes.drivers)
+        )
+        size = min(max(fitting // UNIT, 8) * UNIT, sampling.batch_size(self.paths))
         progress.expect(settings.own_paths.count * self.mesh.n)
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
-        self._earlier = (self.count, self.means) if self.count else None
-        self.sums, self.count, self._variances = self.sums + sums, self.count + count, {}
-        self.broken, self.overflows = self.broken + broken, self.overflows + overflows
-        self.means: np.ndarray = self.sums.detach().numpy() * (SCRAMBLES / self.count)
         if shape:
-            self.shape = shape[0] if self.shape is None else self.shape + shape[0]
+            self.shape = self.shape + shape[0] if self.count else shape[0]
+        self._earlier, self._variances = self.groups if self.count else None, {}
+        self.sums, self.count = self.sums + sums, self.count + count
+        self.broken, self.overflows = self.broken + broken, self.overflows + overflows
+        payoff, change = self.sums.detach().numpy() * (SCRAMBLES / self.count)
+        self.groups = _Groups(payoff, change, self.count)
 
-    def mean(self, of_payoff: float, of_change: float) -> np.ndarray:
-        return (of_payoff * self.means[0] + of_change * self.means[1]).mean(-1)
+    def mean(self, weight: Weight) -> np.ndarray:
+        return self.groups.weighted(weight).mean(-1)
 
-    def variance(self, of_payoff: float, of_change: float) -> np.ndarray:
+    def differentiable_mean(self, weight: Weight) -> Tensor:
+        payoff, change = self.sums
+        return (weight.payoff * payoff + weight.change * change).sum(-1) / self.count
+
+    def variance(self, weight: Weight) -> np.ndarray:
         """Of that mean. Stopping on a variance that fell by luck would cost coverage, so it may not fall faster
-        than it does for the smoothest payoffs."""
-
-        def of(means: np.ndarray) -> np.ndarray:
-            return (of_payoff * means[0] + of_change * means[1]).var(-1, ddof=1) / SCRAMBLES
-
-        if (key := (of_payoff, of_change)) not in self._variances:
-            least = of(self._earlier[1]) * (self._earlier[0] / self.count) ** 2 if self._earlier else 0
-            self._variances[key] = np.maximum(of(self.means), least)
-        return self._variances[key]
+        than it does for the smoothest payoffs, like paths^(−2)."""
+        if weight not in self._variances:
+            earlier = self._earlier
+            least = earlier.variance(weight) * (earlier.paths / self.count) ** 2 if earlier else 0
+            self._variances[weight] = np.maximum(self.groups.variance(weight), least)
+        return self._variances[weight]

@@ -45,10 +45,10 @@ class Valuation:
         return values + 0 * outputs[0] if self.jumped and outputs.requires_grad else values
 
     def judged(
-        self, means: Sequence[Estimate], moments: Moments, mesh: Mesh, broken: int, overflows: int
+        self, means: Sequence[Estimate], moments: Moments, spread: float, mesh: Mesh, broken: int, overflows: int
     ) -> tuple[list[Estimate], list[Caution]]:
         """The estimates, widened where the sample proves little, and the warnings. The moments are those of the
-        values, followed by those of the first component."""
+        values, and spread is the standard deviation of the first component."""
         count, means = moments.count, list(means)
         cautions = self.jumped + ([overflowed(overflows)] if overflows else [])
         if broken:
@@ -59,7 +59,7 @@ class Valuation:
             cautions.append(intervals.few_paths(few, count))
         for j, mean in enumerate(means):
             if intervals.constant(moments, j):
-                size = max(1.0, abs(mean.value), moments.spread(-1))
+                size = max(1.0, abs(mean.value), spread)
                 half = size * intervals.unseen(count)
                 means[j] = Estimate(mean.value, mean.low - half, mean.high + half)
                 what = f"Value {j} of the payoff" if self.payoff.row else "The payoff"
@@ -108,6 +108,6 @@ def sampled(valued: Valuation, mesh: Mesh) -> Mean:
 
     moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
     means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
-    means, cautions = valued.judged(means, moments, mesh, broken, overflows)
+    means, cautions = valued.judged(means, moments.part(slice(-1)), moments.spread(-1), mesh, broken, overflows)
     estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n
     return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

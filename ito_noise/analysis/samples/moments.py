@@ -50,6 +50,11 @@ class Moments:
         """The standard deviation, where r is None."""
         return float(self.scale[j] * np.sqrt(self.squares[j] / self.count))
 
+    def part(self, which: slice) -> "Moments":
+        """Of some of the quantities."""
+        each = {name: getattr(self, name)[which] for name in ("scale", "mean", "cubes", "fourths", "not_finite")}
+        return replace(self, products=self.products[which, which], **each)
+
     def _rescaled(self, scale: np.ndarray) -> "Moments":
         factor = (self.scale / scale) ** (self.r or 1)
         return replace(

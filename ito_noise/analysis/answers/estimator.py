@@ -1,0 +1,100 @@
+"""An estimate as a weighted sum of levels: the payoff on a base level, plus the changes above it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ito_noise._base.checks import Caution
+from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level, Weight
+from ito_noise.analysis.answers.means import Mean, Valuation
+from ito_noise.analysis.samples.intervals import Estimate
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.sobol import UNIT
+
+_UNSEEN_CHANGES = 2  # the expected number, rounded up, of events that a sample has just missed
+_LAST_BITS = 8  # of rounding, in the payoff and in the state
+
+
+def _change_sizes(levels: Sequence[Level]) -> list[np.ndarray]:
+    """For each level, the square of a change that carries its variance; where it saw none, the largest of any level."""
+    changes = [level.shape.changes for level in levels]
+    seen = [x.scale**2 * x.fourths / np.maximum(x.squares, 1e-300) for x in changes]
+    largest = np.max(seen, 0)
+    return [np.where(each == 0, largest, each) for each in seen]
+
+
+def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.ndarray]:
+    """Of each level's part. A change may be zero on nearly all paths, as a digital's is, so more are allowed for."""
+    return [
+        level.variance(weight) + _UNSEEN_CHANGES * size * (weight.change / level.count) ** 2
+        for level, weight, size in zip(levels, weights, _change_sizes(levels), strict=True)
+    ]
+
+
+def rounding(level: Level) -> np.ndarray:
+    """What the working precision may do to the values: some last bits of the payoff, and of the state under it."""
+    values, slopes = level.shape.values, level.shape.slopes
+    size = values.scale * np.hypot(values.mean, np.sqrt(values.squares / values.count))
+    return _LAST_BITS * torch.finfo(level.paths.dtype).eps * (size + abs(slopes.scale * slopes.mean))
+
+
+@dataclass(frozen=True)
+class Estimator:
+    levels: Sequence[Level]
+    weights: Sequence[Weight]
+
+    @classmethod
+    def cheapest(cls, levels: Sequence[Level], extrapolation: float) -> "Estimator":
+        """With that share of the last change added once more, and on the base that promises the least work."""
+
+        def based_on(base: int) -> Estimator:
+            weights = [Weight(float(i == base), float(i > base)) for i in range(len(levels))]
+            weights[-1] = weights[-1]._replace(change=weights[-1].change + extrapolation)
+            return cls(levels, weights)
+
+        return min(map(based_on, reversed(range(len(levels)))), key=Estimator.work)
+
+    def work(self) -> float:
+        """Σ √(variance × cost), whose square is in proportion to the work that a tolerance takes (Giles, 2008)."""
+        pairs = zip(variances(self.levels, self.weights), self.levels, strict=True)
+        return sum(math.sqrt(variance.max() * level.spent) for variance, level in pairs)
+
+    @property
+    def base(self) -> Level:
+        return next(level for level, weight in zip(self.levels, self.weights, strict=True) if weight.payoff)
+
+    @property
+    def value(self) -> np.ndarray:
+        return np.sum([level.mean(weight) for level, weight in zip(self.levels, self.weights, strict=True)], 0)
+
+    def in_words(self) -> str:
+        sampler, used = "Sobol points" if self.base.paths.sobol else "random paths", sum(map(any, self.weights))
+        return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
+
+    def finished(self, half: np.ndarray, cautions: list[Caution], method: str, cost: int) -> Mean:
+        """The answer, with an interval of that half-width and with what the base level's sample has to say."""
+        base, valued = self.base, self.base.valued
+        valued.settings = valued.settings.having(base.paths, 0, base.count)
+        values, overflows = base.shape.values, sum(level.overflows for level in self.levels)
+        if not base.finite and not values.not_finite.any():  # it happened after the shape was studied
+            values = replace(values, not_finite=values.not_finite + 1)
+        means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half.tolist(), strict=True)]
+        broken = min(base.broken, base.count)
+        means, judged = valued.judged(means, values, base.shape.state.spread(0), base.mesh, broken, overflows)
+        total = sum(level.differentiable_mean(weight) for level, weight in zip(self.levels, self.weights, strict=True))
+        assert isinstance(total, torch.Tensor)
+        estimate = valued.packed(means, total.to(base.paths.device) if total.requires_grad else 0.0)
+        paths = sum(level.count for level in self.levels)
+        return Mean(estimate, means, judged + cautions, base.fine.backend, self.levels[-1].mesh.n, paths, method, cost)
+
+
+def on_sobol_points(valued: Valuation, mesh: Mesh) -> Mean:
+    """For a given mesh and number of paths."""
+    paths = valued.settings.paths
+    level = Level(valued, mesh, None, paths, paths.count * mesh.n)
+    level.add(-(-paths.count // UNIT) * UNIT)
+    alone = Estimator([level], [PAYOFF])
+    return alone.finished(STUDENT * np.sqrt(level.variance(PAYOFF)), [], alone.in_words(), level.count * mesh.n)
