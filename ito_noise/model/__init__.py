@@ -1,1 +1,1 @@
-"""Internal: a checked problem and its settings, and one step of its scheme, stated once."""
+"""A checked integrand or equation, its noises, statistics and payoff, and the scheme that joins them in one step."""

@@ -9,7 +9,7 @@ import torch
 import ito_noise as ito
 from ito_noise import integrands, noise
 from ito_noise.backends import engine
-from ito_noise.compiler.spellings import Untraceable
+from ito_noise.compiler.refusal import Untraceable
 from tests.common import DTYPES, F64, PROBLEMS, ROOT, agree, python
 from tests.model.test_integrand import PEAK, correlated
 
