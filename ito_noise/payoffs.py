@@ -5,14 +5,18 @@ returns one value for each path, or a last axis of k values. `OfPath` lets it se
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError, parameter, whole
+from ito_noise._base.checks import Default, InputError, parameter, whole
 from ito_noise._base.types import Function, Scalar
 
 __all__ = ["Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
+
+
+FIRST = Default(0)
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,16 @@ class Option:
 
     def __post_init__(self) -> None:
         if isinstance(self.strike, list | tuple):
-            object.__setattr__(self, "strike", torch.tensor([_number(each) for each in self.strike]))
+            row = torch.tensor([_number(each) for each in self.strike], dtype=torch.float64, device="cpu")
+            object.__setattr__(self, "strike", row)
         parameter("strike", self.strike)
+
+    def _beside(self, y: Tensor) -> Scalar:
+        """A row of strikes is kept in float64, and takes the precision and the device of what it meets."""
+        row = isinstance(self.strike, Tensor) and self.strike.ndim and y.is_floating_point()
+        return (
+            cast(Tensor, self.strike).to(y.device, torch.promote_types(y.dtype, torch.float32)) if row else self.strike
+        )
 
 
 def _number(strike: float) -> float:
@@ -41,7 +53,7 @@ class Put(Option):
     """
 
     def __call__(self, y: Tensor, *others: Tensor) -> Tensor:
-        return torch.relu(self.strike - y)
+        return torch.relu(self._beside(y) - y)
 
 
 @dataclass(frozen=True)
@@ -55,7 +67,7 @@ class Call(Option):
     """
 
     def __call__(self, y: Tensor, *others: Tensor) -> Tensor:
-        return torch.relu(y - self.strike)
+        return torch.relu(y - self._beside(y))
 
 
 @dataclass(frozen=True)
@@ -74,10 +86,11 @@ class Average:
 
 @dataclass(frozen=True)
 class Extreme:
-    component: int = 0
+    component: int = FIRST
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "component", whole("component", self.component, 0, 2**31))
+        if self.component is not FIRST:
+            object.__setattr__(self, "component", whole("component", self.component, 0, 2**31))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import torch
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
+from ito_noise._api.shelter import sheltered
 from ito_noise._base.checks import InputError, warn
 from ito_noise._base.types import Device, Function, Group, Scalar, Times
 from ito_noise._noise.disturbance import NoiseLike
@@ -25,6 +26,7 @@ from ito_noise.sde import SDE
 
 
 @explained
+@sheltered
 def expectation(
     f: Function | SDE,
     payoff: Function | OfPath,
@@ -103,6 +105,7 @@ def _curve(study: Study, rtol: float | None, budget: float, *noises: object) -> 
 
 
 @explained
+@sheltered
 def strong_error(
     f: Function | SDE,
     n: int | Iterable[int] | None = None,
@@ -148,6 +151,7 @@ def strong_error(
 
 
 @explained
+@sheltered
 def weak_error(
     f: Function | SDE,
     payoff: Function | OfPath,
@@ -192,6 +196,7 @@ def weak_error(
 
 
 @explained
+@sheltered
 def plan(
     f: Function | SDE,
     tolerance: float,

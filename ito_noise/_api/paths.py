@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
+from ito_noise._api.shelter import sheltered
 from ito_noise._base.checks import InputError, fits_in_memory, warn
 from ito_noise._base.torch_internals import readable, transforms_active
 from ito_noise._base.types import Device, Function, Times
@@ -29,6 +30,7 @@ from ito_noise.sde import SDE
 
 
 @explained
+@sheltered
 def brownian_increments(
     paths: int = 2048,
     n: int | None = None,
@@ -124,6 +126,7 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object
 
 
 @explained
+@sheltered
 def integrate(
     f: Function,
     n: int | None = None,
@@ -155,6 +158,7 @@ def integrate(
 
 
 @explained
+@sheltered
 def running_integral(
     f: Function,
     n: int | None = None,
@@ -186,6 +190,7 @@ def running_integral(
 
 
 @explained
+@sheltered
 def solve(
     sde: SDE,
     n: int | None = None,

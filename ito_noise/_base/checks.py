@@ -49,6 +49,10 @@ class ResultWarning(UserWarning):
     kind: Kind | None = None
 
 
+class Default(int):
+    """A default that is an object of its own, so that we can tell whether the argument was given."""
+
+
 class Caution(NamedTuple):
     """A warning that has not been issued yet."""
 
@@ -59,7 +63,7 @@ class Caution(NamedTuple):
 def warn(caution: Caution) -> None:
     """Issue a ResultWarning that points at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ito_noise":
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("ito_noise.", "torch._dynamo.")):
         frame, level = frame.f_back, level + 1
     warning = ResultWarning(caution.text)
     warning.kind = caution.kind

@@ -47,6 +47,20 @@ def in_autograd_function() -> bool:
     return _forward_gradients is None or not _forward_gradients()
 
 
+@contextlib.contextmanager
+def ordinary_autograd() -> Iterator[None]:
+    """Outside inference mode and outside any torch.autograd.Function, with gradients on or off as they were."""
+    enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled):  # the first resets all of autograd's switches
+        yield
+
+
+def saved_tensors_are_hooked() -> bool:
+    """Whether a checkpoint, or the like, takes what autograd saves. No public call tells."""
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top is not None and top(True) is not None
+
+
 _validation = threading.RLock()
 
 
@@ -64,7 +78,7 @@ def unvalidated_distributions() -> Iterator[None]:
 
 
 def node_number(node: object) -> int:
-    """Autograd numbers its nodes as it makes them. Nothing public tells an older graph from a newer one."""
+    """Each thread numbers the nodes of autograd as it makes them. Nothing public tells an old graph from a new one."""
     return getattr(node, "_sequence_nr", int)()
 
 

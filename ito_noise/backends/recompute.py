@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -41,15 +42,24 @@ def _guarded(compute: Compute, runs: Iterator[int]) -> Compute:
     return guarded
 
 
-def _leaves(outputs: Sequence[Tensor], since: int) -> list[Tensor] | None:
-    """The tensors where the outputs' graph ends. None if it goes on into an older one, or a hook would run twice."""
+def _next_number() -> int:
+    return node_number(torch.ones((), requires_grad=True, device="cpu").neg().grad_fn)
+
+
+def _leaves(outputs: Sequence[Tensor], made: range) -> list[Tensor] | None:
+    """The tensors where the outputs' graph ends. None if it goes on into an older one, or a hook would run twice.
+
+    Its own nodes have the numbers `made`, each once. One from another thread would have to fill a gap among them.
+    """
     waiting = list(dict.fromkeys(x.grad_fn for x in outputs if x.grad_fn))
-    seen, leaves = set(waiting), []
+    seen, numbers, leaves = set(waiting), set[int](), []
     for node in waiting:
         if not (edges := node.next_functions) and hasattr(node, "variable"):
             leaves.append(node.variable)
-        elif node_number(node) <= since:
+        elif (number := node_number(node)) not in made or number in numbers:
             return None
+        else:
+            numbers.add(number)
         for earlier, _ in edges:
             if earlier is not None and earlier not in seen:
                 seen.add(earlier)
@@ -63,9 +73,9 @@ def _fresh(inputs: Sequence[Tensor]) -> list[Tensor]:
 
 def _as_one_node(compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
     """The graph is built only to learn which parameters it has, and is then dropped."""
-    since, own = node_number(torch.ones((), requires_grad=True).neg().grad_fn), _fresh(inputs)
+    since, own = _next_number(), _fresh(inputs)
     outputs = [x.view_as(x) if x.is_leaf else x for x in compute(*own)]
-    leaves = _leaves(outputs, since)
+    leaves = _leaves(outputs, range(since + 1, _next_number()))
     if leaves is None or any(torch.autograd.forward_ad.unpack_dual(x).tangent is not None for x in outputs):
         return None
     return _Again.apply(compute, outputs, len(inputs), *inputs, *(x for x in leaves if all(x is not y for y in own)))
@@ -91,8 +101,12 @@ class _Again(torch.autograd.Function):
             wanted = [x for x in (*given[:count], *leaves) if x.requires_grad]
             return torch.autograd.grad(outputs, wanted, factors, True, again, materialize_grads=True)
 
-        found = _as_one_node(pulled, [*inputs, *weights]) if again else pulled(*_fresh(inputs), *weights)
-        assert found is not None  # it reaches the same parameters as the forward pass did
+        if again:
+            found = _Again.apply(
+                pulled, pulled(*_fresh([*inputs, *weights])), count + len(weights), *inputs, *weights, *leaves
+            )
+        else:
+            found = pulled(*_fresh(inputs), *weights)
         gradients = iter(found)
         return None, None, None, *(next(gradients) if x.requires_grad else None for x in (*inputs, *leaves))
 
@@ -108,7 +122,9 @@ class Recomputer:
     """For the chunks of one job."""
 
     def __init__(self, device: torch.device) -> None:
-        self.tries = 0 if torch.is_autocast_enabled(device.type) else 2  # the first chunk alone reads y0
+        # A worker thread numbers its nodes from 0, as the thread did that made the parameters.
+        plain = threading.current_thread() is threading.main_thread() and not torch.is_autocast_enabled(device.type)
+        self.tries = 2 if plain else 0  # the first chunk alone reads y0
         self.runs = itertools.count(1)
 
     def __call__(self, compute: Compute, inputs: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -3,6 +3,7 @@
 A stand-in has no axis of paths or of times: it is one value of one path in one step.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 # How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
 TimeForm = Literal["number", "column", "row"]
+
+_forward_mode = threading.RLock()  # torch has one level of it for all threads
 
 if TYPE_CHECKING:  # to the code that it is given to, a stand-in is a tensor
     _Base = Tensor
@@ -37,7 +40,8 @@ def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tens
     """The derivative of the function at y along a direction."""
     if isinstance(y, StandIn):
         return y.pushed(function, direction)
-    value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
+    with _forward_mode:
+        value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
     return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
 
 

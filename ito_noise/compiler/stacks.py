@@ -128,6 +128,8 @@ def rule(graph: Graph, call: Call) -> Any:
     if name in _FOLDS:
         return _fold(first, name, *rest, **keywords)
     if name in ("matmul", "bmm", "mm"):
+        if torch.is_autocast_enabled(graph.device.type) and graph.dtype == torch.float32:
+            raise Untraceable("it has a matrix product, which autocast shortens")
         return _product(graph, *args)
     if name == "linear":
         raise Untraceable("it is a network")

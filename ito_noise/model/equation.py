@@ -13,6 +13,7 @@ from ito_noise._base.checks import InputError, parameter
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import by_component, combinable, stacked
+from ito_noise.compiler.graph import leaves_of
 from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -116,10 +117,12 @@ class Equation:
 
 def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
     if isinstance(y0, np.ndarray):
-        y0 = torch.tensor(y0)
+        y0 = torch.tensor(y0, device="cpu")
+    if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in leaves_of(y0)):
+        raise InputError(f"y0 is complex. {fields.TWO_COMPONENTS}")
     if isinstance(y0, Tensor) and y0.ndim:
-        if y0.ndim > 2 or not y0.numel() or y0.is_complex():
-            raise InputError(f"A tensor y0 must be real, with the shape (d,) or (paths, d); got {tuple(y0.shape)}.")
+        if y0.ndim > 2 or not y0.numel():
+            raise InputError(f"A tensor y0 must have the shape (d,) or (paths, d); got {tuple(y0.shape)}.")
         return State(y0.shape[-1], "tensor"), torch.atleast_2d(y0).to(paths.device, paths.dtype)
     parts = list(y0) if isinstance(y0, tuple | list) else [cast(Scalar, y0)]
     if not parts:

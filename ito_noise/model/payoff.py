@@ -20,6 +20,18 @@ from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
 from ito_noise.model.scheme import Problem, Statistic
 
 
+def _require_components(wanted: Sequence[object], size: int) -> None:
+    """A payoff with a value for each component would take the first one's statistic for that of each."""
+    for each in wanted:
+        if getattr(each, "component", None) is payoffs.FIRST or each == payoffs.Average():
+            name = type(each).__name__
+            remedy = "Average(lambda t, y: y[..., 0])" if name == "Average" else f"{name}(component=0)"
+            raise InputError(
+                f"The state has {size} components and so has the payoff, but {name} is of one component. Say which, "
+                f"as in {remedy}, and list one for each component that you need."
+            )
+
+
 @dataclass(frozen=True)
 class Payoff:
     function: Function
@@ -52,6 +64,8 @@ class Payoff:
                 payoff = replace(payoff, columns=True)
             values = replace(payoff, function=recorder).all(sample)[0]
         payoff = replace(payoff, row=values.shape[-1] > 1, transcript=recorder.transcript)
+        if state.form == "tensor" and values.shape[-1] == state.size > 1:
+            _require_components(wanted, state.size)
         probe.require_elementwise(recorder, payoff.all, "payoff", [sample])
         return payoff
 
@@ -61,7 +75,7 @@ class Payoff:
         arguments = [*self.state.arguments(outputs[:, : self.state.size]), *outputs[:, self.state.size :].unbind(-1)]
         result = self.function(*(x[:, None] if self.columns and x.ndim == 1 else x for x in arguments))
         if isinstance(result, int | float | np.number | np.ndarray):
-            result = torch.as_tensor(result, dtype=outputs.dtype)
+            result = torch.as_tensor(result, dtype=outputs.dtype, device=outputs.device)
         if not isinstance(result, Tensor) or result.is_complex():
             raise InputError(
                 f"The payoff must return a real tensor; it returned {getattr(result, 'dtype', type(result).__name__)}. "
@@ -86,7 +100,7 @@ class Payoff:
     def suspect(self, outputs: Tensor) -> Suspect:
         """On these paths, with the least paired with the largest so that nothing between them is missed."""
         points, each = outputs.detach().T.nan_to_num(0, 0, 0), max(128 // len(outputs), 4)
-        places = torch.linspace(0, len(points) - 1, 2 * each, device=points.device).long()
+        places = torch.arange(2 * each, device=points.device) * (len(points) - 1) // (2 * each - 1)
         order = points[:, :32].argsort(0)[places]
         chosen = points[torch.cat([order[:each].T.flatten(), order[each:].T.flip(0).flatten()])]
         return Suspect("payoff", self.all, [chosen[:, None]], [0] * outputs.requires_grad)

@@ -3,18 +3,14 @@
 import torch
 from torch import Tensor
 
+from ito_noise._base.checks import Default
 from ito_noise._base.types import Device
 from ito_noise.model import equation, integrand
 from ito_noise.model.scheme import Problem
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
 
-
-class _Default(int):
-    pass
-
-
-PATHS = _Default(2048)  # an object of its own, so that we can tell whether paths= was given
+PATHS = Default(2048)
 REFINE = 1000
 
 

@@ -77,7 +77,8 @@ class Processes:
     def correlations(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         if self.factor is None:
             return torch.eye(self.channels, dtype=dtype, device=device)
-        return (factor := self._matrix(dtype, device)) @ factor.T
+        with torch.autocast(device.type, enabled=False):
+            return (factor := self._matrix(dtype, device)) @ factor.T
 
     def variance(self, loads: Sequence[Tensor]) -> Tensor:
         """Of Σ_k loads_k W_k, for a unit of time."""
@@ -93,9 +94,9 @@ class Processes:
         if self.factor is None:
             return independent
         if self.channels > 8 and isinstance(independent, Tensor):
-            mixes = torch.tensordot(
-                self._matrix(independent.dtype, independent.device), independent[: self.channels], 1
-            )
+            matrix = self._matrix(independent.dtype, independent.device)
+            with torch.autocast(independent.device.type, enabled=False):
+                mixes = torch.tensordot(matrix, independent[: self.channels], 1)
             return cast(Sequence[Tensor], torch.cat([mixes, independent[self.channels :]]))
         first, *others = independent
         mixed = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]

@@ -15,6 +15,8 @@ from ito_noise.compiler.either import TimeForm
 from ito_noise.model.checks import memo, mixing, probe
 from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
 
+TWO_COMPONENTS = "Write its real and its imaginary part as two components of a real state."
+
 
 @dataclass(frozen=True)
 class State:
@@ -47,8 +49,10 @@ def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
 def _as_tensor(result: object, y: Tensor, role: str, depth: int) -> Tensor:
     if isinstance(result, int | float):
         return y.new_full((), result)
-    result = torch.as_tensor(result) if isinstance(result, np.ndarray | np.number) else result
-    if not isinstance(result, Tensor) or result.is_complex() or (depth and result.shape not in ((), (1,), y.shape[:1])):
+    result = torch.as_tensor(result, device="cpu") if isinstance(result, np.ndarray | np.number | complex) else result
+    if isinstance(result, Tensor) and result.is_complex():
+        raise InputError(f"The {role} must return real tensors, and is complex. {TWO_COMPONENTS}")
+    if not isinstance(result, Tensor) or (depth and result.shape not in ((), (1,), y.shape[:1])):
         got = f"{result.dtype} of shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
         raise InputError(f"The {role} must return real tensors or numbers, one for each path; it returned {got}.")
     return result if result.dtype == y.dtype and result.device == y.device else result.to(y)

@@ -48,6 +48,7 @@ class _Listener(TorchFunctionMode):
         super().__init__()
         self.args, self.lead = args, lead
         self.steps: list[Hashable] = [(x.shape, x.dtype, x.device) for x in args]
+        self.steps.append(torch.is_autocast_enabled(args[-1].device.type))
         self.numbers: list[Hashable] = []
         self.names: set[str] = set()
         self.seen = {id(x): (place, x) for place, x in enumerate(args)}  # holding x keeps its id unique
