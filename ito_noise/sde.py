@@ -1,7 +1,7 @@
 """Stochastic differential equations, and the four that the command line knows by name."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Protocol, TypedDict, Unpack
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError, one_of, parameter
+from ito_noise._base.modules import Model
 from ito_noise._base.types import Function, Matrix, Scalar
 
 METHODS = ("euler", "randomized_euler", "milstein")
@@ -17,10 +18,6 @@ METHODS = ("euler", "randomized_euler", "milstein")
 class _TorchSDE(Protocol):
     noise_type: str
     sde_type: str
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor: ...
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor: ...
 
 
 class _Keywords(TypedDict, total=False):
@@ -67,41 +64,29 @@ class SDE:
                 raise InputError(f"{name} must be a function, such as lambda t, y: 0.2 * y; got {given!r}.")
 
     @classmethod
-    def from_torchsde(cls, module: _TorchSDE, y0: Tensor, **keywords: Unpack[_Keywords]) -> "SDE":
+    def from_torchsde(
+        cls,
+        module: _TorchSDE,
+        y0: Tensor,
+        *,
+        names: Mapping[str, str] | None = None,
+        logqp: bool = False,
+        **keywords: Unpack[_Keywords],
+    ) -> "SDE":
         """The equation of an object that was written for torchsde.
 
-        module: it has f(t, y), g(t, y), noise_type and sde_type. All four noise types are read.
-        y0: of shape (paths, d), as for torchsde, or (d,).
+        module: it has f(t, y) and g(t, y), or f_and_g(t, y); and sde_type, and a noise_type, which may be any.
+        y0: of shape (paths, d), as for torchsde, or (d,). Row i of it is row i of the batch in every call.
+        names: other names for the methods, by the keys drift, diffusion, prior_drift and drift_and_diffusion.
+        logqp: adds one more component, last: ∫ ½ |(f − h) / g|² dt, the divergence from the prior with the drift h.
         keywords: correlation, exact and method, as for `SDE`.
         """
-        if missing := [name for name in ("f", "g", "noise_type", "sde_type") if not hasattr(module, name)]:
+        model = Model.checked(module, y0, names, logqp)
+        if logqp and keywords.get("correlation") is not None:
             raise InputError(
-                f"The module has no {missing[0]}. It needs f, g, noise_type and sde_type, as for torchsde."
+                "logqp is for independent processes. Put the correlation into a diffusion with general noise."
             )
-        kind = one_of("noise_type", module.noise_type, ("diagonal", "scalar", "additive", "general"))
-        if not isinstance(y0, Tensor) or y0.ndim not in (1, 2):
-            raise InputError(f"y0 must be a tensor of shape (paths, d) or (d,); got {y0!r}.")
-        batch = torch.atleast_2d(y0.detach())
-        f, g = (_for_any_batch(function, batch) for function in (module.f, module.g))
-        shape = tuple(g(batch.new_zeros(()), batch).shape[1:])
-        if len(shape) != (1 if kind == "diagonal" else 2) or (kind == "scalar" and shape[1] != 1):
-            wanted = {"diagonal": "d", "scalar": "d, 1"}.get(kind, "d, m")
-            raise InputError(f"With {kind} noise g must return (batch, {wanted}); after the batch it has {shape}.")
-        return cls(f, g, y0, calculus=module.sde_type, **keywords)
-
-
-def _for_any_batch(function: Callable[[Tensor, Tensor], Tensor], y0: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """Code for torchsde often has the size of its batch written into it, and is then given that many rows at a time."""
-
-    def in_parts(t: Tensor, y: Tensor) -> Tensor:
-        padded = torch.cat([y, y0.to(y)[: -len(y) % len(y0)]])
-        return torch.cat([function(t, part) for part in padded.split(len(y0))])[: len(y)]
-
-    try:
-        fixed = len(function(y0.new_zeros(()), torch.cat([y0, y0[:1]]))) != len(y0) + 1
-    except RuntimeError:
-        fixed = True
-    return in_parts if fixed else function
+        return cls(model.drift, model.diffusion, y0, calculus=module.sde_type, **keywords)
 
 
 def gbm(s0: float = 100.0, r: float = 0.05, sigma: float = 0.2, method: str = "euler") -> SDE:

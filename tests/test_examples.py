@@ -2,7 +2,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from scripts.examples import deep_bsde, greeks, hedge, with_torchsde
+from scripts.examples import deep_bsde, greeks, hedge, latent_sde, with_torchsde
 
 
 def test_greeks_match_black_scholes():
@@ -27,3 +27,9 @@ def test_the_deep_bsde_solver_finds_the_value(tmp_path):
         learnt, truth = deep_bsde.main(200, tmp_path, d=10)
     assert truth == pytest.approx(2.15702, rel=1e-5) and learnt == pytest.approx(truth, rel=0.02)  # 2.259 without Z
     assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("loss")) == 200
+
+
+def test_the_latent_sde_trains(tmp_path):
+    with torch.random.fork_rng():
+        before, after = latent_sde.main(80, tmp_path)
+    assert after < before / 5

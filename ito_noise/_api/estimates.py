@@ -145,6 +145,7 @@ def strong_error(
     >>> round(curve.order.value, 1)
     0.5
     """
+    f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
     settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
     study = Study.checked(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
     return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
@@ -188,6 +189,7 @@ def weak_error(
     >>> round(curve.error[0], 1)
     0.2
     """
+    f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
     settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
         raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
@@ -234,8 +236,7 @@ def plan(
     >>> found.best.format, found["float16"].reachable
     ('float8_e4m3fn', True)
     """
-    if equation.rows_of(f):
-        raise InputError("plan chooses the paths itself, so y0 cannot have a start for each. Give one start.")
+    f = equation.one_start(f, equation.CHOOSES_PATHS)
     settings = Settings.of(f, 1, 0, seed, dtype, device, backend, group)
     study = Study.checked(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
     noises = Noises.checked(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)

@@ -9,6 +9,7 @@ from ito_noise import noise
 from ito_noise._api.arguments import explained
 from ito_noise._api.shelter import sheltered
 from ito_noise._base.checks import InputError, fits_in_memory, warn
+from ito_noise._base.modules import model_of
 from ito_noise._base.torch_internals import readable, transforms_active
 from ito_noise._base.types import Device, Function, Times
 from ito_noise._noise.disturbance import NoiseLike
@@ -19,7 +20,7 @@ from ito_noise.backends.costs import OPEN_ENDED, SMALL_WORK
 from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import problems
+from ito_noise.model import equation, problems
 from ito_noise.model.checks import discontinuities, formulas, memo
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
@@ -227,6 +228,8 @@ def solve(
     """
     if not isinstance(sde, SDE):
         raise InputError(f"solve takes an ito_noise.SDE; got {sde!r}. For an integrand use integrate.")
+    if paths is problems.PATHS and model_of(sde.drift) and getattr(sde.y0, "ndim", 0) == 2:
+        paths = equation.rows_of(sde) or 1  # as for torchsde
     mesh, settings = Mesh.checked(n, T, times), Settings.of(sde, paths, first_path, seed, dtype, device, backend)
     noises = Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
     scheme = Scheme(problems.checked(sde, mesh.T, settings.paths), noises)

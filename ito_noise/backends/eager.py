@@ -13,15 +13,16 @@ from ito_noise._base.torch_internals import transforms_active
 from ito_noise.backends.outcome import Outcome, Replay, Walk
 from ito_noise.backends.recompute import Recomputer
 from ito_noise.backends.tensor_steps import TensorSteps, TensorTrack
+from ito_noise.model.checks import batches
 from ito_noise.model.checks.probe import explaining
 from ito_noise.model.scheme import Scheme
-from ito_noise.paths import walk
+from ito_noise.paths import sobol, walk
 from ito_noise.paths.mesh import BLOCK, Mesh
 from ito_noise.paths.philox import Paths
 
 
 def chunks(
-    paths: Paths, mesh: Mesh, width: int = 1, sequential: bool = False
+    paths: Paths, mesh: Mesh, width: int = 1, sequential: bool = False, together: bool = False
 ) -> list[tuple[Paths, list[tuple[int, int]]]]:
     """Batches of paths, each with its windows of time, sized for a CPU's cache or to keep a GPU busy."""
     elements = 2**18 if paths.device.type == "cpu" else 2**23
@@ -29,8 +30,10 @@ def chunks(
         elements = max(4 * elements // width, elements)
     elif width > 8:
         elements = max(8 * elements // width, BLOCK)
-    batches = paths.batches(elements // min(mesh.n, BLOCK))
-    return [(batch, mesh.windows(BLOCK if sequential else elements // batch.count)) for batch in batches]
+    size = elements // min(mesh.n, BLOCK)
+    size = max(size // sobol.UNIT, 1) * sobol.UNIT if paths.sobol else size
+    parts = paths.batches(paths.count if together else size)
+    return [(batch, mesh.windows(BLOCK if sequential else elements // batch.count)) for batch in parts]
 
 
 def _joined(parts: list[Tensor], dim: int) -> Tensor:
@@ -82,7 +85,8 @@ class Eager:
 
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
         drivers = self.scheme.problem.processes.drivers
-        layout = chunks(paths, self.mesh, len(drivers), self.scheme.sequential)
+        together = any(batches.is_bound(each) for each in self.scheme.problem.functions)  # each call takes all rows
+        layout = chunks(paths, self.mesh, len(drivers), self.scheme.sequential, together)
         chosen, nodes = (nodes, None) if self.running else (None, nodes)
         record = torch.empty(
             len(drivers), 0 if nodes is None else len(nodes), paths.count, dtype=paths.dtype, device=paths.device

@@ -67,6 +67,7 @@ class TensorSteps:
 
     def __init__(self, paths: Paths, mesh: Mesh, start: int, window: walk.Window, carried: Sequence[Tensor]) -> None:
         self.paths, self.mesh, self.start, self.nodes = paths, mesh, start, window.values
+        self.first_path = paths.first
         self.stop = start + window.increments.shape[-1]
         # A tensor is a sequence of its rows, which are then only made where they are needed.
         self.values = cast(Sequence[Tensor], window.values[..., :-1])

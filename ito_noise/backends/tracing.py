@@ -70,6 +70,8 @@ class _Total:
 
 
 class _TracedSteps:
+    first_path = None
+
     def __init__(self, graph: Graph, drivers: int, mesh: Mesh) -> None:
         self.graph, self.mesh, self.compensates = graph, mesh, graph.dtype == torch.float32
         self.values: Sequence[Tensor] = [graph.add("value", detail=i) for i in range(drivers)]

@@ -111,3 +111,12 @@ def on_all_components(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor
     if isinstance(x, StandIn):
         return by_component(lambda each: [function(each)], x)[0]
     return function(x.flatten(1)).reshape(x.shape)
+
+
+def in_batch(function: Callable[[Tensor], Tensor], y: Tensor, batch: Tensor, first: int) -> Tensor:
+    """A function that must be given as many rows as the batch has. y takes the place of those from `first` on."""
+    if isinstance(y, StandIn) or (len(y) == len(batch) and not first):
+        return function(y)
+    padded = torch.cat([batch[:first].to(y), y, batch[len(batch) - -(first + len(y)) % len(batch) :].to(y)])
+    parts = [function(part) for part in padded.split(len(batch))]
+    return torch.cat([x.expand(len(batch), *x.shape[1:]) for x in parts])[first : first + len(y)]

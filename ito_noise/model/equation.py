@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError, parameter
+from ito_noise._base.modules import model_of
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import by_component, combinable, stacked
 from ito_noise.compiler.graph import leaves_of
-from ito_noise.model.checks import fields, probe
+from ito_noise.model.checks import batches, fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
@@ -28,6 +29,11 @@ from ito_noise.paths.philox import Paths, Purpose
 from ito_noise.sde import SDE
 
 _BLOWN_UP = 1e12  # times the start
+_Problem = TypeVar("_Problem")
+CHOOSES_PATHS = (
+    "a tolerance, rtol=, Sobol points and plan choose their own paths, and each row would be another problem. "
+    "Give one start at a time, or give n."
+)
 
 
 @dataclass(frozen=True)
@@ -82,10 +88,15 @@ class Equation:
 
     def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory:
         kept = noises.sum_parts if noises.sum else 1 + steps.compensates
+        row = None if steps.first_path is None else (steps.first_path - self.start.first_path) * bool(self.rows)
+        drift, diffusion = (
+            batches.from_path(each, row) for each in (self.coefficients.drift, self.coefficients.diffusion)
+        )
+        coefficients = replace(self.coefficients, drift=drift, diffusion=diffusion)
 
         def advance(sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
             y, (t, dt, end, dw) = state[0], inputs
-            step = Step(self.coefficients, noises, sites, t, combinable(dt, y), end, y, dw)
+            step = Step(coefficients, noises, sites, t, combinable(dt, y), end, y, dw)
             change = choice.change(self.methods, step)
             if noises.sum:
                 site = sites(Purpose.NOISE_SUM)
@@ -142,18 +153,44 @@ def rows_of(f: object) -> int | None:
     return max((shape[0] for shape in shapes if shape and shape[0] > 1), default=None)
 
 
+def one_start(f: _Problem, why: str) -> _Problem:
+    """Equal rows of y0 are one start, and share its gradient. `why` ends the error if they differ."""
+    if not isinstance(f, SDE) or not (rows := rows_of(f)):
+        return f
+
+    def first(x: Scalar) -> Scalar:
+        if not getattr(x, "ndim", 0):
+            return x
+        if not ((x := torch.as_tensor(x)) == x[:1]).all():
+            raise InputError(f"y0 has a start for each of {rows:,} paths, and they differ, but {why}")
+        return x[0].detach() + (x - x.detach()).mean(0) if x.requires_grad else x[0]
+
+    return cast(
+        _Problem,
+        replace(f, y0=tuple(map(first, f.y0)) if isinstance(f.y0, tuple | list) else first(cast(Tensor, f.y0))),
+    )
+
+
 def checked(sde: SDE, T: float, paths: Paths) -> Equation:
-    state, start = _start(sde.y0, paths)
-    rows = rows_of(sde)
+    if (rows := rows_of(sde)) and rows != paths.count:
+        sde, rows = one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
+    model = model_of(sde.drift)
+    state, start = _start(model.extended(cast(Tensor, sde.y0)) if model else sde.y0, paths)
     shapes = [start.shape[:1]] if isinstance(start, Tensor) else [getattr(part, "shape", ()) for part in start]
-    if rows and (rows != paths.count or any(shape not in ((), (1,), (rows,)) for shape in shapes)):
+    if rows and any(shape not in ((), (1,), (rows,)) for shape in shapes):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
     stratonovich = sde.calculus == "stratonovich"
     centre, method = _centre(start, paths), choice.named(sde.method, stratonovich)
     sample = fields.sample_states(centre, T, 1)
     for_drift = fields.sample_states(centre, T, 3) if method.own_times else sample
-    drift = fields.checked(sde.drift, "drift", state, for_drift, state.size)
-    diffusion = fields.checked(sde.diffusion, "diffusion", state, sample, state.size, matrix=True)
+
+    def field(function: Function, role: str, sample: Sequence[Tensor]) -> Field:
+        if (model := model_of(function)) is None:
+            return fields.checked(function, role, state, sample, state.size, role == "diffusion")
+        batch = cast(Tensor, start).detach() if rows else model.extended(model.batch).to(centre)
+        return batches.checked(function, role, batch, bool(rows), sample, T, role == "diffusion")
+
+    drift, diffusion = field(sde.drift, "drift", for_drift), field(sde.diffusion, "diffusion", sample)
     processes = Processes.checked(sde.correlation, (), T, count := diffusion.shape[-1])
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")

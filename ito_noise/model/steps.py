@@ -48,6 +48,10 @@ class Steps(Protocol):
     def increments(self) -> Sequence[Tensor]: ...
 
     @property
+    def first_path(self) -> int | None:
+        """The path of the first row; None where the steps stand for those of any one path."""
+
+    @property
     def compensates(self) -> bool:
         """Whether a state should carry what rounding takes from it, so that many small steps are not lost."""
 

@@ -276,7 +276,7 @@ ONE = lambda t, *y: 1
         (ito.SDE(lambda t, y: y - y.mean(0), ONE, torch.ones(3)), "each element alone"),
         (ito.SDE(ONE, ONE, (1, 2), correlation=[[1, 2], [2, 1]]), "semi-definite"),
         (ito.SDE(ONE, ONE, 1.0, correlation=[[1, 0], [0, 1]]), "uses 1 Wiener"),
-        (ito.SDE(ONE, ONE, torch.ones(3, 2)), "each of 3 paths"),
+        (ito.SDE(ONE, ONE, torch.eye(3, 2)), "each of 3 paths"),
         (sde.heston(method="milstein"), "commutes"),
     ],
 )

@@ -9,7 +9,7 @@ import torch
 from ito_noise._base.checks import InputError, one_of, real
 from ito_noise.analysis.answers import estimator, means, tolerance
 from ito_noise.analysis.answers.means import Mean, Valuation
-from ito_noise.model import problems
+from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
@@ -39,15 +39,16 @@ class Expectation:
     def __post_init__(self) -> None:
         sampler = one_of("sampler", self.sampler or ("random" if self.tolerance is None else "sobol"), SAMPLERS)
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
-        problem = problems.checked(self.f, self.T, paths)
+        chooses = self.tolerance is not None or paths.sobol
+        problem = problems.checked(
+            equation.one_start(self.f, equation.CHOOSES_PATHS) if chooses else self.f, self.T, paths
+        )
         payoff = Payoff.checked(self.payoff, problem, self.T)
         scheme = Scheme(problem, self.noises(paths), payoff.statistics)
         if self.tolerance is not None:
             real("tolerance", self.tolerance, above=0), real("budget", self.budget, above=0)
         if self.mesh is None and not scheme.noises.exact:
             raise InputError("Under noise the error does not vanish with more steps, so a tolerance needs n= too.")
-        if problem.rows and (self.tolerance is not None or paths.sobol):
-            raise InputError("tolerance= and Sobol points choose their own paths, so y0 cannot have a start for each.")
         object.__setattr__(self, "_valued", Valuation(scheme, payoff, replace(self.settings, paths=paths)))
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from ito_noise._base import progress
-from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, InputError, real
+from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, real
 from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, distinct, resolution, results
 from ito_noise.analysis.samples import intervals
 from ito_noise.backends import costs
@@ -63,8 +63,6 @@ class _Point:
 def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object) -> list[Result]:
     """One result for each of the noises."""
     share, left = real("rtol", rtol, above=0, at_most=1), real("budget", budget, above=0)
-    if study.problem.rows:
-        raise InputError("rtol= chooses the paths itself, so y0 cannot have a start for each. Give one start.")
     kinds, study = distinct(noises), study.shortened()
     wanted = range(0 if any(each.exact for each in noises) else 1, len(kinds))
     points = [_Point(study, mesh, kinds, share) for mesh in study.meshes]

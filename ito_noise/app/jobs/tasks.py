@@ -59,6 +59,8 @@ class _Simulation:
     def __init__(self, panels: Panels, group: Group) -> None:
         self.config = config = panels[0][1]
         self.given = targets.build(config["problem"])
+        if config["rtol"] or config["tolerance"]:
+            self.given = equation.one_start(self.given, equation.CHOOSES_PATHS)
         paths, dtype = equation.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
         self.settings = Settings.checked(paths, 0, config["seed"], dtype, device_of(config), config["backend"], group)
         self.series = [

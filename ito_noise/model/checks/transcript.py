@@ -19,6 +19,7 @@ from ito_noise.compiler.graph import leaves_of, shares_storage
 _ABOUT_THE_KIND = frozenset("dtype device ndim dim requires_grad is_cuda is_floating_point".split())
 _ABOUT_THE_SIZE = frozenset("shape size len numel".split())
 _NEW = frozenset("new_zeros new_ones new_full new_tensor".split())  # they take nothing from it but its kind
+_FILLS = frozenset("expand repeat ones zeros full new_zeros new_ones new_full".split())
 _PLAIN = (int, str, type(None), type(...), torch.dtype, torch.device)
 
 
@@ -29,6 +30,7 @@ class Transcript(NamedTuple):
     elementwise: bool  # each of them is known to keep the paths and the times apart, and to draw nothing
     writes: bool  # to its arguments
     gradients: bool  # it uses a tensor that needs one
+    by_row: bool = False  # it uses a tensor that may hold something else for each path
 
     @property
     def reads_sizes(self) -> bool:
@@ -53,7 +55,7 @@ class _Listener(TorchFunctionMode):
         self.names: set[str] = set()
         self.seen = {id(x): (place, x) for place, x in enumerate(args)}  # holding x keeps its id unique
         self.placed = {id(x) for x in args if x.ndim}
-        self.elementwise, self.writes, self.gradients = True, False, False
+        self.elementwise, self.writes, self.gradients, self.by_row = True, False, False, False
 
     def token(self, x: object) -> Hashable:
         if isinstance(x, Tensor):
@@ -61,6 +63,7 @@ class _Listener(TorchFunctionMode):
                 return Tensor, self.seen[id(x)][0]
             self.seen[id(x)] = len(self.seen), x
             self.gradients |= x.requires_grad
+            self.by_row |= any(size >= self.lead[0] > 1 for size in x.shape) if self.lead else False
             if x.numel() == 1 and x.is_cpu and readable(x):
                 self.numbers.append(x.item())
             return x.shape, x.dtype, x.device, x.requires_grad
@@ -96,6 +99,8 @@ class _Listener(TorchFunctionMode):
             self.placed.update(map(id, made))
         else:
             self.elementwise &= places.draws_nothing(name, args, keywords)
+            if name not in _FILLS and not any(isinstance(x, Tensor) for x in leaves_of(args)):  # as arange is
+                self.by_row |= any(x.shape[:1] == self.lead[:1] for x in made)
         for x in made:
             self.seen.setdefault(id(x), (len(self.seen), x))
         return result
@@ -123,7 +128,7 @@ class Recorder:
             heard.writes |= any(readable(a) and not torch.equal(a, b) for a, b in zip(args, before, strict=True))
         self.transcript = Transcript(
             tuple(heard.steps), tuple(heard.numbers), frozenset(heard.names),
-            heard.elementwise, heard.writes, heard.gradients,
+            heard.elementwise, heard.writes, heard.gradients, heard.by_row,
         )  # fmt: skip
         return result
 
