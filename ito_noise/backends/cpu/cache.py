@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from ito_noise.backends import trust
+
 
 def _folder() -> Path:
     if chosen := os.environ.get("ITO_NOISE_CACHE_DIR"):
@@ -20,15 +22,18 @@ def cached(key: str, build: Callable[[], bytes]) -> bytes:
     def seal(payload: bytes) -> bytes:
         return hashlib.sha256(name.encode() + payload).digest()
 
-    with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home directory
-        entry = (_folder() / f"{name}.kernel").read_bytes()
-        if entry[:32] == seal(entry[32:]):
+    try:
+        folder = _folder()
+    except RuntimeError:  # there is no home directory
+        return build()
+    if not trust.usable(folder):
+        return build()
+    with contextlib.suppress(OSError), (folder / f"{name}.kernel").open("rb") as file:
+        if trust.private(os.fstat(file.fileno())) and (entry := file.read())[:32] == seal(entry[32:]):
             return entry[32:]
     payload = build()
-    with contextlib.suppress(OSError, RuntimeError):
-        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=_folder()) as scratch:
-            draft = Path(scratch, name)
-            draft.write_bytes(seal(payload) + payload)
-            draft.replace(_folder() / f"{name}.kernel")  # atomic, so a racing process finds all of it or none
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
+        (draft := Path(scratch, name)).touch(0o600)
+        draft.write_bytes(seal(payload) + payload)
+        draft.replace(folder / f"{name}.kernel")  # atomic, so a racing process finds all of it or none
     return payload
