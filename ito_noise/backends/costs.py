@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ito_noise.kernel.program import Program
 from ito_noise.paths.philox import Paths
 
 # Up to so many plain torch is done in about a tenth of a second, long before a compiler would be.
@@ -16,6 +17,13 @@ _PYTHON_STEP = 4096  # a state needs a step of Python on torch, which costs as m
 _PATH_STEP = {"fused": 3e-9, "torch": 3e-8}
 _LEAST_STEP = {"fused": 1e-7, "torch": 1e-4}  # however few the paths, where steps are taken in turn
 _THREADS_OF_A_GPU = 200
+
+# Compiling takes so long for each stream of random numbers, and longer as they crowd the registers:
+# 0.9 s for 4, 4 s for 16 and 10 s for 32.
+# Triton spills from about 12 and then takes most of a minute, while torch gains on a GPU.
+_FOR_A_STREAM, _CROWDED, _FEW_STREAMS = 0.2, 48, 6
+_TORCH_BESIDE_COMPILING = 1e-8  # a path-step of one driver
+_GPU_AHEAD = 400  # both together; an estimate, since no GPU has been timed
 
 
 def of_step(backend: str) -> int:
@@ -31,3 +39,15 @@ def seconds(backend: str, paths: Paths, steps: int, drivers: int, sequential: bo
     threads = _THREADS_OF_A_GPU if paths.device.type == "cuda" else torch.get_num_threads()
     each = _PATH_STEP[backend] * drivers * paths.dtype.itemsize / 4 / threads
     return steps * max(paths.count * each, _LEAST_STEP[backend] * sequential)
+
+
+def on_torch(work: float, steps: int, drivers: int, device: torch.device) -> float:
+    """Seconds, on the machine on which compiling was timed."""
+    each = _TORCH_BESIDE_COMPILING / (_GPU_AHEAD if device.type == "cuda" else 1)
+    return work * drivers * each + steps * _LEAST_STEP["torch"]
+
+
+def of_compiling(program: Program) -> float:
+    """Seconds; 0 for the usual small kernel, which `is_small` has allowed for."""
+    streams = len(program.drivers) + len(program.having("draw"))
+    return _FOR_A_STREAM * streams * (1 + streams / _CROWDED) if streams > _FEW_STREAMS else 0

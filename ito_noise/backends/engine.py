@@ -17,6 +17,7 @@ from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from 
 from ito_noise.backends.eager import Eager
 from ito_noise.backends.fused import Fused, Load
 from ito_noise.backends.outcome import Engine, Mode, Walk
+from ito_noise.backends.standby import Standby
 from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.drivers import Driver
@@ -24,7 +25,7 @@ from ito_noise.kernel.program import Program
 from ito_noise.model.checks import memo
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
-from ito_noise.paths import walk
+from ito_noise.paths import sobol, walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -75,9 +76,11 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: float, cou
     ):
         return plain
     # Many Wiener processes lie side by side in the lanes of one, so that a single small kernel draws them all.
-    bundle = len(kinds) if len(kinds) > 1 and set(kinds) == {"wiener"} else 0
-    graph = Graph(paths.dtype, paths.device)
-    program = graph.program((), ("bundle",) if bundle else kinds, records=("values", "increments"))
+    many = len(kinds) > 1 and {"wiener": "bundle", "skeleton": "skeletons"}.get(kinds[0] * (len(set(kinds)) == 1))
+    graph, bundle = Graph(paths.dtype, paths.device), len(kinds) if many else 0
+    program = graph.program((), (many,) if many else kinds, records=("values", "increments"))
+    if work < costs.OPEN_ENDED and costs.on_torch(work, 0, len(kinds), paths.device) < costs.of_compiling(program):
+        return plain
     try:
         generator = _loaded(
             Fused(kernels(paths.device), program, graph, drivers[: len(program.drivers)], mesh, bundle=bundle)
@@ -86,38 +89,70 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: float, cou
         return plain
 
     def compiled(batch: Paths, start: int, stop: int, position: Tensor) -> walk.Window:
-        if not bundle:
-            outcome = generator.run(batch, window=(start, stop, position))
-            values, increments = outcome.record.mT.split(len(drivers))
-            return walk.Window(values, increments[..., 1:], outcome.position.clone())
-        lanes = replace(batch, count=batch.count * bundle)
-        outcome = generator.run(lanes, window=(start, stop, position.permute(1, 2, 0).reshape(1, 2, -1)))
-        values, increments = outcome.record.unflatten(-1, (-1, bundle)).permute(0, 3, 2, 1)
-        return walk.Window(
-            values, increments[..., 1:], outcome.position[0].unflatten(-1, (-1, bundle)).permute(2, 0, 1)
-        )
+        try:
+            return _drawn(generator, batch, start, stop, position)
+        except Untraceable:  # Triton compiles at the first launch
+            return plain(batch, start, stop, position)
 
     return compiled
+
+
+def _drawn(generator: Fused, batch: Paths, start: int, stop: int, position: Tensor) -> walk.Window:
+    count, bundle = batch.count, generator.bundle
+    if not bundle:
+        outcome = generator.run(batch, window=(start, stop, position))
+        values, increments = outcome.record.mT.split(len(generator.drivers))
+        return walk.Window(values, increments[..., 1:], outcome.position.clone())
+    if batch.sobol:  # process by process, each in whole tiles
+        position = torch.nn.functional.pad(position, (0, -count % sobol.UNIT))
+    lanes = position.permute(1, 0, 2) if batch.sobol else position.permute(1, 2, 0)
+    outcome = generator.run(replace(batch, count=lanes[0].numel()), window=(start, stop, lanes.reshape(1, 2, -1)))
+    record, ends = (x.unflatten(-1, lanes.shape[1:]) for x in (outcome.record, outcome.position[0]))
+    record, ends = (x[..., :count] if batch.sobol else x.mT for x in (record, ends))
+    values, increments = record.permute(0, 2, 3, 1)
+    return walk.Window(values, increments[..., 1:], ends.transpose(0, 1))
 
 
 def engine(
     scheme: Scheme, mesh: Mesh, settings: Settings, work: float, mode: Mode = "sum", counted: bool = False
 ) -> Engine:
     """The scheme, ready to run. work is the size of the whole job in path-steps. A counted call may be in a loop."""
-    paths = settings.paths
+    paths, drivers, auto = settings.paths, scheme.problem.processes.drivers, settings.backend == "auto"
+
+    def eager() -> Engine:
+        source = walker(drivers, mesh, paths, 0 if mode == "replay" else work, counted)
+        return Eager(scheme, mesh, source, mode in ("running", "chosen"))
+
     # A small job that could not be traced is not tried again. At worst that leaves it a little slower.
-    small = settings.backend == "auto" and costs.is_small(work, mesh.n, scheme.sequential)
+    small = auto and costs.is_small(work, mesh.n, scheme.sequential)
     refusals: list[str] = memo.once(scheme.outline if small else None, "refusals", list)
-    if settings.backend != "torch" and not refusals:
-        try:
-            graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
-            if not small or (counted and _in_a_loop((tuple(graph.nodes), paths.dtype, paths.device))):
-                return _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
-        except Untraceable as reason:
-            refusals.append(str(reason))
-            _explain(scheme.problem.name, str(reason), settings.backend)
-    source = walker(scheme.problem.processes.drivers, mesh, paths, 0 if mode == "replay" else work, counted)
-    return Eager(scheme, mesh, source, mode in ("running", "chosen"))
+    if settings.backend == "torch" or refusals:
+        return eager()
+    explain = partial(_explain, scheme.problem.name, settings.backend)
+    try:
+        graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
+        job = (tuple(graph.nodes), paths.dtype, paths.device)
+        if small and not (counted and _in_a_loop(job)):
+            return eager()
+        ready = _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
+        price = costs.of_compiling(ready.program) if auto else 0
+
+        def pays(more: float) -> bool:
+            """Compiling does, once torch would have taken as long on this job and those like it."""
+            spent = memo.once((job, mode), "seconds on torch", lambda: [0.0])
+            spent[0] += costs.on_torch(more, mesh.n, len(drivers), paths.device)
+            return spent[0] >= price
+
+        if price and work == costs.OPEN_ENDED:
+            return Standby(partial(_compiled, ready), eager, lambda batch: pays(batch.count * mesh.n), explain)
+        if price and not pays(work):
+            return eager()
+        fused = _compiled(ready)
+        return fused if paths.device.type == "cpu" else Standby(lambda: fused, eager, lambda batch: True, explain)
+    except Untraceable as reason:
+        refusals.append(str(reason))
+        explain(str(reason))
+    return eager()
 
 
 def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: str) -> None:
@@ -127,7 +162,7 @@ def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: st
     progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 
-def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Engine:
+def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Fused:
     drivers, parameters = scheme.problem.processes.drivers, graph.parameters()
     if len(parameters) > _MOST_PARAMETERS:
         raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
@@ -136,13 +171,14 @@ def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mod
     program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
     for function in scheme.functions:
         memo.once(function.transcript.key, (function.role, program.nodes), partial(tracing.confirm, function))
-    ready = Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
-    if not parameters:
-        return _loaded(ready)
-    return Differentiable(ready, _loaded(ready.with_tangents()))
+    return Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
 
 
-def _explain(subject: str, reason: str, backend: str) -> None:
+def _compiled(ready: Fused) -> Engine:
+    return Differentiable(ready, _loaded(ready.with_tangents())) if ready.parameters else _loaded(ready)
+
+
+def _explain(subject: str, backend: str, reason: str) -> None:
     if backend == "fused":
         raise InputError(
             f"{subject}, with its noises, cannot be fused: {reason}. Use backend='auto' or 'torch'."

@@ -112,9 +112,13 @@ class Fused:
     drivers: Sequence[Driver]
     mesh: Mesh
     parameters: Sequence[Tensor] = ()  # the tensors in it that need a gradient
-    bundle: int = 0  # how many processes share the lanes of a "bundle" driver
+    bundle: int = 0  # how many processes share one driver
     _last: dict[object, tuple[object, object]] = field(default_factory=dict)
     backend = "fused"
+
+    @property
+    def _processes(self) -> int:
+        return self.bundle or len(self.drivers)
 
     def with_tangents(self) -> "Fused":
         graph, program = derivative.with_tangents(self.graph, self.program, self.parameters)
@@ -142,14 +146,14 @@ class Fused:
         record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
         arguments: Arguments = {
             "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
-            "bundle": self.bundle,
+            "bundle": paths.count // self.bundle if "skeletons" in program.drivers else self.bundle,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
         }  # fmt: skip
         if replay is not None:
             source = _padded(replay.record, width)
             arguments |= {"source": source, "source_nodes": source.shape[1], "source_width": source.stride(1)}
-        if "skeleton" in program.drivers:
-            arguments |= self._kept(("skeleton", paths.seed), lambda: _skeleton(self.mesh, len(self.drivers), paths))
+        if program.sobol:
+            arguments |= self._kept(("skeleton", paths.seed), lambda: _skeleton(self.mesh, self._processes, paths))
         size = max(BLOCK, min(kernel.launch_steps, kernel.launch_work // width) // BLOCK * BLOCK)
         for first in range(start, stop, size):
             last = min(first + size, stop)
@@ -215,9 +219,9 @@ class Fused:
         tables: dict[str, Tensor]
         if replay is not None:
             tables = {"node": replay.nodes[start : stop + 1]}
-        elif "skeleton" in program.drivers:
+        elif program.sobol:
             tables = dict(
-                self._kept(("between", start, stop), lambda: _between(mesh, len(self.drivers), start, stop, paths))
+                self._kept(("between", start, stop), lambda: _between(mesh, self._processes, start, stop, paths))
             )
         else:
             bridge = _short_bridge if mesh.uniform and stop - start <= 4096 else _bridge

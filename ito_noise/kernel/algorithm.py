@@ -39,7 +39,11 @@ def write(k: Emitter, program: Program) -> None:
             place, count = k.lane() + offset.to("u32"), k.argument("bundle").to("u32")
             row = place // count
             path, own = row + k.argument("first_path").to("u32"), place - row * count
-        tile = Tile(k, program.real, offset, path, segment * program.carry.rows * width + offset, own)
+        first_row = None
+        if "skeletons" in program.drivers:  # the tiles run over the paths of each process in turn
+            own, first_row = (offset // k.argument("bundle")).to("u32"), offset % k.argument("bundle")
+            path = k.lane() + (k.argument("first_path") + first_row).to("u32")
+        tile = Tile(k, program.real, offset, path, segment * program.carry.rows * width + offset, own, first_row)
         first = segment * k.argument("span")
         last = (first + k.argument("span")).at_most(k.argument("steps"))
 

@@ -20,7 +20,8 @@ class Tile:
     offset: Value  # of the first lane, within a row of any array over paths
     path: Value
     carry: Value  # where this task's part of the carry array begins
-    streams: Value | None = None  # each lane's own, in a bundle
+    streams: Value | None = None  # in a bundle: each lane's own, or the whole tile's
+    row: Value | None = None  # of its first path, where that is not the offset
 
     def _at(self, row: int) -> Value:
         return self.carry + self.k.argument("width") * row
@@ -127,16 +128,18 @@ class Skeleton(Driver):
         self.streams.append(Stream(tile, Purpose.STEPS, self.stream, normal=True, needed=k.argument("bridged") > 0))
         self.knots = k.scratch(tile.real, sobol.KNOTS + 1, k.argument("knots") + 1)
         self.knots.set(k.widen(k.constant(0, tile.real)), k.constant(0, "i64"))
+        process = tile.streams.to("i64") if tile.streams else self.stream
         with k.loop(0, k.argument("knots")) as j:
             knot, left, right = (tile.table("places", j * 3 + i, "i64") for i in range(3))
             share, reach = (tile.table("weights", j * 2 + i) for i in range(2))
-            z = elementary.normal_quantile(self._word(j * k.argument("drivers") + self.stream), tile.real)
+            z = elementary.normal_quantile(self._word(j * k.argument("drivers") + process), tile.real)
             self.knots.set(
                 k.fma(reach, z, k.fma(share, self.knots.get(right) - (low := self.knots.get(left)), low)), knot
             )
 
     def _word(self, coordinate: Value) -> Value:
-        k, path, count = self.k, self.k.argument("first_path") + self.tile.offset, self.k.argument("coordinates")
+        k, count = self.k, self.k.argument("coordinates")
+        path = k.argument("first_path") + (self.tile.row or self.tile.offset)
         point = path // sobol.SCRAMBLES
         x = k.lane() >> 5  # in a tile of two points the second differs in its leading bit
         for i in range(sobol.DIGITS):
@@ -243,6 +246,7 @@ DRIVERS: dict[str, type[Driver]] = {
     "wiener": Wiener,
     "bundle": Wiener,
     "skeleton": Skeleton,
+    "skeletons": Skeleton,
     "arrivals": Arrivals,
     "counts": Counts,
     "replay": Replay,

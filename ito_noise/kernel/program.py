@@ -20,7 +20,7 @@ class Node(NamedTuple):
 @dataclass(frozen=True)
 class Program:
     real: str  # f32 or f64
-    drivers: tuple[str, ...]  # wiener, bundle, skeleton, arrivals, counts or replay
+    drivers: tuple[str, ...]  # wiener, bundle, skeleton, skeletons, arrivals, counts or replay
     nodes: tuple[Node, ...]
     states: tuple[tuple[int, int], ...]
     outputs: tuple[int, ...]  # sum and state nodes
@@ -36,6 +36,10 @@ class Program:
             return "skeleton" if sobol else "wiener"
 
         return tuple(map(kind, drivers))
+
+    @property
+    def sobol(self) -> bool:
+        return "skeleton" in self.drivers or "skeletons" in self.drivers
 
     @cached_property
     def live(self) -> list[int]:
@@ -68,4 +72,4 @@ class Program:
     @cached_property
     def splits(self) -> bool:
         """Whether stretches of time can be computed side by side."""
-        return not (self.having("state") or {"counts", "skeleton"} & set(self.drivers) or "outputs" in self.records)
+        return not (self.having("state") or self.sobol or "counts" in self.drivers or "outputs" in self.records)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ito_noise._base.checks import InputError
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import WORD, Paths, Purpose, split_mix
 
@@ -25,6 +26,10 @@ STIRS = (0x3D20ADEA, 0x05526C56, 0x53A22864)
 
 def knots(mesh: Mesh, drivers: int) -> int:
     """How many intervals the skeleton has."""
+    if drivers > (most := torch.quasirandom.SobolEngine.MAXDIM):
+        raise InputError(
+            f"Sobol points serve up to {most:,} processes, and there are {drivers:,}. Use sampler='random'."
+        )
     return min(mesh.n, KNOTS, max(_COORDINATES // drivers, 1))
 
 

@@ -13,6 +13,7 @@ from ito_noise.kernel.emitter import COMPARISONS, FLOATS, Array, Emitter, Value,
 from ito_noise.paths.philox import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD
 
 ENTRY = "ito_noise_kernel"
+_ON_THE_STACK = 6  # arrays, of up to 66 kB each. A thread's stack may be small, so any more lie on the heap.
 _TYPES = {"f32": "float", "f64": "double", "i32": "i32", "u32": "i32", "i64": "i64", "bool": "i1"}
 _FLOAT_OPERATORS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTEGER_OPERATORS = {"+": "add", "-": "sub", "*": "mul", "//": "udiv", "%": "urem", "&": "and", "|": "or",
@@ -77,12 +78,14 @@ class LLVMEmitter(Emitter):
         self.head: list[str] = []
         self.body: list[str] = []
         self._declared: dict[str, str] = {}
-        self._names = 0
+        self._names = self._arrays = 0
+        self.heap = 0  # the bytes that each thread needs of the argument `heap`
 
     def source(self) -> str:
         target = f'"target-cpu"="{self.processor.name}" "target-features"="{self.processor.features}"'
         opening = f'define void @{ENTRY}(ptr %words) nounwind {target} "prefer-vector-width"="512" {{'
-        return "\n".join([opening, "entry:", *self.head, *self.body, "  ret void", "}", *self._declared.values()])
+        head = [line.replace("HEAP", str(self.heap)) for line in self.head]
+        return "\n".join([opening, "entry:", *head, *self.body, "  ret void", "}", *self._declared.values()])
 
     def _name(self, prefix: str) -> str:
         self._names += 1
@@ -263,7 +266,19 @@ class LLVMEmitter(Emitter):
 
     def _slot(self, like: Value, count: int) -> _Slot:
         name = self._name("%slot")
-        self.head.append(f"  {name} = alloca {self.type_of(like)}, i32 {count}, align 64")
+        self._arrays += count > 1
+        if count == 1 or self._arrays <= _ON_THE_STACK:
+            self.head.append(f"  {name} = alloca {self.type_of(like)}, i32 {count}, align 64")
+            return _Slot(self, name, like)
+        if not self.heap:  # each thread moves the pointer on, and so takes its own part
+            self.arguments["heap"] = "i64"
+            self.head += [
+                f"  %heap.at = getelementptr i64, ptr %words, i64 {len(self.arguments)}",
+                "  %heap.own = atomicrmw add ptr %heap.at, i64 HEAP monotonic",
+                "  %heap = inttoptr i64 %heap.own to ptr",
+            ]
+        self.head.append(f"  {name} = getelementptr i8, ptr %heap, i64 {self.heap}")
+        self.heap += count * self.lanes * (8 if like.type == "f64" else 4)
         return _Slot(self, name, like)
 
     def variable(self, initial: Value) -> _Slot:

@@ -51,6 +51,7 @@ class CPUKernel:
         k = LLVMEmitter(processor(), real)
         write(k)
         self.lanes, self.arguments, self.source = k.lanes, list(k.arguments), k.source()
+        self._heap = k.heap
         with _lock:
             code = cache.cached(_versions() + self.source, lambda: object_code(self.source))
             # Loading needs llvmlite alone, which spares a warm start the import of Numba.
@@ -69,6 +70,8 @@ class CPUKernel:
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
         count = min(torch.get_num_threads(), tasks) if work > _SERIAL_WORK else 1
         given = {**arguments, "tasks": tasks, "grain": max(1, tasks // (32 * count))}
+        if self._heap:
+            given["heap"] = torch.empty(count * self._heap, dtype=torch.uint8, device="cpu")
         values = [x.data_ptr() if isinstance(x := given[name], Tensor) else x for name in self.arguments]
         words = (ctypes.c_int64 * (1 + len(values)))(0, *values)
         threads.run(self._address, ctypes.addressof(words), count)

@@ -7,14 +7,17 @@ import linecache
 import tempfile
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import torch
 import triton
 import triton.language as tl
 
+from ito_noise.backends import trust
 from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
 from ito_noise.backends.outcome import Arguments
+from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
 
@@ -28,12 +31,12 @@ _lock = threading.Lock()
 
 def _despite_the_cache(compile: Callable[[], _Result]) -> _Result:
     """Triton gives up if its cache is read-only or holds a damaged entry. That should only cost a compile."""
-    try:
-        return compile()
-    except Exception:
-        with tempfile.TemporaryDirectory() as scratch, triton.knobs.cache.scope():
-            triton.knobs.cache.dir = scratch
+    if trust.usable(Path(triton.knobs.cache.dir)):
+        with contextlib.suppress(Exception):
             return compile()
+    with tempfile.TemporaryDirectory() as scratch, triton.knobs.cache.scope():
+        triton.knobs.cache.dir = scratch
+        return compile()
 
 
 class CUDAKernel:
@@ -55,6 +58,7 @@ class CUDAKernel:
         scope[ENTRY].__annotations__ = dict.fromkeys(integers, tl.int64)
         self._function = triton.jit(scope[ENTRY], do_not_specialize=integers)
         self._compiled = False
+        self._failure: str | None = None
         self._previous = threading.local()
 
     def binary(self, capability: int) -> "triton.compiler.CompiledKernel":
@@ -68,6 +72,17 @@ class CUDAKernel:
     def wanted_tasks(self, device: torch.device) -> int:
         count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
         return count * _WARPS_PER_MULTIPROCESSOR
+
+    def _first(self, call: Callable[[], None]) -> None:
+        with _lock:
+            if self._failure is None:
+                try:
+                    _despite_the_cache(call)
+                except Exception as error:
+                    self._failure = f"Triton could not run its kernel ({type(error).__name__}: {error})"
+            if self._failure:
+                raise Untraceable(self._failure)
+            self._compiled = True
 
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
         carry = arguments["carry"]
@@ -86,9 +101,7 @@ class CUDAKernel:
             if self._compiled:
                 call()
             else:
-                with _lock:
-                    _despite_the_cache(call)
-                    self._compiled = True
+                self._first(call)
             if device.type == "cuda" and work > self.launch_work // 8:
                 # Stay one launch ahead of the card and no more, so that Ctrl-C and the progress bar mean something.
                 if earlier := getattr(self._previous, "event", None):
