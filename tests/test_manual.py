@@ -8,7 +8,7 @@ from hydra import compose, initialize_config_module
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import ito_noise as ito
-from ito_noise.app.config import settings
+from ito_noise.app.config import own_code, settings
 from ito_noise.app.jobs.compute import Computation
 from tests.common import ROOT
 
@@ -26,13 +26,15 @@ def test_commands_are_valid():
     commands = [shlex.split(line, comments=True) for line in lines if "my_file" not in line and "--" not in line]
     assert len(commands) > 5
     for words in commands:
-        parsed = OverridesParser.create().parse_overrides([word for word in words if word != "-m"])
+        parsed = OverridesParser.create().parse_overrides(own_code.rewritten([word for word in words if word != "-m"]))
         first = [
             f"{each.key_or_group}={next(each.sweep_string_iterator())}" if each.is_sweep_override() else each.input_line
             for each in parsed
         ]
         with initialize_config_module("ito_noise.conf", version_base="1.3"):
-            Computation(settings.checked(compose("config", first)))
+            Computation(
+                settings.checked(compose("config", first), {each.key_or_group.partition(".")[0] for each in parsed})
+            )
 
 
 def test_links_lead_somewhere():

@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 
 from ito_noise._base.checks import InputError
 from ito_noise.app import report
-from ito_noise.app.config import hydra_errors, limits, user_files
+from ito_noise.app.config import hydra_errors, limits, own_code, user_files
 from ito_noise.app.jobs import failure_log, folders
 from ito_noise.app.jobs.launch import Launch, rank
 from ito_noise.app.views import console
@@ -38,7 +38,7 @@ class SweepStart(Callback):
 
 
 @contextlib.contextmanager
-def _arguments() -> Iterator[list[str]]:
+def _arguments(launch: Launch) -> Iterator[list[str]]:
     """The command line as Hydra is to see it."""
     parser = argparse.ArgumentParser("ito-noise", add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
@@ -57,13 +57,13 @@ def _arguments() -> Iterator[list[str]]:
             merged = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))).resolve()
             name = Path(own.config_name or "config")
             stem = name.stem if name.suffix.lower() in (".yaml", ".yml") else name.name
-            user_files.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
+            launch.in_file = user_files.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
             flags += ["--config-path", str(merged), "--config-name", stem]
         if rank() is not None and {"-m", "--multirun"} & set(flags):
             raise InputError("torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm.")
         if rank():  # only rank 0 leaves files
             overrides.append(f"hydra.run.dir='{stack.enter_context(tempfile.TemporaryDirectory())}'")
-        yield overrides + flags
+        yield own_code.rewritten(overrides) + flags
 
 
 def _start(launch: Launch) -> None:
@@ -78,7 +78,7 @@ def _start(launch: Launch) -> None:
             mistake.append(error)  # Hydra would add a line of its own
 
     with (
-        _arguments() as arguments,
+        _arguments(launch) as arguments,
         mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),
         mock.patch.dict(os.environ, ITO_NOISE_RUN=launch.token, HYDRA_FULL_ERROR="1"),
         # From Python 3.14 argparse checks help texts, and fails on one of Hydra's that is not a string.

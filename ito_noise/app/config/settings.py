@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._base.checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
 from ito_noise._noise.formats import MODES
-from ito_noise.app.config import limits
+from ito_noise.app.config import conflicts, limits, own_code
 from ito_noise.conf import NOISE_GROUPS, noises
 from ito_noise.model.settings import BACKENDS
 from ito_noise.paths.mesh import Mesh
@@ -55,10 +55,10 @@ def spelt(given: object, known: Iterable[str]) -> str:
     return name if name in known else next((each for each in known if each.lower() == name.lower()), name)
 
 
-def _plain(given: object) -> object:
+def plain(given: object) -> object:
     """A number or a flag that was written in quotes."""
     if isinstance(given, list):
-        return [_plain(item) for item in given]
+        return [plain(item) for item in given]
     if isinstance(given, str):
         for read in (int, float):
             with contextlib.suppress(ValueError):
@@ -100,10 +100,12 @@ def keys_of(group: str) -> list[str]:
 def _spec(group: str, option: object) -> Spec:
     """An option may be given by name, by name with changes, or in full with a _target_."""
     given: Spec = option if isinstance(option, dict) else {"name": option}
+    if group == "payoff" and "_target_" not in given and own_code.is_import_path(given.get("name")):
+        given = {**given, "_target_": given["name"]}
     if group.startswith("noise") and given.get("plus") is not None:
         given = {**given, "plus": [_spec(group, part) for part in _listed("plus", given["plus"])]}
     if str(given.get("_target_", "ito_noise.")).startswith("ito_noise."):  # a user's own target may want text
-        given = {key: value if key == "name" else _plain(value) for key, value in given.items()}
+        given = {key: value if key == "name" else plain(value) for key, value in given.items()}
     if "_target_" in given:
         return {**given, "name": str(given.get("name", given["_target_"]))}
     preset = _presets(group)[one_of(group, spelt(given.get("name"), options(group)), options(group))]
@@ -150,14 +152,17 @@ def _checked(raw: Unchecked) -> Config:
         raise InputError(f"The config has no {missing[0]!r}. Give it a value, and do not remove it.")
     raw = {**raw, **{group: _spec(group, raw[group]) for group in GROUPS}}
     if raw["integrand"] is not None:
-        own = raw["integrand"]
-        raw["problem"] = _spec("problem", own if isinstance(own, dict) else {"_target_": own})
+        own = raw["integrand"] if isinstance(raw["integrand"], dict) else {"_target_": raw["integrand"]}
+        if not {"_target_", "name"} & set(own):
+            raise InputError("integrand.KEY= is a parameter of your own function. Name it, as in integrand=my_file.f.")
+        raw["problem"] = _spec("problem", own)
+        raw["integrand"] = own["_target_"] if list(own) == ["_target_"] else own
     unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
     config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
     chosen = config["n"] in (None, []) and config["task"] == "expectation"
     if chosen:
         config["n"] = 256
-    config |= {key: _plain(config[key]) for key in _NUMBERS}
+    config |= {key: plain(config[key]) for key in _NUMBERS} | {group: _spec(group, config[group]) for group in GROUPS}
     for key in _WORDS:
         if isinstance(word := config[key], str | list):
             config[key] = (
@@ -210,10 +215,20 @@ def _checked(raw: Unchecked) -> Config:
     return cast(Config, config)
 
 
-def checked(composed: DictConfig) -> Config:
-    """The settings as plain data. Each of `panels` is the whole config with that panel's changes made."""
+def checked(composed: DictConfig, typed: Collection[str] = (), in_file: Collection[str] = ()) -> Config:
+    """The settings as plain data. Each of `panels` is the whole config with that panel's changes made.
+
+    typed and in_file are the keys that the user has stated, on the command line and in a file.
+    """
     try:
-        return _with_panels(cast(Unchecked, OmegaConf.to_container(composed)))
+        config = _with_panels(raw := cast(Unchecked, OmegaConf.to_container(composed)))
+        conflicts.check(
+            config,
+            {key: plain(value) for key, value in raw.items() if key != "times"} | {"times": raw["times"]},
+            typed,
+            in_file,
+        )
+        return config
     except OmegaConfBaseException as error:
         raise InputError(f"The setting {error.full_key} has no value: {str(error).splitlines()[0]}.") from None
 

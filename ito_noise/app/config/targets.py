@@ -11,6 +11,7 @@ from typing import Any
 from ito_noise import noise
 from ito_noise._base.checks import InputError, one_of
 from ito_noise._noise.disturbance import Noise
+from ito_noise.app.config import settings
 from ito_noise.storage.schema import Spec
 
 _RESERVED = ("name", "_target_", "_partial_", "plus", "increments")
@@ -50,6 +51,10 @@ def locate(target: object) -> Any:
         sys.dont_write_bytecode = before
 
 
+def _is_numeric(parameter: inspect.Parameter) -> bool:
+    return isinstance(parameter.default, int | float) or parameter.annotation in (int, float, "int", "float")
+
+
 def build(spec: object) -> Any:
     """A class or a factory is called with the other keys. Any other function is given them as keywords."""
     if isinstance(spec, list):
@@ -65,6 +70,9 @@ def build(spec: object) -> Any:
     if inspect.Parameter.VAR_KEYWORD not in kinds:
         for key in keywords:
             one_of(f"key of {spec['_target_']}:", key, signature.parameters)
+    for key, value in keywords.items():
+        if isinstance(value, str) and key in signature.parameters and _is_numeric(signature.parameters[key]):
+            keywords[key] = settings.plain(value)
     try:
         signature.bind(**keywords)
     except TypeError as error:

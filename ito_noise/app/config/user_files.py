@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._base.checks import InputError, one_of
-from ito_noise.app.config import limits
+from ito_noise.app.config import limits, own_code
 from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, keys, options, packaged, spelt
 
 _BASE = "ito_noise_defaults"
@@ -59,6 +59,9 @@ def _whole_run(text: str, origin: Path, primary: bool, scratch: Path) -> str:
             choices[group] = spelt(content.pop(group), [*own, *options(group)])
         elif isinstance(given, dict) and {"name", "_target_"} & set(given) and group not in choices:
             choices[group] = None  # it is given in full, so the default's keys must not show through
+    own_code.offer_payoff(str(choices.get("payoff")))
+    if isinstance(content.get("integrand"), str):  # so that the command line can add parameters to it
+        content["integrand"] = {"_target_": content["integrand"]}
     if primary and "config" in included:
         included.remove(_BASE)
     defaults = [*included, "_self_", *({f"override {root}{group}": option} for group, option in choices.items())]
@@ -94,7 +97,9 @@ def _write(path: Path, content: bytes) -> None:
     path.write_bytes(content)
 
 
-def overlay(target: Path, folder: Path, name: str) -> None:
+def overlay(target: Path, folder: Path, name: str) -> list[str]:
+    """Returns the settings that the named file states, unless it has them all, as a stored one does."""
+    stated: list[str] = []
     if not folder.is_dir():
         raise InputError(f"The config directory {folder} does not exist.")
     with resources.as_file(packaged() / "config.yaml") as base:
@@ -118,7 +123,18 @@ def overlay(target: Path, folder: Path, name: str) -> None:
             or (place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text))
         ):
             text = _whole_run(text, path, primary or place.parts[0] != "experiment", target)
+            if primary:
+                content = yaml.load(text, limits.LOADER)
+                chosen = [
+                    key.removeprefix("override ")
+                    for each in content["defaults"]
+                    if isinstance(each, dict)
+                    for key, option in each.items()
+                    if option
+                ]
+                stated = [] if {"paths", "refine", "panels", "claims"} <= set(content) else [*content, *chosen]
         else:
             with contextlib.suppress(yaml.YAMLError):  # Hydra says so, if the file is used at all
                 limits.without_long_times(text, path)
         _write(target / place, text.encode())
+    return stated

@@ -2,10 +2,11 @@
 
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
@@ -54,6 +55,7 @@ class Launch:
     directory: Path = field(default_factory=Path.cwd)
     sweep: Path | None = None
     swept: list[str] = field(default_factory=list)  # the keys that differ between jobs
+    in_file: list[str] = field(default_factory=list)  # the keys that the user's own config file states
 
     def run(self, composed: DictConfig) -> None:
         if str(self.directory) not in sys.path:
@@ -63,17 +65,19 @@ class Launch:
         root = Path(hydra.runtime.output_dir)
         overrides = cast(list[str], OmegaConf.to_container(hydra.overrides.task))  # as typed, with nothing resolved
         name = ",".join(item.lstrip("+") for item in overrides if item.partition("=")[0].lstrip("+") in self.swept)
+        name = name.replace("integrand._target_=", "integrand=")
+        typed = {re.split("[.=@]", item.lstrip("+"))[0] for item in overrides}
         try:
             if self.sweep is None:
-                config = configs.checked(composed)
-                with _ranks(config) as group:
+                with chdir(self.directory), _ranks(config := configs.checked(composed, typed, self.in_file)) as group:
                     _job(Computation(config, group), root, None, root.name, group)
                 return
-            with failure_log.recorded(self.sweep, overrides, name or "job", self.token):
+            with chdir(self.directory), failure_log.recorded(self.sweep, overrides, name or "job", self.token):
                 shares = any(key.partition(".")[0] not in (*REFERENCE_KEYS, "integrand") for key in self.swept)
                 kept = reference_cache.shared(self.sweep, self.token) if shares else None
                 folder_name = (name or "job") if root == self.sweep else None
-                _job(Computation(configs.checked(composed), references=kept), root, folder_name, name or "job")
+                config = configs.checked(composed, typed, self.in_file)
+                _job(Computation(config, references=kept), root, folder_name, name or "job")
         finally:
             if root != self.sweep:
                 folders.remove_if_empty(root)
