@@ -22,7 +22,7 @@ from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
-from ito_noise.model.checks import memo
+from ito_noise.model.checks import graphs, memo
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import sobol, walk
@@ -170,7 +170,7 @@ def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mod
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
     program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
     for function in scheme.functions:
-        memo.once(function.transcript.key, (function.role, program.nodes), partial(tracing.confirm, function))
+        memo.once(function.transcript.key, (function.role, program.nodes), partial(graphs.confirm, function))
     return Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
 
 

@@ -13,12 +13,11 @@ from ito_noise._base.torch_internals import transforms_active
 from ito_noise._noise.formats import Rule
 from ito_noise._noise.site import Site
 from ito_noise.compiler import stacks, tracer
-from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
+from ito_noise.compiler.graph import Column, Graph, Symbol, Traced
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
-from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.model.checks import mixing, probe
+from ito_noise.model.checks import probe
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.steps import Advance, Start
 from ito_noise.paths.mesh import Mesh
@@ -149,44 +148,3 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
         return steps.graph, [output.node for track in tracks for output in track.outputs]
 
     return tracer.traced(attempt)
-
-
-@torch.no_grad()
-def confirm(function: probe.Checked) -> None:
-    """Check that a function does to stand-ins what it does to tensors, as `isinstance` or `+=` can prevent."""
-    times, *given = function.sample
-    graph, values = tracer.new_graph(given[0].dtype, times.device, times.shape[1]), Values(times, lambda: times)
-    others: list[Tensor] = []
-
-    def stand_in(x: Tensor) -> Tensor:
-        parts = x.unbind(-1) if x.ndim > 2 else [x]
-        symbols = [graph.add("value", detail=len(others) + i) for i in range(len(parts))]
-        others.extend(parts)
-        return stacks.of(symbols, (1, len(parts))) if x.ndim > 2 else symbols[0]
-
-    def attempt() -> list[Symbol]:
-        found = function.all(Column(lambda values: times, times, False), *map(stand_in, given))
-        return [graph.lift(symbol) for each in found for symbol in cast(Traced, each).elements()]
-
-    symbols = tracer.traced(attempt)
-    results: list[Tensor] = []
-    for op, args, detail in graph.nodes:
-        if op in OPERATIONS:
-            result = OPERATIONS[op].tensor(*(results[i] for i in args))
-        elif op in ("truth", "number"):
-            result = results[args[0]].to(torch.bool if op == "truth" else graph.dtype)
-        elif op == "index":
-            result = results[args[0]] % results[args[1]]
-        elif op == "lookup":
-            result = graph.tables[detail].to(times.device, graph.dtype).flatten()[results[args[0]].long()]
-        elif op == "constant":
-            result = torch.as_tensor(graph.constants[detail], dtype=torch.float64, device=times.device).to(graph.dtype)
-        else:
-            result = (
-                values.of(graph.columns[detail]).to(graph.dtype).reshape(1, -1) if op == "column" else others[detail]
-            )
-        results.append(result)
-    real = [part for each in function.all(*function.sample) for part in torch.atleast_3d(each).flatten(2).unbind(-1)]
-    for symbol, tensor in zip(symbols, real, strict=True):
-        if not mixing.close(results[symbol.node], tensor, 1e-4):
-            raise Untraceable(f"the {function.role} behaves differently when traced")
