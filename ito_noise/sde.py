@@ -12,7 +12,7 @@ from ito_noise._base.checks import InputError, one_of, parameter
 from ito_noise._base.modules import Model
 from ito_noise._base.types import Function, Matrix, Scalar
 
-METHODS = ("euler", "randomized_euler", "milstein")
+METHODS = ("auto", "euler", "randomized_euler", "milstein")
 
 
 class _TorchSDE(Protocol):
@@ -41,7 +41,8 @@ class SDE:
         Error curves then need no fine mesh.
     calculus: "ito" or "stratonovich".
     method: "euler", which is Euler–Heun for a Stratonovich equation; "randomized_euler", which reads the drift at a
-        uniform time within each step; or "milstein", which needs noise that commutes.
+        uniform time within each step; "milstein", which needs noise that commutes; or "auto", a step that fits each
+        component. With a tolerance and no n the step is ours to choose.
 
     >>> gbm = SDE(drift=lambda t, y: 0.05 * y, diffusion=lambda t, y: 0.2 * y, y0=100.0)
     >>> spring = SDE(lambda t, x, v: (v, -x), lambda t, x, v: (0, 0.1), y0=(1.0, 0.0))

@@ -11,6 +11,7 @@ from ito_noise.paths.philox import Paths
 SMALL_WORK = 2**20
 OPEN_ENDED = math.inf  # the work of a search, which goes on until it is satisfied and is always worth a kernel
 TORCH_COST = 20  # of a path-step on the torch back end
+OF_A_PATH = 16  # beside its steps: its start, its payoff and its part in the sums
 _PYTHON_STEP = 4096  # a state needs a step of Python on torch, which costs as much as so many paths do
 
 # In seconds, on one thread of an older CPU, for each driver and in float32. They serve a rough estimate alone.

@@ -19,7 +19,7 @@ from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.model.checks import probe
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import Advance, Start
+from ito_noise.model.steps import FEW_STEPS, Advance, Start
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
@@ -73,6 +73,7 @@ class _TracedSteps:
 
     def __init__(self, graph: Graph, drivers: int, mesh: Mesh) -> None:
         self.graph, self.mesh, self.compensates = graph, mesh, graph.dtype == torch.float32
+        self.many = mesh.n > FEW_STEPS
         self.values: Sequence[Tensor] = [graph.add("value", detail=i) for i in range(drivers)]
         self.increments: Sequence[Tensor] = [graph.add("increment", detail=i) for i in range(drivers)]
         self._example = probe.sample_times(mesh.T, torch.float64, graph.device)
@@ -147,4 +148,8 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
         tracks = cast(list[_Track], scheme.results(steps))
         return steps.graph, [output.node for track in tracks for output in track.outputs]
 
-    return tracer.traced(attempt)
+    # All that a graph knows of its mesh.
+    about = mesh.T, mesh.uniform and mesh.n < 2**22, mesh.n > FEW_STEPS, None if scheme.noises.exact else mesh.n
+    if (key := (about, dtype, device, torch.is_grad_enabled())) not in scheme.traces:
+        scheme.traces[key] = tracer.traced(attempt)
+    return cast(tuple[Graph, list[int]], scheme.traces[key])

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Literal, cast
 import torch
 from torch import Tensor
 
+from ito_noise._base.torch_internals import transforms_active
+
 # How t is passed: with no axis, as torchsde does; as (paths, 1), beside a tensor state; or as (paths,).
 TimeForm = Literal["number", "column", "row"]
 
@@ -43,6 +45,27 @@ def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tens
     with _forward_mode:
         value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
     return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
+
+
+def slope(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tensor, learns: bool) -> Tensor:
+    """The same for a function that has a graph, by two backward passes, which take far less time than one forward.
+
+    learns: it uses a tensor that needs a gradient.
+    """
+    if isinstance(y, StandIn) or transforms_active():
+        return directional(function, y, direction)
+    keep = torch.is_grad_enabled() and (learns or y.requires_grad)
+    with torch.enable_grad():
+        result = function(moving := y.clone() if y.requires_grad else y.detach().requires_grad_())
+        # The gradient of ⟨value, v⟩ is linear in v, and so its own gradient in v, along the direction, is the answer.
+        v = torch.zeros_like(result, requires_grad=True)
+        for variable, weight in ((moving, v), (v, direction)):
+            if not result.requires_grad:
+                return torch.zeros_like(v)
+            (result,) = torch.autograd.grad(
+                (result * weight).sum(), variable, create_graph=True, materialize_grads=True
+            )
+    return (result if keep else result.detach()).nan_to_num(0, torch.inf, -torch.inf)
 
 
 def combinable(x: object, like: Tensor, as_tensor: Callable[[object], Tensor] | None = None) -> Tensor:
@@ -100,10 +123,8 @@ def components(x: Tensor) -> Sequence[Tensor]:
 
 def by_component(function: Callable[..., Sequence[Tensor]], *vectors: Tensor) -> list[Tensor]:
     """Inside a recurrence: a function of plain numbers, applied to each component of the vectors in turn."""
-    traced = isinstance(vectors[0], StandIn)
-    parts = [x.flatten(1).unbind(-1) if traced else x.flatten(1).split(1, -1) for x in vectors]
-    found = zip(*(function(*each) for each in zip(*parts, strict=True)), strict=True)
-    return [(torch.stack if traced else torch.cat)(list(each), -1).reshape(vectors[0].shape) for each in found]
+    found = zip(*(function(*each) for each in zip(*map(columns, vectors), strict=True)), strict=True)
+    return [joined(each).reshape(vectors[0].shape) for each in found]
 
 
 def on_all_components(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -120,3 +141,20 @@ def in_batch(function: Callable[[Tensor], Tensor], y: Tensor, batch: Tensor, fir
     padded = torch.cat([batch[:first].to(y), y, batch[len(batch) - -(first + len(y)) % len(batch) :].to(y)])
     parts = [function(part) for part in padded.split(len(batch))]
     return torch.cat([x.expand(len(batch), *x.shape[1:]) for x in parts])[first : first + len(y)]
+
+
+def columns(x: Tensor) -> list[Tensor]:
+    """Inside a recurrence: the components of a vector, or the entries of a matrix row by row, as plain numbers."""
+    return list(x.flatten(1).unbind(-1) if isinstance(x, StandIn) else x.flatten(1).split(1, -1))
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """The vector that has these columns."""
+    if any(isinstance(x, StandIn) for x in parts):
+        return torch.stack(list(parts), -1)
+    return torch.cat(torch.broadcast_tensors(*parts), -1)
+
+
+def one_step(y: Tensor) -> Tensor:
+    """A vector inside a recurrence, in the form that it has outside, with an axis for the steps."""
+    return y if isinstance(y, StandIn) else y[:, None]

@@ -13,19 +13,22 @@ from ito_noise._base.checks import InputError, parameter
 from ito_noise._base.modules import model_of
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
-from ito_noise.compiler.either import by_component, combinable, stacked
+from ito_noise.compiler.either import stacked
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.model.checks import batches, fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
-from ito_noise.model.methods import choice
-from ito_noise.model.methods.method import Coefficients, Method, Step
+from ito_noise.model.methods import choice, linearised, structure
+from ito_noise.model.methods.method import Coefficients, Method
+from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
-from ito_noise.model.scheme import Trajectory
-from ito_noise.model.steps import Sites, Start, Steps
-from ito_noise.paths.philox import Paths, Purpose
+from ito_noise.model.scheme import Statistic
+from ito_noise.model.statistics import Extreme
+from ito_noise.model.stepper import Stepper
+from ito_noise.model.steps import Start, Steps, Track
+from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
 
 _BLOWN_UP = 1e12  # times the start
@@ -44,6 +47,7 @@ class Equation:
     coefficients: Coefficients
     exact: Field | None
     methods: tuple[Method, ...]
+    structure: Structure | None = None  # if the methods were fitted to it
     name = "The SDE"
     sequential = True
 
@@ -86,44 +90,34 @@ class Equation:
         moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
         return [probe.suspect(each, [1] * moves) for each in self.functions]
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory:
-        kept = noises.sum_parts if noises.sum else 1 + steps.compensates
+    def is_exact(self, statistics: Sequence[Statistic]) -> bool:
+        own = {k: method for method in self.methods for k in method.components or ()}
+        bridged = all(isinstance(each, Extreme) and own[each.component].bridged for each in statistics if own)
+        return all(each.exact for each in self.methods) and bridged and len(statistics) <= 1
+
+    @property
+    def is_linear(self) -> bool:
+        """And is solved as such, however stiff it is."""
+        whole = all(each.components for each in self.methods) and self.state.size <= linearised.MOST_COUPLED
+        return whole and self.structure is not None and all(each.linear for each in self.structure.forms)
+
+    @property
+    def steps_in_words(self) -> str:
+        if len({each.name for each in self.methods}) == 1:
+            return self.methods[0].name
+        names = {k: each.name for each in reversed(self.methods) for k in each.components or range(self.state.size)}
+        listed = {name: [str(k) for k in sorted(names) if names[k] == name] for _, name in sorted(names.items())}
+        return "; ".join(f"component {', '.join(own)}: {name}" for name, own in listed.items())
+
+    def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         row = None if steps.first_path is None else (steps.first_path - self.start.first_path) * bool(self.rows)
         drift, diffusion = (
             batches.from_path(each, row) for each in (self.coefficients.drift, self.coefficients.diffusion)
         )
         coefficients = replace(self.coefficients, drift=drift, diffusion=diffusion)
-
-        def advance(sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-            y, (t, dt, end, dw) = state[0], inputs
-            step = Step(coefficients, noises, sites, t, combinable(dt, y), end, y, dw)
-            change = choice.change(self.methods, step)
-            if noises.sum:
-                site = sites(Purpose.NOISE_SUM)
-                following = by_component(lambda *x: noises.added(site, x[:-1], x[-1]), *state[:kept], change)
-            elif steps.compensates:
-                change = change - state[1]
-                following = [total := y + change, ((total - y) - change).detach()]
-            else:
-                following = [y + change]
-            return following + [self._variance(step.b, k) * step.dt for k in watched]
-
-        inputs = [
-            steps.site(Purpose.NOISE_X).t,
-            steps.lengths(),
-            steps.ends(),
-            stacked(self.processes.seen_increments(steps, noises)),
-        ]
-        starts: list[Scalar | Start] = [self.start, *[Start([0.0] * self.state.size)] * (kept - 1)]
-        tracks = steps.recur(starts + [0.0] * len(watched), advance, inputs)
-        return Trajectory(
-            tracks[0], lambda: (tracks[0].before, tracks[0].after), [each.after for each in tracks[kept:]]
+        return Stepper(coefficients, self.methods, self.structure, noises, statistics, steps).tracks(
+            self.start, self.state.size
         )
-
-    def _variance(self, g: Tensor, k: int) -> Tensor:
-        """Of component k, for a unit of time."""
-        rate = g[:, k].square() if g.ndim == 2 else self.processes.variance(g[:, k].unbind(-1))
-        return rate[:, None]
 
 
 def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
@@ -171,7 +165,8 @@ def one_start(f: _Problem, why: str) -> _Problem:
     )
 
 
-def checked(sde: SDE, T: float, paths: Paths) -> Equation:
+def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
+    """ours: only the limit is wanted, so that any method will do."""
     if (rows := rows_of(sde)) and rows != paths.count:
         sde, rows = one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
     model = model_of(sde.drift)
@@ -195,10 +190,26 @@ def checked(sde: SDE, T: float, paths: Paths) -> Equation:
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
-    if method.require:
-        method.require(coefficients, T)
+    form = structure.read(coefficients, _lowest(start, centre), T) if ours or sde.method == "auto" else None
+    methods = choice.fitted(form, coefficients, T) if form else []
+    if methods:
+        method = choice.named("euler", stratonovich)
+    elif method.require:
+        try:
+            method.require(coefficients, T)
+        except InputError:
+            if not ours:
+                raise
+            method = choice.named("euler", stratonovich)
+    methods += [method] * (sum(len(each.components or ()) for each in methods) < state.size)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
-    return Equation(state, Start(start, paths.first), rows, coefficients, exact, (method,))
+    return Equation(state, Start(start, paths.first), rows, coefficients, exact, tuple(methods), form)
+
+
+def _lowest(start: Sequence[Scalar] | Tensor, centre: Tensor) -> Tensor:
+    if isinstance(start, Tensor):
+        return start.detach().amin(0)
+    return torch.stack([torch.as_tensor(x, dtype=centre.dtype, device=centre.device).detach().min() for x in start])
 
 
 def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:
@@ -206,7 +217,10 @@ def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:
     if isinstance(start, Tensor):
         centre = start[0].detach()
     else:
-        parts = (torch.as_tensor(x, dtype=paths.dtype, device=paths.device) for x in start)
+        like = torch.empty(
+            0, dtype=paths.dtype, device=paths.device
+        )  # to fill, unlike to copy, does not wait for a GPU
+        parts = (like.new_full((), x) if isinstance(x, int | float) else torch.as_tensor(x).to(like) for x in start)
         centre = torch.stack([x.detach().flatten()[0] for x in parts])
     if centre.is_cpu and readable(centre) and not centre.isfinite().all():  # a GPU is not waited for
         raise InputError(f"y0 must be finite; got {centre.tolist()}.")

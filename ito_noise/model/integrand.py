@@ -15,13 +15,15 @@ from ito_noise._noise.disturbance import disturbed
 from ito_noise.compiler.either import components, stacked
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
+from ito_noise.model.bridge import Bridge, Stretch
 from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
-from ito_noise.model.scheme import Trajectory
-from ito_noise.model.steps import Sites, Steps
+from ito_noise.model.scheme import Statistic
+from ito_noise.model.statistics import tracked, watched
+from ito_noise.model.steps import Sites, Steps, Track
 from ito_noise.paths.philox import Purpose
 
 
@@ -34,6 +36,7 @@ class Integral:
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
+    steps_in_words = ""
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property
@@ -75,7 +78,10 @@ class Integral:
             for each in self.functions
         ]
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory:
+    def is_exact(self, statistics: Sequence[Statistic]) -> bool:
+        return False
+
+    def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
         xs, dws = self._seen_x(steps, noises), self.processes.seen_increments(steps, noises)
         if isinstance(xs, Tensor):
@@ -88,8 +94,12 @@ class Integral:
             return noises.added(sites(Purpose.NOISE_SUM), kept, inputs[0])
 
         track = steps.total(term) if noises.sum is None else steps.recur([0.0] * noises.sum_parts, add, [term])[0]
-        variances = [self.processes.variance(xs) * steps.lengths() for _ in watched]
-        return Trajectory(track, lambda: (track.before[..., None], track.after[..., None]), variances)
+        if not statistics:
+            return [track]
+        site, dt, (a, b) = steps.site(Purpose.EXTREMES), steps.lengths(), (track.before, track.after)
+        bridges = {k: Bridge(a, b, self.processes.variance(xs) * dt, "plain", site, k) for k in watched(statistics)}
+        stretch = Stretch(site.t, dt, steps.ends(), a[..., None], b[..., None], bridges)
+        return [track, *(tracked(each, steps, stretch) for each in statistics)]
 
     def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         site, correlated, states = steps.site(Purpose.NOISE_X), self.processes.correlated, []

@@ -84,6 +84,11 @@ class Noises:
         return not self.parts
 
     @property
+    def scale_coefficients(self) -> bool:
+        """Whether all that they do to the drift and the diffusion is to multiply them, which keeps their form."""
+        return all(isinstance(part, noise.Relative | noise.RelativeT2) for part in (*self.x, *self.drift))
+
+    @property
     def vanishing(self) -> bool:
         return all(getattr(part, "decay", 0) for part in self.parts)
 

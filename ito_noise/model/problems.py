@@ -26,5 +26,10 @@ def defaults(
     return paths, dtype, device
 
 
-def checked(f: object, T: float, paths: Paths) -> Problem:
-    return equation.checked(f, T, paths) if isinstance(f, SDE) else integrand.checked(f, T, paths.dtype, paths.device)
+def checked(f: object, T: float, paths: Paths, ours: bool = False) -> Problem:
+    """ours: the choice of the step is."""
+    return (
+        equation.checked(f, T, paths, ours)
+        if isinstance(f, SDE)
+        else integrand.checked(f, T, paths.dtype, paths.device)
+    )

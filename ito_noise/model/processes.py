@@ -80,6 +80,13 @@ class Processes:
         with torch.autocast(device.type, enabled=False):
             return (factor := self._matrix(dtype, device)) @ factor.T
 
+    def correlation(self, i: int, j: int) -> Scalar | None:
+        """None where it is known to be zero."""
+        if i == j or self.factor is None:
+            return 1.0 if i == j else None
+        found = sum(a * b for a, b in zip(self.factor[i], self.factor[j], strict=False))
+        return found if isinstance(found, Tensor) else float(found) or None
+
     def variance(self, loads: Sequence[Tensor]) -> Tensor:
         """Of Σ_k loads_k W_k, for a unit of time."""
         if factor := self.factor:

@@ -1,15 +1,16 @@
 """A problem under its noises, with the statistics of its path: the one statement of the step, for every back end."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ito_noise._base.checks import Caution, InputError
 from ito_noise._base.types import Scalar
+from ito_noise.model.bridge import Stretch
 from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect, jump, may_jump
 from ito_noise.model.checks.fields import State
@@ -17,14 +18,6 @@ from ito_noise.model.checks.probe import Checked
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
-
-
-class Trajectory(NamedTuple):
-    """How a problem's state goes along the steps."""
-
-    track: Track
-    ends: Callable[[], tuple[Tensor, Tensor]]  # the state before and after each step, with its components last
-    variances: Sequence[Tensor]  # of the step, for each component that is watched
 
 
 class Problem(Protocol):
@@ -74,7 +67,15 @@ class Problem(Protocol):
     def suspects(self) -> list[Suspect]:
         """Its functions, as places where a gradient could miss a jump."""
 
-    def walk(self, steps: Steps, noises: Noises, watched: Sequence[int]) -> Trajectory: ...
+    @property
+    def steps_in_words(self) -> str:
+        """Which component takes which step."""
+
+    def is_exact(self, statistics: Sequence["Statistic"]) -> bool:
+        """Whether one step gives the true law of the end state and of these."""
+
+    def walk(self, steps: Steps, noises: Noises, statistics: Sequence["Statistic"]) -> list[Track]:
+        """The state, followed by the statistics."""
 
 
 class Statistic(Protocol):
@@ -82,12 +83,21 @@ class Statistic(Protocol):
 
     @property
     def component(self) -> int | None:
-        """The one whose variance it needs, if any."""
+        """The one whose bridge it needs, if any."""
 
     @property
     def function(self) -> Checked | None: ...
 
-    def track(self, steps: Steps, before: Tensor, after: Tensor, variance: Tensor | None) -> Track: ...
+    @property
+    def start(self) -> float: ...
+
+    @property
+    def adds(self) -> bool:
+        """Whether it is the sum of its terms."""
+
+    def term(self, stretch: Stretch) -> Tensor: ...
+
+    def joined(self, kept: Tensor, term: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,7 @@ class Scheme:
 
     @property
     def sequential(self) -> bool:
-        return self.problem.sequential or self.noises.sum is not None or bool(self._watched)
+        return self.problem.sequential or self.noises.sum is not None or not all(each.adds for each in self.statistics)
 
     @property
     def functions(self) -> list[Checked]:
@@ -113,8 +123,13 @@ class Scheme:
         return [each.function for each in self.statistics if each.function]
 
     @property
-    def _watched(self) -> list[int]:
-        return sorted({each.component for each in self.statistics if each.component is not None})
+    def is_exact(self) -> bool:
+        return self.noises.exact and self.problem.is_exact(self.statistics)
+
+    @cached_property
+    def traces(self) -> dict[Hashable, object]:
+        """Its graphs, which meshes can share. A scheme lives for one call."""
+        return {}
 
     def suspects(self) -> list[Suspect]:
         own = self.problem.suspects()
@@ -135,9 +150,4 @@ class Scheme:
 
     def results(self, steps: Steps) -> list[Track]:
         """The state, followed by the statistics."""
-        trajectory = self.problem.walk(steps, self.noises, watched := self._watched)
-        if not self.statistics:
-            return [trajectory.track]
-        ends, variances = trajectory.ends(), dict[int | None, Tensor](zip(watched, trajectory.variances, strict=True))
-        tracks = (each.track(steps, *ends, variances.get(each.component)) for each in self.statistics)
-        return [trajectory.track, *tracks]
+        return self.problem.walk(steps, self.noises, self.statistics)

@@ -1,6 +1,7 @@
-"""Statistics of the path, each as a further recurrence."""
+"""Statistics of the path. Each joins a term from every step to what it has so far."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,62 +9,82 @@ from torch import Tensor
 
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
+from ito_noise.model.bridge import Stretch
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.scheme import Problem, Statistic
 from ito_noise.model.steps import Steps, Track
-from ito_noise.paths.philox import Purpose
+
+
+class _Sum:
+    start, adds = 0.0, True
+
+    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+        return kept + term
 
 
 @dataclass(frozen=True)
-class Average:
+class Average(_Sum):
     function: Field | None
+    T: float
     component = None
 
-    def track(self, steps: Steps, before: Tensor, after: Tensor, variance: Tensor | None) -> Track:
-        site = steps.site(Purpose.EXTREMES)
-        if self.function is None:
-            both = before[..., 0] + after[..., 0]
-        else:
-            both = self.function.over(site.t, before) + self.function.over(steps.ends(), after)
-        return steps.total(both * (steps.lengths() * (0.5 / site.T)))
+    def _of(self, t: Tensor, y: Tensor) -> Tensor:
+        return y[..., 0] if self.function is None else self.function.over(t, y)
+
+    def term(self, stretch: Stretch) -> Tensor:
+        both = self._of(stretch.t, stretch.before) + self._of(stretch.end, stretch.after)
+        return both * (stretch.dt * (0.5 / self.T))
 
 
 @dataclass(frozen=True)
 class Extreme:
-    """A Brownian bridge from a to b whose variance is v has the extremes (a + b ± √((b − a)² − 2 v log U)) / 2."""
-
     component: int
     sign: int
-    function = None
+    function, adds = None, False
 
-    def track(self, steps: Steps, before: Tensor, after: Tensor, variance: Tensor | None) -> Track:
-        assert variance is not None
-        a, b = before[..., self.component], after[..., self.component]
-        uniform = steps.site(Purpose.EXTREMES).draws(2 * self.component + (self.sign > 0), False)
-        reach = ((b - a).square() - 2 * variance * uniform.log() + 1e-30).sqrt()  # at 0 it would have no derivative
-        extreme = 0.5 * (a + b + reach if self.sign > 0 else a + b - reach)
-        pick = torch.maximum if self.sign > 0 else torch.minimum
-        return steps.recur([-self.sign * math.inf], lambda sites, far, now: [pick(far[0], now[0])], [extreme])[0]
+    @property
+    def start(self) -> float:
+        return -self.sign * math.inf
+
+    def term(self, stretch: Stretch) -> Tensor:
+        bridge = stretch.bridges[self.component]
+        return bridge.highest if self.sign > 0 else bridge.lowest
+
+    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+        return (torch.maximum if self.sign > 0 else torch.minimum)(kept, term)
 
 
 @dataclass(frozen=True)
-class Lifetime:
+class Lifetime(_Sum):
     """For how long the state stays finite and within a limit."""
 
     limit: float
     component = function = None
 
-    def track(self, steps: Steps, before: Tensor, after: Tensor, variance: Tensor | None) -> Track:
-        return steps.total((after.abs().sum(-1) < self.limit) * steps.lengths())
+    def term(self, stretch: Stretch) -> Tensor:
+        return (stretch.after.abs().sum(-1) < self.limit) * stretch.dt
+
+
+def watched(statistics: Sequence[Statistic]) -> list[int]:
+    """The components whose bridges they need."""
+    return sorted({each.component for each in statistics if each.component is not None})
+
+
+def tracked(statistic: Statistic, steps: Steps, stretch: Stretch) -> Track:
+    """Along steps that have been taken."""
+    term = statistic.term(stretch)
+    if statistic.adds:
+        return steps.total(term)
+    return steps.recur([statistic.start], lambda sites, kept, now: [statistic.joined(kept[0], now[0])], [term])[0]
 
 
 def checked(given: payoffs.Average | payoffs.Extreme, problem: Problem, T: float) -> Statistic:
     if isinstance(given, payoffs.Average):
         if (of := given.of) is None:
-            return Average(None)
+            return Average(None, T)
         sample = fields.sample_states(problem.sample[-1], T, 3)
-        return Average(fields.checked(of, "function of Average", problem.state, sample, None))
+        return Average(fields.checked(of, "function of Average", problem.state, sample, None), T)
     if given.component >= problem.state.size:
         raise InputError(f"{given} asks for a component that the state lacks: it has {problem.state.size}, from 0.")
     return Extreme(given.component, 1 if isinstance(given, payoffs.Maximum) else -1)

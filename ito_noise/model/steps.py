@@ -14,6 +14,8 @@ from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
 from ito_noise.paths.philox import Purpose
 
+FEW_STEPS = 1024  # on no more than these, float32 loses too little of each step to matter
+
 Sites = Callable[[Purpose], Site]
 # One step of a recurrence: from the places where noise may act, the state and the step's inputs to the next state.
 Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
@@ -50,6 +52,10 @@ class Steps(Protocol):
     @property
     def first_path(self) -> int | None:
         """The path of the first row; None where the steps stand for those of any one path."""
+
+    @property
+    def many(self) -> bool:
+        """Whether the mesh has more than FEW_STEPS."""
 
     @property
     def compensates(self) -> bool:

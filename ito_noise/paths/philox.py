@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     NOISE_DRIFT = 8
     DRIFT_TIMES = 9
     EXTREMES = 10
+    WITHIN_STEPS = 11
 
 
 def philox(

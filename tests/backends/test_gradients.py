@@ -6,6 +6,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import ito_noise as ito
 from ito_noise import integrands, noise, payoffs
+from ito_noise._api import shelter
 from tests.common import F64, agree, mean_is
 
 
@@ -53,8 +54,9 @@ def test_a_networks_weights():
     assert gradcheck(integrals, [network.layers[0].weight.detach().requires_grad_()])
 
 
-def test_the_backward_pass_draws_the_same_paths_and_stores_none():
+def test_the_backward_pass_draws_the_same_paths_and_stores_none(monkeypatch):
     network, saved = Network(), []
+    monkeypatch.setattr(shelter, "_shelters", lambda device: [])  # they would keep these hooks out
     with torch.autograd.graph.saved_tensors_hooks(
         lambda x: saved.append(weakref.ref(x := x.detach())) or x, lambda x: x
     ):

@@ -1,15 +1,12 @@
 """Every method has its orders, and the right limit."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
 
 import ito_noise as ito
 from ito_noise.model.methods import choice
-from ito_noise.model.methods.euler import EULER
-from ito_noise.model.methods.milstein import MILSTEIN
 from tests.common import F64, agree
 
 
@@ -32,11 +29,12 @@ def test_orders_and_limit(name, calculus):
     assert math.log(coarse / fine, 4) == pytest.approx(method.weak_order, abs=0.08)
 
 
-def test_components_may_take_different_methods(backend, monkeypatch):
+def test_components_may_take_different_methods(backend):
     solved = lambda method: ito.solve(
-        ito.SDE(lambda t, x, y: (-x, y), lambda t, x, y: (x.cos(), y), (1.0, 2.0), method=method), 9, 5, backend=backend
+        ito.SDE(lambda t, x, y: (x.sin(), y), lambda t, x, y: (x.cos(), y), (1.0, 2.0), method=method),
+        9,
+        5,
+        backend=backend,
     )
-    apart = torch.stack([solved("euler")[:, 0], solved("milstein")[:, 1]], -1)
-    second, whole = replace(MILSTEIN, change=lambda step: MILSTEIN.change(step)[:, 1:], components=(1,)), choice.change
-    monkeypatch.setattr(choice, "change", lambda methods, step: whole([second, EULER], step))
-    agree(solved("euler"), apart)
+    w = ito.solve(ito.SDE(lambda t, x, y: 0, lambda t, x, y: 1, (0.0, 0.0)), 9, 5)[:, 1]
+    agree(solved("auto"), torch.stack([solved("euler")[:, 0], 2 * torch.exp(0.5 + w)], -1))

@@ -71,6 +71,15 @@ def _evaluated(suspect: Suspect, share: Tensor | None, kinks: bool) -> tuple[Ten
     return values, torch.cat(taken, -1) if taken else None
 
 
+def switches(suspect: Suspect) -> bool:
+    """Whether it compares or rounds something that moves. If it does not, it cannot jump."""
+    try:
+        with torch.enable_grad():
+            return _evaluated(suspect, None, False)[1] is not None
+    except Exception:
+        return True
+
+
 def _breaks(suspect: Suspect, kinks: bool) -> bool:
     """Whether it jumps; or, if kinks is set, whether its slope does."""
 

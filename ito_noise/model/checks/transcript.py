@@ -31,6 +31,7 @@ class Transcript(NamedTuple):
     writes: bool  # to its arguments
     gradients: bool  # it uses a tensor that needs one
     by_row: bool = False  # it uses a tensor that may hold something else for each path
+    reads_time: bool = True  # its first argument
 
     @property
     def reads_sizes(self) -> bool:
@@ -56,10 +57,12 @@ class _Listener(TorchFunctionMode):
         self.seen = {id(x): (place, x) for place, x in enumerate(args)}  # holding x keeps its id unique
         self.placed = {id(x) for x in args if x.ndim}
         self.elementwise, self.writes, self.gradients, self.by_row = True, False, False, False
+        self.reads_time = False
 
     def token(self, x: object) -> Hashable:
         if isinstance(x, Tensor):
             if id(x) in self.seen:
+                self.reads_time |= x is self.args[0]
                 return Tensor, self.seen[id(x)][0]
             self.seen[id(x)] = len(self.seen), x
             self.gradients |= x.requires_grad
@@ -128,7 +131,7 @@ class Recorder:
             heard.writes |= any(readable(a) and not torch.equal(a, b) for a, b in zip(args, before, strict=True))
         self.transcript = Transcript(
             tuple(heard.steps), tuple(heard.numbers), frozenset(heard.names),
-            heard.elementwise, heard.writes, heard.gradients, heard.by_row,
+            heard.elementwise, heard.writes, heard.gradients, heard.by_row, heard.reads_time,
         )  # fmt: skip
         return result
 

@@ -1,17 +1,23 @@
 """What a method is, and what it is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
+from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
+from ito_noise.compiler.either import columns, joined
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.noises import Noises, seen
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Sites
 from ito_noise.paths.philox import Purpose
+
+_Shared = TypeVar("_Shared")
 
 
 @dataclass(frozen=True)
@@ -70,23 +76,104 @@ class Step:
         """b ΔW."""
         return applied(self.b, self.dw)
 
+    @cached_property
+    def middle(self) -> Tensor:
+        return 0.5 * (self.t + self.end)
+
+    @cached_property
+    def parts(self) -> list[Tensor]:
+        """The components of y."""
+        return columns(self.y)
+
+    @cached_property
+    def increments(self) -> list[Tensor]:
+        return columns(self.dw)
+
+    def once(self, key: Hashable, find: Callable[[], _Shared]) -> _Shared:
+        """For what several methods share."""
+        if key not in (known := self.__dict__.setdefault("_known", {})):
+            known[key] = find()
+        return known[key]
+
+    def at(self, role: Literal["drift", "diffusion"], changed: Mapping[int, Scalar]) -> list[Tensor]:
+        """The columns of a coefficient in the middle of the step, with some components set to other values."""
+
+        def find() -> list[Tensor]:
+            given = {
+                k: x if not isinstance(x, float) else torch.full_like(self.parts[k], x) for k, x in changed.items()
+            }
+            return columns(
+                getattr(self, role)(self.middle, joined([given.get(k, x) for k, x in enumerate(self.parts)]))
+            )
+
+        return self.once((role, *((k, x if isinstance(x, float) else id(x)) for k, x in sorted(changed.items()))), find)
+
+    def row(self, b: Sequence[Tensor], k: int, processes: Iterable[int]) -> dict[int, Tensor]:
+        """What component k has of each of those processes, from the columns of a diffusion."""
+        shape = self.equation.diffusion.shape
+        return {j: b[k if len(shape) == 1 else k * shape[1] + j] for j in processes}
+
+    def kick_of(self, loads: Mapping[int, Tensor]) -> Tensor:
+        return self.total(x * self.increments[j] for j, x in loads.items())
+
+    def covariance(self, a: Mapping[int, Scalar], b: Mapping[int, Scalar]) -> Tensor:
+        """Of two sums of the processes, for a unit of time."""
+        rho = self.equation.processes.correlation
+        return self.total(
+            a[i] * b[j] if i == j else a[i] * b[j] * c for i in a for j in b if (c := rho(i, j)) is not None
+        )
+
+    def total(self, terms: Iterable[Scalar]) -> Tensor:
+        first, *others = [*terms] or [0.0]
+        found = sum(others, first)
+        return torch.full_like(self.dt, found) if isinstance(found, float) else found
+
 
 def applied(b: Tensor, dw: Tensor) -> Tensor:
     """A diffusion, diagonal or a matrix, times a vector."""
     return b * dw if b.ndim == 2 else (b * dw[:, None]).sum(-1)
 
 
+def growth(z: Tensor) -> Tensor:
+    """φ(z) = (eᶻ − 1) / z."""
+    small = z.abs() < torch.finfo(z.dtype).eps ** 0.25  # where the quotient's derivative would lose its digits
+    safe = torch.where(small, 1.0, z)
+    return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
+
+
+def tiny(x: Tensor) -> float:
+    """Under a root it keeps the derivative at zero finite, and changes nothing else."""
+    return 1e-36 if x.dtype == torch.float32 else 1e-200
+
+
+class Move(NamedTuple):
+    """One component's step. The last three are on the method's scale."""
+
+    change: Tensor
+    value: Tensor | None = None  # the next value, where adding the change would lose it
+    variance: Tensor | None = None  # of its bridge over the step, if that is not b² h
+    kick: Tensor | None = None  # the part of it that is normal, given the start and the roots' steps
+    kick_variance: Tensor | None = None
+
+
+Scale = Literal["plain", "log", "root"]  # on which the noise of a component does not depend on it
+
+
 @dataclass(frozen=True)
 class Method:
     """change gives Y_{i+1} − Y_i, as (paths, d). The orders are those for smooth coefficients and general noise.
 
-    A method with `components` steps those alone, and gives a column for each.
+    A method with `components` steps those alone, and gives a `Move` for each.
     """
 
     name: str
-    change: Callable[[Step], Tensor]
+    change: Callable[[Step], Tensor | Sequence[Move]]
     strong_order: float
     weak_order: float
     components: tuple[int, ...] | None = None
     own_times: bool = False  # it reads the drift at another time on each path
     require: Callable[[Coefficients, float], None] | None = None  # given T too, it refuses what the method cannot serve
+    scale: Scale = "plain"
+    reads_form: bool = False  # it reads the coefficients at other states, which only a noise that scales them allows
+    exact: bool = False  # in law, at the nodes
+    bridged: bool = False  # and between them too it is a Brownian bridge, on its scale

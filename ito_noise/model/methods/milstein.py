@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise.compiler.either import directional
+from ito_noise.compiler.refusal import Untraceable
+from ito_noise.model.checks import graphs
+from ito_noise.model.checks.fields import Field
 from ito_noise.model.methods.method import Coefficients, Method, Step, applied
 
 _ROUNDING = 1e-4  # derivatives that differ by less, relative to their size, are equal
@@ -41,12 +44,21 @@ def _commutes(equation: Coefficients, time: float, y: Tensor) -> bool:
     return not ((one - other).abs() > _ROUNDING * (one.abs() + other.abs()).amax(-1, keepdim=True)).any()
 
 
+def _is_plain(diffusion: Field) -> bool:
+    """Whether its graph shows that it is made of torch's own operations."""
+    try:
+        return not graphs.of(diffusion).graph.opaque
+    except Untraceable:
+        return False
+
+
 @torch.no_grad()
 def require(equation: Coefficients, T: float) -> None:
     diffusion = equation.diffusion
     t, near = diffusion.sample[0], diffusion.sample[1][:, 0]
     try:
-        directional(lambda y: diffusion(t, y), near, near)
+        if not _is_plain(diffusion):
+            directional(lambda y: diffusion(t, y), near, near)
     except RuntimeError as error:
         raise InputError(
             "Milstein's method differentiates the diffusion forwards, and torch cannot do that here. Give a "

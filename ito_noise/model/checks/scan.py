@@ -1,0 +1,122 @@
+"""Scans a function along t for jumps and narrow features, which a coarse mesh would step over."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise.model.checks import mixing
+from ito_noise.model.checks.fields import Field
+from ito_noise.model.checks.probe import Checked
+
+POINTS = 2**17
+_ONE_AT_A_TIME = 2**11  # points, for a function that takes no more than one time
+_CHUNK = 2**21  # values
+_MOST_JUMPS, _MOST_CUTS = 2**14, 2**9  # a function that needs more is rough everywhere, which the levels will show
+_FAINT = 1e-4  # of the function's mean size; it lies well above float32's rounding
+_UNRESOLVED = 0.4  # on four times the points, the error of interpolation falls to 1/16 if they resolve the function
+
+
+def _on_many_times(function: Checked) -> Checked | None:
+    """A form of it that takes a time for each row."""
+    if not isinstance(function, Field) or function.time != "number":
+        return function
+    t, y = function.sample[0], function.sample[1][:2]
+    times = t * t.new_tensor([[0.3, 1.0, 2.0]])
+    for form in ("column", "row") if function.state.form == "tensor" else ("row",):
+        with contextlib.suppress(Exception):
+            found = (other := replace(function, time=form)).over(times, y.expand(-1, 3, -1))
+            if mixing.close(found, torch.cat([function.over(each, y) for each in times.split(1, 1)], 1), 1e-3):
+                return other
+    return None
+
+
+def _caller(function: Checked, others: Sequence[Tensor]) -> tuple[Callable[[Tensor], Tensor], int]:
+    """From times to (states, times, values); and how many times it can be asked for."""
+    many = _on_many_times(function)
+    size = max(_CHUNK // sum(x.numel() for x in others) // 8, 1) if many else 1
+
+    def part(t: Tensor) -> Tensor:
+        found = (many or function).all(t[None].clone(), *(x.expand(-1, len(t), *x.shape[2:]) for x in others))
+        return torch.cat([torch.atleast_3d(x).flatten(2) for x in found], -1)
+
+    return lambda t: torch.cat([part(each) for each in t.split(size)], 1), POINTS if many else _ONE_AT_A_TIME
+
+
+def _grid(function: Checked, count: int, T: float) -> Tensor:
+    like = function.sample[0]
+    return (torch.arange(count, dtype=torch.float64, device=like.device) * (T / count)).to(like.dtype)
+
+
+@torch.no_grad()
+def along_time(function: Checked, others: Sequence[Tensor], T: float) -> tuple[Tensor, Tensor]:
+    """Many times in [0, T), and its values there: (states, times, values). The others are each (states, 1, ...)."""
+    call, count = _caller(function, others)
+    return (times := _grid(function, count, T)), call(times)
+
+
+def _jumps(curve: Callable[[Tensor], Tensor], times: Tensor, values: Tensor, T: float) -> tuple[Tensor, Tensor]:
+    """The cell of each jump, and the first time that has the new value."""
+    gaps = torch.nn.functional.pad(values.diff().abs(), (1, 1))
+    cells = torch.nonzero(gaps[1:-1] > _FAINT + 4 * torch.minimum(gaps[:-2], gaps[2:]))[:, 0]
+    if not 0 < len(cells) <= _MOST_JUMPS:
+        return cells[:0], times[:0]
+    low, high, before, after = times[cells], times[cells + 1], values[cells], values[cells + 1]
+    while (((middle := 0.5 * (low + high)) > low) & (middle < high) & (high - low > 1e-13 * T)).any():
+        later = ((found := curve(middle)) - before).abs() < (found - after).abs()
+        low, before = torch.where(later, middle, low), torch.where(later, found, before)
+        high, after = torch.where(later, high, middle), torch.where(later, after, found)
+    real = (after - before).abs() > 0.5 * gaps[cells + 1]
+    return cells[real], high[real]
+
+
+def _misfit(values: np.ndarray, pieces: int) -> float:
+    knots = np.arange(pieces + 1) * (len(values) - 1) // pieces
+    return float(abs(values - np.interp(np.arange(len(values)), knots, values[knots])).max())
+
+
+def _cuts(values: np.ndarray, spans: list[tuple[int, int]]) -> Iterator[int]:
+    """Halves each span until the first levels would see all that is in it."""
+    for start, stop in spans:
+        part = values[start:stop]
+        if len(part) < 3 or np.ptp(part) < _FAINT:
+            continue
+        if len(part) <= 64:  # too few points for the test, so it is halved where it bends sharply
+            unseen = abs(np.diff(part, 2)).max() > max(_FAINT, np.ptp(part) / 8)
+        else:
+            pairs = [pieces for pieces in (16, 256) if 4 * pieces < len(part)]
+            unseen = any(
+                _misfit(part, 4 * pieces) > max(_FAINT, _UNRESOLVED * _misfit(part, pieces)) for pieces in pairs
+            )
+        if unseen:
+            yield (middle := (start + stop - 1) // 2)
+            spans += [(start, middle + 1), (middle, stop)]
+
+
+@torch.no_grad()
+def features(function: Checked, T: float) -> list[float]:
+    """The times that belong in a mesh."""
+    if not function.transcript.reads_time:
+        return []
+    try:
+        call, count = _caller(function, [x[1:3, :1] for x in function.sample[1:]])
+        found = call(times := _grid(function, count, T)).nan_to_num(0, 0, 0)
+    except Exception:  # it may refuse states that a real run will never give it
+        return []
+    # One mixture, with uneven weights, stands for all of its values.
+    sizes = found.abs().mean(1, keepdim=True)
+    weights = (1.5 + torch.arange(sizes.numel(), device=sizes.device).sin().reshape(sizes.shape).to(sizes)) / sizes
+    weights = weights.nan_to_num(0, 0, 0) / 2
+
+    def mixed(found: Tensor) -> Tensor:
+        return (found.nan_to_num(0, 0, 0) * weights).sum((0, 2))
+
+    cells, jumps = _jumps(lambda t: mixed(call(t)), times, values := mixed(found), T)
+    edges, cuts = [0, *(cells + 1).tolist(), count], list[int]()
+    for cut in _cuts(values.double().cpu().numpy(), list(zip(edges, edges[1:], strict=False))):
+        if len(cuts := [*cuts, cut]) > _MOST_CUTS:
+            return jumps.tolist()
+    return jumps.tolist() + times[cuts].tolist()

@@ -1,0 +1,26 @@
+"""How fast a drift pulls. This guides the choice of a step and of a mesh, which both have the right limit anyway."""
+
+import torch
+from torch import Tensor
+
+from ito_noise.model.checks.fields import Field
+
+STIFF = 64  # of the rate times T: Euler's step is then unstable on all of the first levels
+_ROUNDS = 6
+_NUDGE = 2**-8
+
+
+@torch.no_grad()
+def rate(drift: Field, t: float, states: Tensor, among: list[int] | None = None) -> float:
+    """The Jacobian's largest eigenvalue in size, by the power method, at a typical one of these states."""
+    states, time = states.to(drift.sample[1]), drift.sample[1].new_full((1, 1), t)
+    sizes = _NUDGE * (states.abs().nanmedian(0).values + states.std(0).nan_to_num(0)).nan_to_num(0, 0)
+    sizes = torch.where(sizes > 0, sizes, _NUDGE)
+    mask = torch.tensor([among is None or k in among for k in range(len(sizes))], device=states.device)
+    direction, logs = (torch.arange(len(sizes), device=states.device) + 1).sin().to(states) * mask, []
+    plain = drift(time, states)
+    for _ in range(_ROUNDS if len(sizes) > 1 else 1):
+        direction = direction / direction.norm(dim=-1, keepdim=True).clamp(min=1e-30)
+        direction = (drift(time, states + sizes * direction) - plain) / sizes * mask
+        logs.append(direction.norm(dim=-1).log())
+    return float(torch.stack(logs[len(logs) // 3 :]).mean(0).exp().nanmedian().nan_to_num(0, 0))
