@@ -15,7 +15,7 @@ from ito_noise.analysis.curves import planner, resolving
 from ito_noise.analysis.curves.planner import Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
-from ito_noise.analysis.samples.intervals import Answer, Estimate
+from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
 from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
@@ -77,17 +77,15 @@ def expectation(
     def noises(chosen: Paths) -> Noises:
         return Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=chosen)
 
-    found = Expectation(
+    asked = Expectation(
         f, payoff, noises, None if limit else mesh, mesh.T, settings, tolerance, budget, sampler, dtype is None
-    ).run()
-    for caution in found.cautions:
-        warn(caution)
-    ends = found.estimate
-    return (
-        ends
-        if tolerance is None
-        else Answer(ends.value, ends.low, ends.high, found.n, found.paths, found.method, found.cost)
     )
+    for caution in (found := asked.run()).cautions:
+        warn(caution)
+    ends = found.estimate.value, found.estimate.low, found.estimate.high
+    if tolerance is None:
+        return OnMesh(*ends) if asked.biased else found.estimate
+    return Answer(*ends, found.n, found.paths, found.method, found.cost, asked.biased)
 
 
 def _refine(refine: int, paths: int, rtol: float | None) -> int:

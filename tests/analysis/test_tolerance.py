@@ -44,10 +44,13 @@ def test_sobol_points_in_triton(triton):
 
 
 def test_intervals_cover_with_the_bias():
-    truth = SDE_TRUE["gbm"]["call"] * GROWTH
-    found = [ito.expectation(GBM, CALL, tolerance=0.03, seed=seed) for seed in range(30)]
+    truth, unknown = (
+        SDE_TRUE["gbm"]["call"] * GROWTH,
+        ito.SDE(lambda t, y: 0.05 * y, lambda t, y: 0.2 * y.log().exp(), 100.0),
+    )
+    found = [ito.expectation(unknown, CALL, tolerance=0.03, seed=seed) for seed in range(30)]
     assert sum(each.low < truth < each.high for each in found) >= 27
-    assert all(each.high - each.value <= 0.03 and each.cost < 2e7 and "extrapolated" in each.method for each in found)
+    assert all(each.high - each.value <= 0.03 and each.cost < 2e7 and "Euler" in each.method for each in found)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,9 @@ _CLEAR = 5  # standard errors; the ratio of two such changes is known to about 3
 _CERTAIN = 3  # standard errors; we look many times, so two would be passed by chance
 _SHARP = 0.3  # an order that is known so well is taken to be 1, if it may be
 _NEAR_ONE = 0.1
-_UNKNOWN_ORDER = 0.7
+_OCTAVES = 3  # over which a rough order is measured; further back it has not settled
+_UNKNOWN_ORDER = 0.7  # where theory says 1, and the levels may not have settled to it
+_ROUGH_ORDER = 0.35  # where it does not: ½ is usual, and is approached from below
 _SLOWEST, _FASTEST = 0.25, 2.0  # the orders that a bound may rest on
 _AFTER_ORDER_ONE = 0.55  # 1 / (2^1.5 − 1): once the term in 1/n is gone, the rest falls at least like n^(−3/2)
 
@@ -40,16 +42,27 @@ class Bias(NamedTuple):
     order: np.ndarray
 
 
-def weak_order(changes: Changes) -> np.ndarray:
-    """On the finest two levels whose changes stand clear of zero; NaN if none do."""
-    means, errors = changes.means, np.sqrt(changes.variances)
-    clear, order = abs(means) > _CLEAR * errors, np.full(means.shape[1], np.nan)
-    for i in range(1, len(means)):
-        with np.errstate(all="ignore"):
-            found = np.log2(np.maximum(means[i - 1] / means[i], 1e-3))
-            doubt = 2 * np.hypot(errors[i - 1] / means[i - 1], errors[i] / means[i]) / math.log(2)
+def _ratio(changes: Changes, coarse: int, fine: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order between two levels and its doubt; NaN unless both changes stand clear of zero."""
+    means, errors = changes.means[[coarse, fine]], np.sqrt(changes.variances[[coarse, fine]])
+    with np.errstate(all="ignore"):
+        found, doubt = np.log2(np.maximum(means[0] / means[1], 1e-3)), 2 * np.hypot(*errors / means) / math.log(2)
+    return np.where((abs(means) > _CLEAR * errors).all(0), found / (fine - coarse), np.nan), doubt / (fine - coarse)
+
+
+def weak_order(changes: Changes, rough: bool = False) -> np.ndarray:
+    """On the finest two levels whose changes stand clear of zero; NaN if none do.
+
+    Few paths carry a rough problem's change, so there it is the least that several levels together allow.
+    """
+    order = np.full(changes.means.shape[1], np.nan)
+    for i in range(1, len(changes.means)):
+        found, doubt = _ratio(changes, max(i - _OCTAVES, 0) if rough else i - 1, i)
+        if rough:
+            found = np.minimum(found - doubt, np.fmin(1, sum(_ratio(changes, i - 1, i))))
+        else:
             found = np.where(doubt < _SHARP, found + np.clip(1 - found, -doubt, doubt), found)
-        order = np.where(clear[i - 1] & clear[i], found, order)
+        order = np.where(np.isnan(found), order, found)
     return order
 
 
@@ -61,20 +74,32 @@ def _between_one_and_two(changes: Changes, order: np.ndarray) -> Bias:
     return Bias(2 / 3, bound, certain, (0, changes.variances[-1] / 9), order)
 
 
-def _of_any_order(changes: Changes, order: np.ndarray) -> Bias:
+def _of_any_order(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     """If the changes fall like n^(−order), the bias that is left is the last rest over 2^order − 1."""
     rests, regular = changes.rests(), abs(order - 1) < _NEAR_ONE
-    assumed = np.nan_to_num(order, nan=_UNKNOWN_ORDER).clip(_SLOWEST)
+    assumed = np.nan_to_num(order, nan=_ROUGH_ORDER if rough else _UNKNOWN_ORDER).clip(_SLOWEST)
     factor = np.where(regular, _AFTER_ORDER_ONE, np.maximum(1 / (2**assumed - 1), _AFTER_ORDER_ONE))
     # One rest may be small by chance, so those before it count too, as fast as they can be expected to fall.
-    falls = np.where(regular | np.isnan(order), 2**_FASTEST, 2 ** assumed.clip(max=_FASTEST))
+    falls = np.where(regular | (np.isnan(order) & (not rough)), 2**_FASTEST, 2 ** assumed.clip(max=_FASTEST))
     *_, third, second, last = rests.certain()
     certain = factor * np.max([last, second / falls, np.where(regular, 0, third / falls**2)], 0)
+    if rough:  # the changes themselves tell it too, and are known better than the rests
+        certain = np.maximum(certain, (factor - 1) * np.maximum(changes.certain()[-1], changes.certain()[-2] / falls))
     variances = factor**2 * changes.variances[-2], 4 * factor**2 * changes.variances[-1]
     return Bias(1, np.maximum(factor * abs(rests.means[-1]), certain), certain, variances, order)
 
 
-def bounded(changes: Changes) -> Bias:
-    order = weak_order(changes)
-    steep = ((order > 1 + _NEAR_ONE) & (order < _FASTEST)).all()
-    return (_between_one_and_two if steep else _of_any_order)(changes, order)
+def _left_as_it_is(changes: Changes, order: np.ndarray) -> Bias:
+    """Without extrapolation the bias is the last change over 2^order − 1. That is the better way where the change is
+    lost in its noise, which extrapolation would only double."""
+    factor = np.maximum(1 / (2 ** np.nan_to_num(order, nan=_UNKNOWN_ORDER).clip(_SLOWEST) - 1), 1)
+    # One change may be small by chance, or where the bias turns round, so half of the one before it counts too.
+    certain, seen = (factor * np.maximum(x[-1], x[-2] / 2) for x in (changes.certain(), abs(changes.means)))
+    return Bias(0, seen, certain, (factor**2 * changes.variances[-2] / 4, factor**2 * changes.variances[-1]), order)
+
+
+def bounds(changes: Changes, rough: bool = False) -> list[Bias]:
+    """Each of them holds."""
+    if ((order := weak_order(changes, rough)) > 1 + _NEAR_ONE).all():
+        return [_between_one_and_two(changes, order)]
+    return [_of_any_order(changes, order, rough), *([] if rough else [_left_as_it_is(changes, order)])]

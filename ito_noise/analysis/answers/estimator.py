@@ -67,6 +67,10 @@ class Estimator:
         return next(level for level, weight in zip(self.levels, self.weights, strict=True) if weight.payoff)
 
     @property
+    def extrapolates(self) -> bool:
+        return sum(self.weights[-1]) > 1
+
+    @property
     def value(self) -> np.ndarray:
         return np.sum([level.mean(weight) for level, weight in zip(self.levels, self.weights, strict=True)], 0)
 

@@ -41,7 +41,7 @@ class Expectation:
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
         chooses = self.tolerance is not None or paths.sobol
         problem = problems.checked(
-            equation.one_start(self.f, equation.CHOOSES_PATHS) if chooses else self.f, self.T, paths
+            equation.one_start(self.f, equation.CHOOSES_PATHS) if chooses else self.f, self.T, paths, self.mesh is None
         )
         payoff = Payoff.checked(self.payoff, problem, self.T)
         scheme = Scheme(problem, self.noises(paths), payoff.statistics)
@@ -55,12 +55,25 @@ class Expectation:
     def valued(self) -> Valuation:
         return self.__dict__["_valued"]
 
+    @property
+    def biased(self) -> bool:
+        """Whether the interval leaves out a bias of the steps."""
+        return self.mesh is not None and not self.valued.scheme.is_exact
+
     def run(self) -> Mean:
+        found, problem = self._found(), self.valued.scheme.problem
+        named = self.mesh is None or getattr(self.f, "method", None) == "auto"
+        exact = ", which is exact" * self.valued.scheme.is_exact
+        steps = f"; {problem.steps_in_words}{exact}" if named and problem.steps_in_words else ""
+        return found._replace(method=found.method + steps)
+
+    def _found(self) -> Mean:
         paths = self.valued.settings.paths
         if self.tolerance is None:
             assert self.mesh is not None
             return (estimator.on_sobol_points if paths.sobol else means.sampled)(self.valued, self.mesh)
-        search = tolerance.Search(self.valued, self.mesh, self.T, float(self.tolerance), float(self.budget))
+        mesh = self.mesh or (Mesh(1, self.T) if self.valued.scheme.is_exact else None)
+        search = tolerance.Search(self.valued, mesh, self.T, float(self.tolerance), float(self.budget))
         if (
             self.may_widen
             and paths.dtype == torch.float32
@@ -70,6 +83,6 @@ class Expectation:
             with contextlib.suppress(InputError, RuntimeError):  # a float32 network cannot follow
                 wider = replace(self, settings=replace(self.settings, paths=replace(paths, dtype=torch.float64)))
             if wider:
-                found = wider.run()
+                found = wider._found()
                 return found._replace(method=f"{found.method}, in float64")
         return search.run()

@@ -87,6 +87,7 @@ class Level:
 
     shape: Shape
     groups: _Groups
+    ends: Tensor  # a few end states
 
     def __init__(self, valued: Valuation, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
         self.valued, self.mesh, self.paths, self.count = valued, mesh, paths, 0
@@ -97,7 +98,7 @@ class Level:
             self.coarse = engine(scheme, coarser, settings, work, "replay")
             self.places = torch.arange(coarser.n + 1, device=paths.device)
         self.steps = mesh.n + (coarser.n if coarser else 0)  # for each path
-        self.cost = self.steps * costs.of_step(self.fine.backend)
+        self.cost = self.steps * costs.of_step(self.fine.backend) + costs.OF_A_PATH
         self.sums = torch.zeros((), device="cpu")  # (payoff and change, values, groups), with their gradient
         self.broken = self.overflows = 0
         self._earlier: _Groups | None = None
@@ -126,6 +127,7 @@ class Level:
             outputs = self.coarse.run(batch, replay=Replay(outcome.record, self.places)).outputs
             changes, broken = values - self.valued(outputs), broken + breakdown.broken(problem, outputs[: len(ends)])
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in (values, changes)])
+        self.ends = ends[:, :UNIT].detach().clone()
         found = (sums.cpu(), broken, int(outcome.overflows))
         if not studied:
             return found
@@ -140,7 +142,9 @@ class Level:
         fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (
             self.mesh.n * len(self.valued.scheme.problem.processes.drivers)
         )
-        size = min(max(fitting // UNIT, 8) * UNIT, sampling.batch_size(self.paths))
+        size = min(
+            max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT, sampling.batch_size(self.paths)
+        )
         progress.expect(settings.own_paths.count * self.mesh.n)
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
         if shape:

@@ -13,21 +13,23 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, Caution
-from ito_noise.analysis.answers import bias, estimator
+from ito_noise.analysis.answers import bias, estimator, grids
 from ito_noise.analysis.answers.estimator import Estimator
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
 from ito_noise.analysis.answers.means import Mean, Valuation
+from ito_noise.analysis.samples import sampling
 from ito_noise.backends import costs
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
 _FIRST_PATHS = 2**11
 _LEVELS = 4  # the fewest that show an order
-_COARSEST, _LARGEST_N = 4, 2**18
+_LARGEST_N = 2**18
 _LAST_TO_BLOW_UP = 2**12  # steps; what still blows up on so many is taken to do so in truth
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
 _FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
 _FAR_PATHS = 2**9
+_RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
 _SURPRISING = 4.5  # standard errors, since few paths and heavy tails make the check's own variance uncertain
 
 # Strategy
@@ -56,10 +58,20 @@ class Search:
         self.valued, self.limit, self.tolerance, self.budget = valued, mesh is None, tolerance, budget
         self.spent = self.cost = 0
         self.levels: list[Level] = []
+        self.rough, self.stiff, self.unchecked = self.limit and grids.is_rough(valued.scheme), grids.Pull(), False
         if mesh:
             self.levels.append(self._level(mesh, None, mesh.n))
-        for i in range(_LEVELS if self.limit else 0):
-            self._open(Mesh(_COARSEST // 2 << i, T))
+            return
+        self._begin(grids.coarsest(times := grids.features(valued.scheme, T), T, self.stiff))
+        if self.levels[-1].finite and not self.levels[-1].broken:
+            self.stiff = sampling.shared(lambda: grids.pull(valued.scheme, self.levels[-1].ends, T), valued.settings)
+        if any(self.stiff):
+            self._begin(grids.coarsest(times, T, self.stiff))
+
+    def _begin(self, coarsest: Mesh) -> None:
+        self.levels = []
+        for i in range(_LEVELS):
+            self._open(coarsest.refined(2**i))
 
     def _level(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
         """Levels of different names have independent paths."""
@@ -87,7 +99,10 @@ class Search:
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in self.levels]
         of_changes = estimator.variances(self.levels, [CHANGE] * len(means))
-        left = bias.bounded(bias.Changes(np.array(means), np.array(of_changes)))
+        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), self.rough)
+        return min(map(self._with, ways), key=lambda reading: reading.half.max())
+
+    def _with(self, left: bias.Bias) -> _Reading:
         best = Estimator.cheapest(self.levels, left.extrapolation)
         variances = estimator.variances(self.levels, best.weights)
         variances[-2:] = variances[-2] + left.variances[0], variances[-1] + left.variances[1]
@@ -96,11 +111,15 @@ class Search:
 
     def _surprise(self, reading: _Reading) -> np.ndarray:
         """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
-        narrow feature, or be in tune with a wave."""
-        last = self.levels[-1]
+        narrow feature, or be in tune with a wave, or agree because their steps are too long to see a stiff drift."""
+        last, linear = self.levels[-1], getattr(self.valued.scheme.problem, "is_linear", False)
+        longest = float(last.mesh.steps(0, last.mesh.n, torch.device("cpu")).max())
+        finer = max(_FAR, 0 if linear else math.ceil(self.stiff.end * longest / _RESOLVED))
+        self.unchecked = finer > _FAR and finer * last.cost * UNIT > self.budget - self.spent
+        finer = _FAR if self.unchecked else finer
         with torch.no_grad():
-            far = self._level(last.mesh.refined(_FAR), last.mesh, last.mesh.n * _FAR + 1, _FAR_PATHS)
-        gap = abs(far.mean(CHANGE) - last.mean(CHANGE) * (1 - 1 / _FAR))
+            far = self._level(last.mesh.refined(finer), last.mesh, last.mesh.n * finer + 1, _FAR_PATHS)
+        gap = abs(far.mean(CHANGE) - last.mean(CHANGE) * (1 - 1 / finer))
         doubt = _SURPRISING * np.sqrt(far.variance(CHANGE) + last.variance(CHANGE))
         return np.nan_to_num(gap - doubt - reading.half).clip(0)
 
@@ -118,6 +137,7 @@ class Search:
         for level in candidates:
             power = _power_of_two(level.count)
             least = power // 4 if power * level.cost >= _LARGE and power >= 4 * UNIT else 2 * power - level.count
+            doublings = min(doublings, 1) if level.spent >= _LARGE else doublings
             for count in (max((power << doublings) - level.count, least), least):
                 if self.spent + count * level.cost <= self.budget and level.count + count <= MAX_PATHS:
                     self._add(level, count)
@@ -179,13 +199,16 @@ class Search:
         if (2 * self.rounding > self.tolerance).any():
             text = f"Rounding may move the value by {self.rounding.max():.2g}, and the interval allows for that."
             return [Caution("precision", f"{text} For this tolerance use dtype=torch.float64, or a smaller scale.")]
+        if self.unchecked:
+            text = "The drift is stiff, and the budget allows no check on steps that are short enough to follow it."
+            return [Caution("budget", f"{text} The interval may miss what happens on that scale. Raise budget.")]
         if wide.any():
             text = f"The budget ran out with the interval at ± {half.max():.2g}, short of {self.tolerance:g}."
             return [Caution("budget", f"{text} Raise budget or tolerance.")]
         return []
 
     def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:
-        method = reading.estimator.in_words() + (", extrapolated" if self.limit else "")
+        method = reading.estimator.in_words() + ", extrapolated" * (reading.estimator.extrapolates)
         return reading.estimator.finished(
             reading.half + surprise, self._shortfall(reading, surprise), method, self.cost
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -39,6 +39,17 @@ class Estimate(Generic[_Number]):
         return Estimate(-self.value, -self.high, -self.low)
 
 
+ON_A_MESH = "The interval leaves out the bias of the steps. To include it, give a tolerance and no n."
+
+
+@dataclass(frozen=True, eq=False)
+class OnMesh(Estimate[Scalar]):
+    """An `Estimate` for the steps that were given, whose interval leaves out their bias."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}  ({ON_A_MESH})"
+
+
 @dataclass(frozen=True)
 class Answer(Estimate[Scalar]):
     """An `Estimate` to a tolerance, with what was chosen for it.
@@ -50,9 +61,11 @@ class Answer(Estimate[Scalar]):
     paths: int
     method: str
     cost: int
+    _biased: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
-        return f"{super().__str__()}  ({self.method}; n = {self.n:,}, {self.paths:,} paths, {self.cost:.2g} path-steps)"
+        chosen = f"{self.method}; n = {self.n:,}, {self.paths:,} paths, {self.cost:.2g} path-steps"
+        return f"{super().__str__()}  ({chosen}{f'. {ON_A_MESH}' * self._biased})"
 
 
 def separate(estimate: Estimate[_Number]) -> list[Estimate]:

@@ -14,6 +14,7 @@ def batch_size(paths: Paths) -> int:
     return 2**16 if paths.device.type == "cpu" else 2**20
 
 
+_Found = TypeVar("_Found")
 _Sums = TypeVar("_Sums", bound=tuple)
 
 
@@ -22,6 +23,15 @@ def _added(parts: Iterable[_Sums]) -> _Sums:
     for part in filter(None, parts):  # a rank may have no paths
         sums = tuple(a + b for a, b in zip(sums, part, strict=True)) if sums else part
     return cast(_Sums, sums)
+
+
+def shared(find: Callable[[], _Found], settings: Settings) -> _Found:
+    """What the last rank finds, since a decision must be the same on all. That rank always has paths."""
+    if (group := settings.group) is None:
+        return find()
+    found = [find() if group.rank() == group.size() - 1 else None]
+    torch.distributed.broadcast_object_list(found, torch.distributed.get_global_rank(group, group.size() - 1), group)
+    return cast(_Found, found[0])
 
 
 def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _Sums:

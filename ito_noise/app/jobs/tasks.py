@@ -159,10 +159,11 @@ class Expectation(_Simulation):
         answers: list[Answer] = []
         for series, asked in self.asked:
             found = asked.run()
+            notes = [caution.text for caution in found.cautions] + [intervals.ON_A_MESH] * asked.biased
             for place, each in enumerate(found.means):
                 answers.append({
                     **series.heading, "component": place if self.payoff.row else None, "n": found.n,
                     "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
-                    "method": found.method, "cost": found.cost, "notes": [caution.text for caution in found.cautions],
+                    "method": found.method, "cost": found.cost, "notes": notes,
                 })  # fmt: skip
         return Found(found.backend, answers=answers)
