@@ -7,7 +7,7 @@ import sys as _sys
 
 from ito_noise import drivers, integrands, noise, payoffs
 from ito_noise._api.data import measured_integral
-from ito_noise._api.estimates import expectation, plan, strong_error, weak_error
+from ito_noise._api.estimates import expectation, plan, sensitivity, strong_error, weak_error
 from ito_noise._api.paths import brownian_increments, integrate, running_integral, solve
 from ito_noise._base.checks import InputError, ResultWarning
 from ito_noise.analysis.curves.planner import Choice, Plan
@@ -41,6 +41,7 @@ __all__ = [
     "plan",
     "riemann_maruyama",
     "running_integral",
+    "sensitivity",
     "solve",
     "strong_error",
     "weak_error",

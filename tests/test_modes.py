@@ -41,6 +41,9 @@ def everything(name, a, **how):
     found += [ito.expectation(f, square, 6, 64, sampler=each, **how).value for each in ("random", "sobol")]
     found += [ito.expectation(f, square, tolerance=0.5, budget=1e6, **how).value]
     found += [ito.strong_error(f, [2], 64, 3, **how).error[0], ito.weak_error(f, square, [2], 64, 3, **how).error[0]]
+    moved = torch.tensor(0.5, requires_grad=True, dtype=torch.float32, device="cpu")
+    for order in (1, 2) * (not torch.is_inference_mode_enabled()):  # it makes tensors that autograd cannot use
+        assert ito.sensitivity(PROBLEMS[name](moved), square, moved, order=order, n=2, paths=64, **how).value != 0
     found += [ito.brownian_increments(4, 3, **how).sum()]
     return torch.stack([torch.as_tensor(x, dtype=torch.float32, device="cpu") for x in found])
 

@@ -1,16 +1,22 @@
 """The functions that return a statistic of the paths."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import cast
 
 import torch
+from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
 from ito_noise._api.shelter import sheltered
-from ito_noise._base.checks import InputError, warn
+from ito_noise._base.checks import InputError, warn, whole
 from ito_noise._base.types import Device, Function, Group, Scalar, Times
 from ito_noise._noise.disturbance import NoiseLike
+from ito_noise.analysis.answers import expectations
+from ito_noise.analysis.answers.derivatives import Sensitivity
 from ito_noise.analysis.answers.expectations import Expectation
+from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.curves import planner, resolving
 from ito_noise.analysis.curves.planner import Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
@@ -47,6 +53,7 @@ def expectation(
     tolerance: float | None = None,
     budget: float = planner.BUDGET,
     sampler: str | None = None,
+    rtol: float | None = None,
 ) -> Estimate[Scalar]:
     """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate` or the end state of `solve`.
 
@@ -54,6 +61,7 @@ def expectation(
         f: an integrand, as for `integrate`, or an `SDE`.
         tolerance: the wanted half-width of the 95% interval. The paths are then chosen. Without n the steps are chosen
             too, and the interval is for the limit of many steps, bias included.
+        rtol: the same as a share of the value, however small that is. With tolerance too, either suffices.
         sampler: "random", or "sobol" for scrambled Sobol points, whose number is rounded up to a multiple of 64. By
             default it is "sobol" with a tolerance and "random" without.
 
@@ -66,26 +74,100 @@ def expectation(
     >>> second_moment.low < 3 / 8 < second_moment.high
     True
     """
-    if tolerance is not None and paths is not problems.PATHS:
-        raise InputError("tolerance= chooses the paths, so leave out paths=. To limit the work, give budget=.")
-    limit = tolerance is not None and n is None and times is None
+    asked = _asked(Expectation, **locals())
+    for caution in (found := asked.run()).cautions:
+        warn(caution)
+    return _returned(asked, found, found.estimate.value, found.estimate.low, found.estimate.high)
+
+
+@explained
+@sheltered
+def sensitivity(
+    f: Function | SDE,
+    payoff: Function | OfPath,
+    wrt: Tensor | Sequence[Tensor],
+    *,
+    order: int = 1,
+    n: int | None = None,
+    paths: int = problems.PATHS,
+    T: float | None = None,
+    times: Times | None = None,
+    seed: int = 0,
+    noise_x: NoiseLike | None = None,
+    noise_w: NoiseLike | None = None,
+    noise_drift: NoiseLike | None = None,
+    noise_sum: noise.Rounding | noise.Kahan | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    group: Group = None,
+    tolerance: float | None = None,
+    rtol: float | None = None,
+    budget: float = planner.BUDGET,
+    sampler: str | None = None,
+) -> Estimate[Scalar] | tuple[Estimate[Scalar], ...]:
+    """The derivative of E payoff, with its interval. It is right across kinks and jumps, or it warns.
+
+    Args:
+        f: an integrand, as for `integrate`, or an `SDE`.
+        wrt: a tensor that requires a gradient, anywhere in f or the payoff; or a tuple of them.
+        order: 1, or 2 for the second derivative in each entry by itself.
+        paths: how many Brownian paths to simulate; it is rounded up to a multiple of 64.
+        tolerance: the wanted half-width of the derivative's 95% interval, as for `expectation`.
+        rtol: the same as a share of the derivative. With tolerance too, either suffices.
+        sampler: as for `expectation`.
+
+    Returns:
+        An `Estimate` in the shape of the tensor, or a tuple of them. A payoff of k values adds a first axis.
+
+    >>> sigma = torch.tensor(1.5, requires_grad=True)
+    >>> round(sensitivity(lambda t, w: sigma, lambda y: y * y, sigma, rtol=0.01).value, 1)
+    3.0
+    """
+    given = {name: x for name, x in locals().items() if name not in ("wrt", "order")}
+    tensors = tuple(wrt) if isinstance(wrt, tuple | list) else (wrt,)
+    if not tensors or not all(isinstance(x, Tensor) and x.requires_grad and x.numel() for x in tensors):
+        raise InputError(f"wrt must be a tensor that requires a gradient, or a tuple of them; got {wrt!r}.")
+    with torch.no_grad():
+        asked = _asked(
+            partial(Sensitivity, wrt=cast(tuple[Tensor, ...], tensors), order=whole("order", order, 1, 2)), **given
+        )
+        found = asked.run()
+    for caution in found.cautions:
+        warn(caution)
+    table = torch.tensor([[x.value, x.low, x.high] for x in found.means], dtype=torch.float64, device="cpu").T
+    parts = table.unflatten(1, (sum(x.numel() for x in tensors), -1)).split([x.numel() for x in tensors], 1)
+    results = []
+    for x, part in zip(tensors, parts, strict=True):
+        shaped = part.mT.reshape(3, *[-1] * asked.valued.payoff.row, *x.shape)
+        results.append(_returned(asked, found, *(shaped.to(x) if shaped.ndim > 1 else shaped.tolist())))
+    return tuple(results) if isinstance(wrt, tuple | list) else results[0]
+
+
+def _asked(
+    kind: Callable[..., Expectation], f: object, payoff: object, n: int | None, paths: int, T: float | None,
+    times: Times | None, seed: int, dtype: torch.dtype | None, device: Device, backend: str, group: Group,
+    tolerance: object, rtol: object, budget: object, sampler: str | None, **noises: object,
+) -> Expectation:  # fmt: skip
+    if (goal := expectations.goal(tolerance, rtol, budget)) and paths is not problems.PATHS:
+        name = "rtol" if tolerance is None else "tolerance"
+        raise InputError(f"{name}= chooses the paths, so leave out paths=. To limit the work, give budget=.")
+    limit = goal is not None and n is None and times is None
     mesh, settings = (
         Mesh.checked(1 if limit else n, T, times),
         Settings.of(f, paths, 0, seed, dtype, device, backend, group),
     )
 
-    def noises(chosen: Paths) -> Noises:
-        return Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=chosen)
+    def checked(chosen: Paths) -> Noises:
+        return Noises.checked(*(noises[f"noise_{on}"] for on in ("x", "w", "sum", "drift")), T=mesh.T, paths=chosen)
 
-    asked = Expectation(
-        f, payoff, noises, None if limit else mesh, mesh.T, settings, tolerance, budget, sampler, dtype is None
-    )
-    for caution in (found := asked.run()).cautions:
-        warn(caution)
-    ends = found.estimate.value, found.estimate.low, found.estimate.high
-    if tolerance is None:
-        return OnMesh(*ends) if asked.biased else found.estimate
-    return Answer(*ends, found.n, found.paths, found.method, found.cost, asked.biased)
+    return kind(f, payoff, checked, None if limit else mesh, mesh.T, settings, goal, sampler, dtype is None)
+
+
+def _returned(asked: Expectation, found: Mean, value: Scalar, low: Scalar, high: Scalar) -> Estimate[Scalar]:
+    if asked.goal:
+        return Answer(value, low, high, found.n, found.paths, found.method, found.cost, asked.biased)
+    return (OnMesh if asked.biased else Estimate)(value, low, high)
 
 
 def _refine(refine: int, paths: int, rtol: float | None) -> int:

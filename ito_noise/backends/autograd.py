@@ -15,31 +15,35 @@ from ito_noise.paths.philox import Paths
 class Differentiable:
     """It keeps one number for each output, path and parameter."""
 
-    plain: Fused
-    derived: Fused  # the same, with the derivatives of its outputs
+    derived: Fused  # its outputs are followed by their derivatives
     backend = "fused"
 
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
-        outcome = self.derived.run(paths, nodes=nodes, replay=replay)
+        parameters, outcome = self.derived.parameters, self.derived.run(paths, nodes=nodes, replay=replay)
 
-        def further() -> Tensor:
-            return Differentiable(self.derived, self.derived.with_tangents()).run(paths, nodes=nodes, replay=replay)[0]
+        def with_graph(fused: Fused, outputs: Tensor, skipped: int) -> Tensor:
+            """The tangents among its outputs. Their own are only computed if a backward pass asks for them."""
 
-        count = len(self.plain.program.outputs)
-        return outcome._replace(outputs=_Outputs.apply([outcome.outputs, count, further], *self.plain.parameters))
+            def tangents() -> Tensor:
+                further = (again := fused.with_tangents()).run(paths, nodes=nodes, replay=replay).outputs
+                return with_graph(again, further, len(outputs)).unflatten(0, (len(parameters), -1))[:, skipped:]
+
+            return _Outputs.apply([outputs[skipped:], tangents], *parameters)
+
+        count = len(outcome.outputs) // (1 + len(parameters))
+        found = [outcome.outputs[:count], lambda: with_graph(self.derived, outcome.outputs, count)]
+        return outcome._replace(outputs=_Outputs.apply(found, *parameters))
 
 
 class _Outputs(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, found: Any, *parameters: Tensor) -> Tensor:
-        outputs, count, ctx.further = found
-        ctx.save_for_backward(outputs[count:], *parameters)
-        return outputs[:count].clone()
+        outputs, ctx.tangents = found
+        ctx.save_for_backward(*parameters)
+        return outputs.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        tangents, *parameters = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a higher derivative is wanted, so the tangents need tangents of their own
-            tangents = ctx.further()[len(gradient) :]
-        sums = (tangents.unflatten(0, (len(parameters), -1)) * gradient).flatten(1).sum(1)
+        parameters = ctx.saved_tensors
+        sums = (ctx.tangents().reshape(len(parameters), *gradient.shape) * gradient).flatten(1).sum(1)
         return None, *(each.to(p).reshape(p.shape) for each, p in zip(sums, parameters, strict=True))

@@ -175,7 +175,7 @@ def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mod
 
 
 def _compiled(ready: Fused) -> Engine:
-    return Differentiable(ready, _loaded(ready.with_tangents())) if ready.parameters else _loaded(ready)
+    return Differentiable(_loaded(ready.with_tangents())) if ready.parameters else _loaded(ready)
 
 
 def _explain(subject: str, backend: str, reason: str) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
-from ito_noise.model.steps import FEW_STEPS, Advance, Start
+from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, Advance, Start
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose
@@ -72,7 +72,7 @@ class TensorSteps:
         # A tensor is a sequence of its rows, which are then only made where they are needed.
         self.values = cast(Sequence[Tensor], window.values[..., :-1])
         self.increments = cast(Sequence[Tensor], window.increments)
-        self.many = mesh.n > FEW_STEPS
+        self.many, self.long = mesh.n > FEW_STEPS, mesh.n <= LONG_STEPS
         self.compensates = paths.dtype == torch.float32 and self.many  # below that it would only cost time
         self.overflows: list[Tensor] = []
         self.carried: list[Tensor] = []  # for the next window, in the order in which they are asked for

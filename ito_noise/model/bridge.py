@@ -1,5 +1,7 @@
 """The path within a step: for each component that is watched, a Brownian bridge on the scale of its method."""
 
+import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +10,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
 from ito_noise.model.methods.method import Scale, tiny
+
+_LOST = -1e4  # the logarithm of no chance
+_LEAST = 2e-7  # a smaller chance of survival would be none in float32, and have no derivative
+_FAR = 50  # standard deviations; a bridge that ends further away is as good as a straight line
+_HALVINGS = 5  # and then a straight line, which leaves the tied law right to about 10⁻³
+_NARROW = 0.7  # of the variance over the squared width. Either series below then gives seven digits.
+
+
+def _below_given_top(low: Tensor, top: Tensor, end: Tensor) -> Tensor:
+    """The chance that a bridge of variance 1 goes below low, given its top: the image series' derivative in the top."""
+    width, own, total = top - low, 2 * top * (top - end), torch.zeros_like(end)
+    for k in (-3, -2, -1, 1, 2, 3):
+        for sign, x in ((1, k * width), (-1, k * width - low))[: 1 + (k not in (-1, 3))]:
+            total = total + (sign * k) * (2 * x + end) * (own - 2 * x * (x + end)).exp()
+    return total / (2 * top - end)
+
+
+def _log_between(start: Tensor, end: Tensor, width: Tensor, variance: Tensor) -> Tensor:
+    """start and end are distances from one barrier. By images where the barriers are far apart, and else by sines."""
+    ratio = (variance / width.square()).clamp(max=1e6)
+    a, b, short, long = start / width, end / width, -2 / ratio.clamp(1e-12, _NARROW), ratio.clamp(min=_NARROW)
+    lost = [(short * (a + k) * (b + k)).exp() for k in range(-3, 3)]
+    lost += [-(short * k * (k + b - a)).exp() for k in (-2, -1, 1, 2)]
+    images = (-sum(lost[1:], lost[0]).clamp(max=1 - _LEAST)).log1p()
+    second = 1 + 4 * (math.pi * a).cos() * (math.pi * b).cos() * (-1.5 * math.pi**2 * long).exp()
+    sines = ((math.pi * a).sin() * (math.pi * b).sin()).clamp(min=1e-30) * second * (8 * math.pi * long).sqrt()
+    return torch.where(ratio < _NARROW, images, sines.log() + (b - a).square() / (2 * long) - math.pi**2 / 2 * long)
 
 
 @dataclass
@@ -22,6 +52,9 @@ class Bridge:
     scale: Scale
     site: Site
     component: int
+    kick: Tensor | None = None  # as for a `Move`
+    kick_variance: Tensor | None = None
+    tied: bool = False  # its lowest is drawn given its highest
 
     def distance(self, y: Tensor) -> Tensor:
         """From a to y on its scale. It grows with y."""
@@ -53,7 +86,40 @@ class Bridge:
 
     @cached_property
     def lowest(self) -> Tensor:
-        return torch.minimum(self.at(self._drawn(-1)), torch.minimum(self.a, self.b))
+        drawn = self._lowest_given_highest() if self.tied else self._drawn(-1)
+        return torch.minimum(self.at(drawn), torch.minimum(self.a, self.b))
+
+    def _lowest_given_highest(self) -> Tensor:
+        """By inversion. The search is in the uniform that would give the same value if the two were independent."""
+        spread, uniform = (self.variance + tiny(self.a) ** 0.5).sqrt(), self.site.draws(2 * self.component, False)
+        end = (self.end / spread).clamp(-_FAR, _FAR)
+        top = 0.5 * (end + (end.square() - 2 * self.site.draws(2 * self.component + 1, False).log()).sqrt())
+
+        def depth(x: Tensor) -> Tensor:
+            return 0.5 * (end - (end.square() - 2 * x.log() + 1e-30).sqrt())
+
+        x, below, above = 0.5 + torch.zeros_like(end), torch.zeros_like(end), torch.ones_like(end)
+        for halving in range(_HALVINGS):
+            higher = (chance := _below_given_top(depth(x), top, end)) < uniform
+            below, above = torch.where(higher, chance, below), torch.where(higher, above, chance)
+            x = x + torch.where(higher, 2.0 ** -(halving + 2), -(2.0 ** -(halving + 2)))
+        x = x + ((uniform - below) / (above - below) - 0.5) * 2.0**-_HALVINGS
+        return (depth(x.clamp(1e-9, 1)) - end.clamp(max=0)) * spread + self.end.clamp(max=0)
+
+    def log_survival(self, low: Scalar | None, high: Scalar | None) -> Tensor:
+        """Of the chance that it stays between these."""
+        variance = self.variance + tiny(self.a) ** 0.5
+        sides = [
+            (sign, self.distance(torch.zeros_like(self.variance) + x))
+            for sign, x in ((-1, low), (1, high))
+            if x is not None
+        ]
+        rooms = [(sign * x, sign * (x - self.end)) for sign, x in sides]  # at the start and at the end
+        inside = functools.reduce(torch.logical_and, (room > 0 for pair in rooms for room in pair))
+        (start, end), *other = ([torch.where(inside, room, 1.0) for room in pair] for pair in rooms)
+        if other:
+            return torch.where(inside, _log_between(start, end, start + other[0][0], variance), _LOST)
+        return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), _LOST)
 
 
 class Stretch(NamedTuple):

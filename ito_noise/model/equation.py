@@ -20,12 +20,12 @@ from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods import choice, linearised, structure
-from ito_noise.model.methods.method import Coefficients, Method
+from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import Extreme
+from ito_noise.model.statistics import Kick, Survival
 from ito_noise.model.stepper import Stepper
 from ito_noise.model.steps import Start, Steps, Track
 from ito_noise.paths.philox import Paths
@@ -90,10 +90,17 @@ class Equation:
         moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
         return [probe.suspect(each, [1] * moves) for each in self.functions]
 
+    def _method_of(self, component: int) -> Method:
+        return next(each for each in self.methods if component in (each.components or [component]))
+
+    def normal_part(self, component: int) -> tuple[Scale, Normal]:
+        return (method := self._method_of(component)).scale, method.normal
+
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
-        own = {k: method for method in self.methods for k in method.components or ()}
-        bridged = all(isinstance(each, Extreme) and own[each.component].bridged for each in statistics if own)
-        return all(each.exact for each in self.methods) and bridged and len(statistics) <= 1
+        within = [each for each in statistics if not isinstance(each, Kick)]
+        drawn, components = [each for each in within if not isinstance(each, Survival)], {x.component for x in within}
+        bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
+        return all(each.exact for each in self.methods) and bridged and len(drawn) <= 1
 
     @property
     def is_linear(self) -> bool:

@@ -19,10 +19,11 @@ from ito_noise.model.bridge import Bridge, Stretch
 from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
+from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import tracked, watched
+from ito_noise.model.statistics import tied, tracked, watched
 from ito_noise.model.steps import Sites, Steps, Track
 from ito_noise.paths.philox import Purpose
 
@@ -78,6 +79,9 @@ class Integral:
             for each in self.functions
         ]
 
+    def normal_part(self, component: int) -> tuple[Scale, Normal]:
+        return "plain", "last"
+
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
         return False
 
@@ -97,7 +101,10 @@ class Integral:
         if not statistics:
             return [track]
         site, dt, (a, b) = steps.site(Purpose.EXTREMES), steps.lengths(), (track.before, track.after)
-        bridges = {k: Bridge(a, b, self.processes.variance(xs) * dt, "plain", site, k) for k in watched(statistics)}
+        variances = [self.processes.variance(xs) * dt for _ in watched(statistics)]
+        bridges = {
+            k: Bridge(a, b, x, "plain", site, k, term, x, tied(statistics, k, steps)) for k, x in enumerate(variances)
+        }
         stretch = Stretch(site.t, dt, steps.ends(), a[..., None], b[..., None], bridges)
         return [track, *(tracked(each, steps, stretch) for each in statistics)]
 

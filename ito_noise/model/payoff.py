@@ -69,6 +69,11 @@ class Payoff:
         probe.require_elementwise(recorder, payoff.all, "payoff", [sample])
         return payoff
 
+    @property
+    def rows(self) -> list[list[int]]:
+        """The outputs that it is given, grouped by what they are of."""
+        return [[i] for i in range(self.sample[0].shape[-1])]
+
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""
         outputs, paths = args[0][:, 0].clone(), len(args[0])
@@ -98,9 +103,10 @@ class Payoff:
         return torch.where(outputs.sum(0).isfinite(), values, torch.nan)
 
     def suspect(self, outputs: Tensor) -> Suspect:
-        """On these paths, with the least paired with the largest so that nothing between them is missed."""
+        """On these paths, with the least paired with the largest, and each with those at other distances."""
         points, each = outputs.detach().T.nan_to_num(0, 0, 0), max(128 // len(outputs), 4)
         places = torch.arange(2 * each, device=points.device) * (len(points) - 1) // (2 * each - 1)
         order = points[:, :32].argsort(0)[places]
-        chosen = points[torch.cat([order[:each].T.flatten(), order[each:].T.flip(0).flatten()])]
+        others = [order.flip(0), order.roll(each, 0), order.roll(each // 4, 0), order.roll(1, 0)]
+        chosen = points[torch.cat([order.flatten().repeat(len(others)), torch.cat(others).flatten().flip(0)])]
         return Suspect("payoff", self.all, [chosen[:, None]], [0] * outputs.requires_grad)

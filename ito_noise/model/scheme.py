@@ -15,9 +15,11 @@ from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect, jump, may_jump
 from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.probe import Checked
+from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
+from ito_noise.model.tilt import Tilt
 
 
 class Problem(Protocol):
@@ -71,6 +73,9 @@ class Problem(Protocol):
     def steps_in_words(self) -> str:
         """Which component takes which step."""
 
+    def normal_part(self, component: int) -> tuple[Scale, Normal]:
+        """The scale on which that component is stepped, and what part of its end is known to be normal there."""
+
     def is_exact(self, statistics: Sequence["Statistic"]) -> bool:
         """Whether one step gives the true law of the end state and of these."""
 
@@ -105,6 +110,7 @@ class Scheme:
     problem: Problem
     noises: Noises
     statistics: tuple[Statistic, ...] = ()
+    tilt: Tilt | None = None
 
     def __post_init__(self) -> None:
         if self.noises.drift and not hasattr(self.problem, "coefficients"):
@@ -125,6 +131,11 @@ class Scheme:
     @property
     def is_exact(self) -> bool:
         return self.noises.exact and self.problem.is_exact(self.statistics)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether its outputs are, on each path, as far as its functions are."""
+        return True
 
     @cached_property
     def traces(self) -> dict[Hashable, object]:
@@ -149,5 +160,8 @@ class Scheme:
         return jump(self.suspects())
 
     def results(self, steps: Steps) -> list[Track]:
-        """The state, followed by the statistics."""
-        return self.problem.walk(steps, self.noises, self.statistics)
+        """The state, followed by the statistics and by any likelihood ratios."""
+        if self.tilt is None:
+            return self.problem.walk(steps, self.noises, self.statistics)
+        shifted, ratios = self.tilt.applied(steps, self.problem.processes.drivers)
+        return self.problem.walk(shifted, self.noises, self.statistics) + ratios()

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
+from ito_noise._base.types import Scalar
 from ito_noise.model.bridge import Stretch
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
@@ -55,6 +57,35 @@ class Extreme:
         return (torch.maximum if self.sign > 0 else torch.minimum)(kept, term)
 
 
+@dataclass(frozen=True, eq=False)
+class Survival(_Sum):
+    """The logarithm of the chance that the bridges stay between two barriers, of which one may be None."""
+
+    component: int
+    low: Scalar | None
+    high: Scalar | None
+    function = None
+
+    def term(self, stretch: Stretch) -> Tensor:
+        return stretch.bridges[self.component].log_survival(self.low, self.high)
+
+
+@dataclass(frozen=True)
+class Kick(_Sum):
+    """A field of `Bridge`, of the last step or summed over all."""
+
+    component: int
+    adds: bool
+    part: Literal["kick", "kick_variance", "variance"] = "kick"
+    function = None
+
+    def term(self, stretch: Stretch) -> Tensor:
+        return getattr(stretch.bridges[self.component], self.part)
+
+    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+        return kept + term if self.adds else term + torch.zeros_like(kept)
+
+
 @dataclass(frozen=True)
 class Lifetime(_Sum):
     """For how long the state stays finite and within a limit."""
@@ -69,6 +100,10 @@ class Lifetime(_Sum):
 def watched(statistics: Sequence[Statistic]) -> list[int]:
     """The components whose bridges they need."""
     return sorted({each.component for each in statistics if each.component is not None})
+
+
+def tied(statistics: Sequence[Statistic], component: int, steps: Steps) -> bool:
+    return steps.long and all(Extreme(component, sign) in statistics for sign in (-1, 1))
 
 
 def tracked(statistic: Statistic, steps: Steps, stretch: Stretch) -> Track:

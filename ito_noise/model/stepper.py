@@ -14,7 +14,7 @@ from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import tracked, watched
+from ito_noise.model.statistics import tied, tracked, watched
 from ito_noise.model.steps import Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
 
@@ -59,12 +59,15 @@ class Stepper:
         return [total := state[0] + change, ((total - state[0]) - change).detach()]
 
     def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
-        site = step.sites(Purpose.EXTREMES)
+        place, both = (step.sites(Purpose.EXTREMES), k), tied(self.statistics, k, self.steps)
         if move and move.variance is not None:
-            return Bridge(step.parts[k], after, move.variance, self._fitted[k].scale, site, k)
+            return Bridge(
+                step.parts[k], after, move.variance, self._fitted[k].scale, *place, move.kick, move.kick_variance, both
+            )
         b = step.b
         rate = b[:, k].square() if b.ndim == 2 else self.coefficients.processes.variance(b[:, k].unbind(-1))
-        return Bridge(step.parts[k], after, columns(rate[:, None])[0] * step.dt, "plain", site, k)
+        variance = columns(rate[:, None])[0] * step.dt
+        return Bridge(step.parts[k], after, variance, "plain", *place, columns(step.kick)[k], variance, both)
 
     def _advance(self, sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
         y, (t, dt, end, dw) = state[0], inputs

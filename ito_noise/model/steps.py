@@ -15,6 +15,8 @@ from ito_noise._noise.site import Site
 from ito_noise.paths.philox import Purpose
 
 FEW_STEPS = 1024  # on no more than these, float32 loses too little of each step to matter
+# On more than these, one step holds both extremes of a path with a chance like exp(−n), and they need no tie.
+LONG_STEPS = 16
 
 Sites = Callable[[Purpose], Site]
 # One step of a recurrence: from the places where noise may act, the state and the step's inputs to the next state.
@@ -56,6 +58,10 @@ class Steps(Protocol):
     @property
     def many(self) -> bool:
         """Whether the mesh has more than FEW_STEPS."""
+
+    @property
+    def long(self) -> bool:
+        """Whether it has no more than LONG_STEPS."""
 
     @property
     def compensates(self) -> bool:

@@ -9,12 +9,17 @@ import torch
 
 from ito_noise._base.checks import Caution
 from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level, Weight
-from ito_noise.analysis.answers.means import Mean, Valuation
+from ito_noise.analysis.answers.means import Mean
+from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
 _UNSEEN_CHANGES = 2  # the expected number, rounded up, of events that a sample has just missed
+_FOR_SKEW = 0.25  # Student's interval misses more often, by the square of the skewness, if the groups have one
+_CERTAIN = 3  # standard errors
+_DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
+_SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
 _LAST_BITS = 8  # of rounding, in the payoff and in the state
 
 
@@ -29,7 +34,8 @@ def _change_sizes(levels: Sequence[Level]) -> list[np.ndarray]:
 def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.ndarray]:
     """Of each level's part. A change may be zero on nearly all paths, as a digital's is, so more are allowed for."""
     return [
-        level.variance(weight) + _UNSEEN_CHANGES * size * (weight.change / level.count) ** 2
+        level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
+        + _UNSEEN_CHANGES * size * (weight.change / level.count) ** 2
         for level, weight, size in zip(levels, weights, _change_sizes(levels), strict=True)
     ]
 
@@ -74,6 +80,13 @@ class Estimator:
     def value(self) -> np.ndarray:
         return np.sum([level.mean(weight) for level, weight in zip(self.levels, self.weights, strict=True)], 0)
 
+    def too_wide(self, goal: np.ndarray) -> np.ndarray:
+        """For each value, by what factor the bias of a difference quotient is certainly too large; 0 if it is not."""
+        size, variance = self.base.doubt
+        certain = size - _CERTAIN * np.sqrt(variance) - rounding(self.base)
+        allowed = np.minimum(_DOUBT_SHARE * goal, _SETTLED * (abs(self.value) + size)) + 1e-300
+        return np.where(certain > allowed, size / allowed, 0)
+
     def in_words(self) -> str:
         sampler, used = "Sobol points" if self.base.paths.sobol else "random paths", sum(map(any, self.weights))
         return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
@@ -92,13 +105,18 @@ class Estimator:
         assert isinstance(total, torch.Tensor)
         estimate = valued.packed(means, total.to(base.paths.device) if total.requires_grad else 0.0)
         paths = sum(level.count for level in self.levels)
-        return Mean(estimate, means, judged + cautions, base.fine.backend, self.levels[-1].mesh.n, paths, method, cost)
+        return Mean(
+            estimate, means, judged + cautions, base.sampler.backend, self.levels[-1].mesh.n, paths, method, cost
+        )
 
 
-def on_sobol_points(valued: Valuation, mesh: Mesh) -> Mean:
-    """For a given mesh and number of paths."""
-    paths = valued.settings.paths
-    level = Level(valued, mesh, None, paths, paths.count * mesh.n)
+def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
+    """For a given mesh and number of paths, which is rounded up to whole groups."""
+    paths = quantity.valued.settings.paths
+    level = Level(quantity, mesh, None, paths, paths.count * mesh.n)
     level.add(-(-paths.count // UNIT) * UNIT)
-    alone = Estimator([level], [PAYOFF])
-    return alone.finished(STUDENT * np.sqrt(level.variance(PAYOFF)), [], alone.in_words(), level.count * mesh.n)
+    alone, half = Estimator([level], [PAYOFF]), STUDENT * np.sqrt(level.variance(PAYOFF)) + level.doubt[0]
+    found = alone.finished(
+        half + rounding(level) * quantity.valued.certain, [], alone.in_words(), level.count * level.steps
+    )
+    return found._replace(too_wide=alone.too_wide(half))

@@ -1,6 +1,6 @@
 """One mesh of a multilevel estimate: the payoff on it, and its change from a coarser mesh on the same paths."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from ito_noise._base import progress
-from ito_noise.analysis.answers.means import Valuation
-from ito_noise.analysis.samples import breakdown, intervals, sampling
+from ito_noise.analysis.answers.quantities import Quantity
+from ito_noise.analysis.samples import intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends import costs
-from ito_noise.backends.engine import engine
-from ito_noise.backends.outcome import Replay
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.sobol import SCRAMBLES, UNIT
@@ -22,7 +20,6 @@ from ito_noise.paths.sobol import SCRAMBLES, UNIT
 STUDENT = 2.04  # the 97.5% quantile of Student's law for 32 groups
 _STUDIED = 2**15  # the shape of the sample is studied on so many paths, or until enough of them carry it
 _CARRIERS = 200  # a variance that so many paths carry is known to about 7%
-_NUDGE = 2**-7  # the relative change of the state that shows the payoff's slope, well above float32's rounding
 _RECORDED = {"cpu": 2**22, "cuda": 2**26}  # values of the drivers in a batch: a CPU's cache, or enough to fill a GPU
 
 
@@ -88,18 +85,14 @@ class Level:
     shape: Shape
     groups: _Groups
     ends: Tensor  # a few end states
+    doubt: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0)  # its size, and the variance of that
 
-    def __init__(self, valued: Valuation, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
-        self.valued, self.mesh, self.paths, self.count = valued, mesh, paths, 0
-        scheme, settings = valued.scheme, replace(valued.settings, paths=paths)
-        self.fine, self.coarse = engine(scheme, mesh, settings, work, "record" if coarser else "sum"), None
-        self.nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
-        if coarser:
-            self.coarse = engine(scheme, coarser, settings, work, "replay")
-            self.places = torch.arange(coarser.n + 1, device=paths.device)
-        self.steps = mesh.n + (coarser.n if coarser else 0)  # for each path
-        self.cost = self.steps * costs.of_step(self.fine.backend) + costs.OF_A_PATH
-        self.sums = torch.zeros((), device="cpu")  # (payoff and change, values, groups), with their gradient
+    def __init__(self, quantity: Quantity, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
+        self.valued, self.mesh, self.paths, self.count = quantity.valued, mesh, paths, 0
+        self.sampler = quantity.on(mesh, coarser, paths, work)
+        self.steps = (mesh.n + (coarser.n if coarser else 0)) * self.sampler.runs  # for each path
+        self.cost = self.steps * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
+        self.sums = torch.zeros((), device="cpu")  # (payoff, change and doubt, values, groups), with their gradient
         self.broken = self.overflows = 0
         self._earlier: _Groups | None = None
         self._variances: dict[Weight, np.ndarray] = {}
@@ -116,24 +109,24 @@ class Level:
     def thin(self) -> bool:
         """Whether too few paths carry a value for its variance to be trusted."""
         values = self.shape.values
+        if self.valued.certain and self.groups.payoff.all():
+            return False
         flat = any(intervals.constant(values, j) for j in range(self.shape.count))
         return flat or bool((values.squares**2 < _CARRIERS * values.fourths).any())
 
     def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Shape, ...]]:
-        problem, outcome = self.valued.scheme.problem, self.fine.run(batch, nodes=self.nodes)
-        values, ends = self.valued(outcome.outputs), outcome.outputs[: problem.state.size]
-        changes, broken = torch.zeros_like(values), breakdown.broken(problem, ends)
-        if self.coarse:
-            outputs = self.coarse.run(batch, replay=Replay(outcome.record, self.places)).outputs
-            changes, broken = values - self.valued(outputs), broken + breakdown.broken(problem, outputs[: len(ends)])
-        sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in (values, changes)])
+        values, changes, slopes, ends, broken, overflows, doubts = self.sampler.draw(batch, studied)
+        parts = [values, changes] if doubts is None else [values, changes, doubts]
+        sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in parts]).cpu()
+        if slopes is None:
+            return sums, broken, overflows
         self.ends = ends[:, :UNIT].detach().clone()
-        found = (sums.cpu(), broken, int(outcome.overflows))
-        if not studied:
-            return found
-        with torch.no_grad():
-            slopes = (self.valued(outcome.outputs * (1 + _NUDGE)) - values) / _NUDGE
-            return *found, Shape(Moments.of(torch.cat([values, changes, slopes, ends[:1]]), None), len(values))
+        return (
+            sums,
+            broken,
+            overflows,
+            Shape(Moments.of(torch.cat([values, changes, slopes, ends[:1]]), None), len(values)),
+        )
 
     def add(self, count: int) -> None:
         """Takes so many more paths, a multiple of UNIT."""
@@ -145,22 +138,30 @@ class Level:
         size = min(
             max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT, sampling.batch_size(self.paths)
         )
-        progress.expect(settings.own_paths.count * self.mesh.n)
+        progress.expect(settings.own_paths.count * self.mesh.n * self.sampler.runs)
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
         if shape:
             self.shape = self.shape + shape[0] if self.count else shape[0]
         self._earlier, self._variances = self.groups if self.count else None, {}
         self.sums, self.count = self.sums + sums, self.count + count
         self.broken, self.overflows = self.broken + broken, self.overflows + overflows
-        payoff, change = self.sums.detach().numpy() * (SCRAMBLES / self.count)
+        payoff, change, *doubt = self.sums.detach().numpy() * (SCRAMBLES / self.count)
+        if doubt:
+            self.doubt = abs(doubt[0].mean(-1)), doubt[0].var(-1, ddof=1) / SCRAMBLES
         self.groups = _Groups(payoff, change, self.count)
 
     def mean(self, weight: Weight) -> np.ndarray:
         return self.groups.weighted(weight).mean(-1)
 
     def differentiable_mean(self, weight: Weight) -> Tensor:
-        payoff, change = self.sums
+        payoff, change, *_ = self.sums
         return (weight.payoff * payoff + weight.change * change).sum(-1) / self.count
+
+    def skewness(self, weight: Weight) -> np.ndarray:
+        """Of the groups' means."""
+        off = (means := self.groups.weighted(weight)) - means.mean(-1, keepdims=True)
+        off /= abs(off).max(-1, keepdims=True) + 1e-300
+        return (off**3).mean(-1) / ((off**2).mean(-1) ** 1.5 + 1e-300)
 
     def variance(self, weight: Weight) -> np.ndarray:
         """Of that mean. Stopping on a variance that fell by luck would cost coverage, so it may not fall faster

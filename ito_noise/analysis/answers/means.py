@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from ito_noise.model.checks import discontinuities
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
+from ito_noise.model.smoothing import Smoothed
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -25,19 +27,36 @@ from ito_noise.paths.philox import Paths
 class Valuation:
     """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
 
-    def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings) -> None:
-        self.scheme, self.payoff, self.settings = scheme, payoff, settings
+    def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings, smoothed: Smoothed | None = None) -> None:
+        """With `smoothed`, the scheme has its statistics."""
+        self.scheme, self.payoff, self.settings, self.smoothed = scheme, payoff, settings, smoothed
         self.suspects: list[discontinuities.Suspect] = []
         self.jumped, self._tried = scheme.discontinuities(), not torch.is_grad_enabled()
 
-    def __call__(self, outputs: Tensor) -> Tensor:
-        """(k, paths)."""
-        values = self.payoff(outputs := outputs.to(self.settings.paths.dtype))
+    @property
+    def certain(self) -> bool:
+        """Whether every path gives the true mean, since all that is random has been integrated out."""
+        return self.smoothed is not None and self.smoothed.whole and self.scheme.is_exact
+
+    def __call__(self, outputs: Tensor, nudge: float = 1) -> Tensor:
+        """(k, paths). nudge multiplies what the payoff reads."""
+        if not (tilt := self.scheme.tilt):
+            return self._unweighted(outputs, nudge)
+        return tilt.weighted(self._unweighted(outputs[: -tilt.ratios], nudge), outputs[-tilt.ratios :])
+
+    def _unweighted(self, outputs: Tensor, nudge: float) -> Tensor:
+        if self.smoothed:
+            values = self.smoothed(outputs, nudge)
+            if outputs.requires_grad and not self.smoothed.continuous:
+                self.jumped = [discontinuities.jumps("payoff")]
+        else:
+            outputs = outputs.to(self.settings.paths.dtype)
+            values = self.payoff(outputs if nudge == 1 else outputs * nudge)
         if not readable(values):
             raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
         if values.requires_grad and self.settings.group is not None:
             raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
-        if not self._tried and (outputs.requires_grad or self.payoff.transcript.gradients):
+        if not (self._tried or self.smoothed) and (outputs.requires_grad or self.payoff.transcript.gradients):
             self._tried = True
             self.suspects.append(self.payoff.suspect(outputs))
             self.jumped = self.jumped or discontinuities.jump(self.suspects[-1:])
@@ -55,6 +74,8 @@ class Valuation:
             cautions.append(breakdown.explained(self.scheme, mesh, self.settings, broken))
         elif moments.not_finite.any():
             cautions.append(not_finite(int(moments.not_finite.max()), count, "The payoff"))
+        if self.certain and all(mean.value for mean in means):
+            return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
             cautions.append(intervals.few_paths(few, count))
         for j, mean in enumerate(means):
@@ -91,6 +112,7 @@ class Mean(NamedTuple):
     paths: int
     method: str
     cost: int  # in path-steps
+    too_wide: np.ndarray = np.zeros(0)  # see Estimator
 
 
 def sampled(valued: Valuation, mesh: Mesh) -> Mean:

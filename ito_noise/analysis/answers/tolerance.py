@@ -16,8 +16,9 @@ from ito_noise._base.checks import MAX_PATHS, Caution
 from ito_noise.analysis.answers import bias, estimator, grids
 from ito_noise.analysis.answers.estimator import Estimator
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
-from ito_noise.analysis.answers.means import Mean, Valuation
-from ito_noise.analysis.samples import sampling
+from ito_noise.analysis.answers.means import Mean
+from ito_noise.analysis.answers.quantities import Quantity
+from ito_noise.analysis.samples import intervals, sampling
 from ito_noise.backends import costs
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
@@ -33,6 +34,8 @@ _RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
 _SURPRISING = 4.5  # standard errors, since few paths and heavy tails make the check's own variance uncertain
 
 # Strategy
+_ROUNDING_SHARE = 0.2  # of the tolerance
+_LONG = 2**28  # path-steps: several times what the pilot for a change of measure takes
 _FIRST_SHARE = 1 / 8  # of the budget that is left, at most, for a new level
 _BIAS_SHARE = 0.4  # of the tolerance; beyond it a finer level is cheaper than the paths that would make room
 _STARVED = 1 / 128  # of all the work: such a level can be given four times its paths at next to no cost
@@ -51,22 +54,52 @@ class _Reading(NamedTuple):
     order: float
 
 
+class Goal(NamedTuple):
+    """Half-widths, of which either suffices."""
+
+    tolerance: float
+    rtol: float
+    budget: float
+
+    def of(self, value: np.ndarray) -> np.ndarray:
+        return np.maximum(self.tolerance, self.rtol * abs(np.nan_to_num(value)))
+
+
 class Search:
     """With a mesh, the expectation on that mesh. Without one, the limit as the steps go to zero."""
 
-    def __init__(self, valued: Valuation, mesh: Mesh | None, T: float, tolerance: float, budget: float) -> None:
-        self.valued, self.limit, self.tolerance, self.budget = valued, mesh is None, tolerance, budget
+    def __init__(self, quantity: Quantity, mesh: Mesh | None, T: float, goal: Goal) -> None:
+        self.quantity, self.valued, self.limit = quantity, quantity.valued, not mesh
+        self.goal, self.budget = goal, goal.budget
         self.spent = self.cost = 0
         self.levels: list[Level] = []
-        self.rough, self.stiff, self.unchecked = self.limit and grids.is_rough(valued.scheme), grids.Pull(), False
+        self.rough, self.stiff, self.unchecked = self.limit and grids.is_rough(self.valued.scheme), grids.Pull(), False
         if mesh:
             self.levels.append(self._level(mesh, None, mesh.n))
             return
-        self._begin(grids.coarsest(times := grids.features(valued.scheme, T), T, self.stiff))
-        if self.levels[-1].finite and not self.levels[-1].broken:
-            self.stiff = sampling.shared(lambda: grids.pull(valued.scheme, self.levels[-1].ends, T), valued.settings)
+        times = [time for each in quantity.each(lambda valued: grids.features(valued.scheme, T)) for time in each]
+        self._begin(grids.coarsest(times, T, self.stiff))
+        if (last := self.levels[-1]).finite and not last.broken:
+            self.stiff = sampling.shared(lambda: grids.pull(self.valued.scheme, last.ends, T), self.valued.settings)
         if any(self.stiff):
             self._begin(grids.coarsest(times, T, self.stiff))
+
+    @property
+    def lacks_precision(self) -> bool:
+        """Whether rounding takes so much of the tolerance that float64 costs less than paths to make room."""
+        wanted = self.goal.of(self.levels[-1].mean(PAYOFF))
+        return bool(((self.rounding > _ROUNDING_SHARE * wanted) & (wanted > 0)).any())
+
+    @property
+    def starves(self) -> bool:
+        """Whether a few paths carry the estimate, or so few that the tolerance will take long."""
+        if not (last := self.levels[-1]).thin or not last.finite or last.broken:
+            return False
+        values = last.shape.values
+        if any(intervals.constant(values, j) or intervals.carriers(values, j) for j in range(last.shape.count)):
+            return True
+        excess = STUDENT * np.sqrt(last.variance(PAYOFF)) / (self.goal.of(last.mean(PAYOFF)) + 1e-300)
+        return bool(excess.max() > math.sqrt(_LONG / last.spent))
 
     def _begin(self, coarsest: Mesh) -> None:
         self.levels = []
@@ -75,7 +108,7 @@ class Search:
 
     def _level(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
         """Levels of different names have independent paths."""
-        level = Level(self.valued, mesh, coarser, self.valued.settings.paths.apart(name), costs.OPEN_ENDED)
+        level = Level(self.quantity, mesh, coarser, self.valued.settings.paths.apart(name), costs.OPEN_ENDED)
         affordable = int((self.budget - self.spent) * _FIRST_SHARE / level.cost)
         self._add(level, min(count, max(_power_of_two(affordable), UNIT)))
         return level
@@ -95,7 +128,8 @@ class Search:
         if not self.limit:
             alone = Estimator(self.levels, [PAYOFF])
             variances = estimator.variances(self.levels, alone.weights)
-            half = STUDENT * np.sqrt(variances[0]) + self.rounding
+            variances[0] = variances[0] + alone.base.doubt[1]
+            half = STUDENT * np.sqrt(variances[0]) + self.rounding + alone.base.doubt[0]
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in self.levels]
         of_changes = estimator.variances(self.levels, [CHANGE] * len(means))
@@ -106,7 +140,8 @@ class Search:
         best = Estimator.cheapest(self.levels, left.extrapolation)
         variances = estimator.variances(self.levels, best.weights)
         variances[-2:] = variances[-2] + left.variances[0], variances[-1] + left.variances[1]
-        half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding
+        variances[self.levels.index(best.base)] += best.base.doubt[1]
+        half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.doubt[0]
         return _Reading(best, half, left.certain, variances, float(left.order[np.argmax(left.bound)]))
 
     def _surprise(self, reading: _Reading) -> np.ndarray:
@@ -156,7 +191,7 @@ class Search:
 
     def _narrow(self, reading: _Reading, goal: np.ndarray) -> bool:
         """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
-        worst = int(np.argmax(excess := reading.half / goal))
+        worst = int(np.argmax(excess := reading.half / (goal + 1e-300)))
         if (reading.certain > _BIAS_SHARE * goal).any():
             if self._deepen():
                 return True
@@ -174,11 +209,13 @@ class Search:
     def run(self) -> Mean:
         surprise = np.zeros(())
         while self._drop_what_blew_up():
-            reading, goal = self._read(), np.maximum(self.tolerance, 2 * self.rounding)
-            base = reading.estimator.base
-            progress.status(f"± {reading.half.max():.2g} of {self.tolerance:g}, n up to {self.levels[-1].mesh.n}")
+            wanted = self.goal.of((reading := self._read()).estimator.value)
+            base, goal = reading.estimator.base, np.maximum(wanted, 2 * self.rounding)
+            progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {self.levels[-1].mesh.n}")
             if base.thin and base.count < _LONGEST_SEARCH and self._widen([base], doublings=2):
                 continue
+            if (too_wide := reading.estimator.too_wide(goal)).any():
+                return self._finished(reading, surprise)._replace(too_wide=too_wide)
             if (reading.half <= goal).all():
                 going_on = self.limit and (surprise := self._surprise(reading)).any() and self._deepen()
             else:
@@ -191,20 +228,29 @@ class Search:
 
     def _shortfall(self, reading: _Reading, surprise: np.ndarray) -> list[Caution]:
         """Why the interval is wider than was asked, if it is."""
-        wide = (half := reading.half + surprise) > self.tolerance
-        if surprise.any() or (wide & (reading.certain > _BIAS_SHARE * self.tolerance)).any():
+        wanted, remedy = (
+            self.goal.of(value := reading.estimator.value),
+            "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance"),
+        )
+        wide = (half := reading.half + surprise) > wanted
+        if self.goal.rtol and (zero := (abs(value) <= half) & (wide | (wanted == 0))).any():
+            text = f"The value cannot be told from zero, to ± {half[zero].max():.2g}, so rtol cannot be met."
+            return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
+        if surprise.any() or (wide & (reading.certain > _BIAS_SHARE * wanted)).any():
             seen = "" if math.isnan(reading.order) else f", where the weak order is about {reading.order:.2f}"
             text = f"The bias could not be bounded within the tolerance by n = {self.levels[-1].mesh.n:,}{seen}."
-            return [Caution("budget", f"{text} The interval holds an estimate of it. Raise budget or tolerance.")]
-        if (2 * self.rounding > self.tolerance).any():
+            return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
+        if (2 * self.rounding > wanted).any():
             text = f"Rounding may move the value by {self.rounding.max():.2g}, and the interval allows for that."
             return [Caution("precision", f"{text} For this tolerance use dtype=torch.float64, or a smaller scale.")]
         if self.unchecked:
             text = "The drift is stiff, and the budget allows no check on steps that are short enough to follow it."
             return [Caution("budget", f"{text} The interval may miss what happens on that scale. Raise budget.")]
         if wide.any():
-            text = f"The budget ran out with the interval at ± {half.max():.2g}, short of {self.tolerance:g}."
-            return [Caution("budget", f"{text} Raise budget or tolerance.")]
+            text = (
+                f"The budget ran out with the interval at ± {half.max():.2g}, short of {wanted[np.argmax(half)]:.3g}."
+            )
+            return [Caution("budget", f"{text} {remedy}.")]
         return []
 
     def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:

@@ -145,7 +145,7 @@ class Expectation(_Simulation):
         config, payoff = self.config, self._given_payoff() or _end_state
 
         def asked(series: Series, mesh: Mesh | None) -> expectations.Expectation:
-            goal = config["tolerance"], config["budget"], config["sampler"]
+            goal = expectations.goal(config["tolerance"], config["rtol"], config["budget"]), config["sampler"]
             return expectations.Expectation(
                 self.given, payoff, lambda _: series.noises, mesh, config["T"], self.settings, *goal, True
             )

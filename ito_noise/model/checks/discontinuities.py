@@ -101,7 +101,9 @@ def _breaks(suspect: Suspect, kinks: bool) -> bool:
     # As the width shrinks, a jump's gap stays and a kink's shrinks in proportion. A smooth function's shrinks faster.
     (wide, _), (narrow, size) = map(gap, (2.0**-5, 2.0**-8) if kinks else (2.0**-12, 2.0**-16))
     found = (narrow > wide / (16 if kinks else 2)) & (narrow > 1e-5 * size)
-    return int((found.any(-1) & crossed).sum()) > int(crossed.sum()) // 16
+    # One that is large beside all the values is no rounding, however few of the pairs meet it.
+    large = (narrow > 1e-3 * size.nan_to_num(0, 0).amax(0)) & (not kinks)
+    return int((found.any(-1) & crossed).sum()) > int(crossed.sum()) // 16 or bool((found & large)[crossed].any())
 
 
 def _first(suspects: Sequence[Suspect], kinks: bool) -> str | None:
@@ -112,14 +114,17 @@ def _first(suspects: Sequence[Suspect], kinks: bool) -> str | None:
     return None
 
 
+def jumps(role: str) -> Caution:
+    text = (
+        f"The {role} jumps at a place that moves with a parameter, and the gradient misses what the jump contributes."
+    )
+    return Caution("jump", f"{text} ito_noise.sensitivity gives the derivative with it.")
+
+
 def jump(suspects: Sequence[Suspect]) -> list[Caution]:
     if transforms_active() or not torch.is_grad_enabled() or not (role := _first(suspects, kinks=False)):
         return []
-    text = (
-        f"The {role} jumps at a place that moves with a parameter, and the gradient misses what the jump contributes. "
-        "Smooth it, as with torch.sigmoid((y - level) / width) for y > level, or take a finite difference on one seed."
-    )
-    return [Caution("jump", text)]
+    return [jumps(role)]
 
 
 class _Watched(torch.autograd.Function):
@@ -137,8 +142,8 @@ class _Watched(torch.autograd.Function):
             gradient = _Watched.apply(gradient, ctx.suspects, ctx.anchor)
         elif ctx.is_gradient and (role := _first(ctx.suspects(), kinks=True)):
             text = (
-                f"The {role} has a kink, and a second derivative misses what the kink contributes. Smooth it, as with "
-                "softplus for relu, or take a finite difference of first derivatives on one seed."
+                f"The {role} has a kink, and a second derivative misses what the kink contributes. "
+                "ito_noise.sensitivity with order=2 gives the derivative with it."
             )
             warn(Caution("kink", text))
         return gradient, None, None

@@ -12,4 +12,4 @@ def change(step: Step) -> Tensor:
     return step.a * step.dt + step.kick
 
 
-EULER = Method("Euler's step", change, strong_order=0.5, weak_order=1)
+EULER = Method("Euler's step", change, strong_order=0.5, weak_order=1, normal="last")

@@ -105,7 +105,7 @@ def _coupled(forms: Sequence[Form], doublings: int, step: Step) -> list[Move]:
 
 def alone(form: Form, moved: Sequence[int], exact: bool) -> Method:
     """`moved` are the components that can share its derivative, since they do not read each other."""
-    return Method("local linearisation", partial(_alone, form, moved), 0.5, 1, (form.k,), exact=exact)
+    return Method("local linearisation", partial(_alone, form, moved), 0.5, 1, (form.k,), normal="last", exact=exact)
 
 
 def coupled(forms: Sequence[Form], stiffness: float) -> Method:

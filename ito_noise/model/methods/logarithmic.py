@@ -13,7 +13,7 @@ from ito_noise.compiler import algebra
 from ito_noise.compiler.algebra import TIME
 from ito_noise.compiler.either import columns, joined, slope
 from ito_noise.model.methods import linearised, square_root
-from ito_noise.model.methods.method import Method, Move, Step, growth, tiny
+from ito_noise.model.methods.method import Method, Move, Normal, Step, growth, tiny
 from ito_noise.model.methods.structure import Form, Structure
 
 
@@ -80,11 +80,19 @@ def _move(structure: Structure, form: Form, step: Step) -> Move:
     return Move(step.parts[form.k] * x.expm1(), step.parts[form.k] * x.exp(), variance, free, free_variance)
 
 
+def _normal(structure: Structure, form: Form) -> Normal:
+    driven, roots = roots_of(structure, form) or {}, form.reads & structure.roots.keys()
+    if roots and (len(roots) > 1 or len(driven) < len(form.loads)):  # some of its kick then goes with a root
+        return None
+    return "all" if form.reads <= {form.k, TIME, *roots} and not form.steep else "last"
+
+
 def method(structure: Structure, form: Form) -> Method:
     name = "a step in the logarithm" if form.proportional else "a normal step"
     name += ", matched to the square root" * bool(form.reads & structure.roots.keys())
     exact = form.reads <= {form.k} and not form.steep and TIME not in form.reads
     return Method(
         name, lambda step: [_move(structure, form, step)], 0.5, 1, (form.k,),
-        scale="log" if form.proportional else "plain", reads_form=True, exact=exact, bridged=exact,
+        scale="log" if form.proportional else "plain", reads_form=True,
+        normal=_normal(structure, form), exact=exact, bridged=exact,
     )  # fmt: skip

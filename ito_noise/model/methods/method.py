@@ -157,6 +157,7 @@ class Move(NamedTuple):
 
 
 Scale = Literal["plain", "log", "root"]  # on which the noise of a component does not depend on it
+Normal = Literal[None, "last", "all"]  # the steps whose kicks add up to a normal, given all else
 
 
 @dataclass(frozen=True)
@@ -175,5 +176,6 @@ class Method:
     require: Callable[[Coefficients, float], None] | None = None  # given T too, it refuses what the method cannot serve
     scale: Scale = "plain"
     reads_form: bool = False  # it reads the coefficients at other states, which only a noise that scales them allows
+    normal: Normal = None
     exact: bool = False  # in law, at the nodes
     bridged: bool = False  # and between them too it is a Brownian bridge, on its scale

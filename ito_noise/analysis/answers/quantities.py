@@ -1,0 +1,133 @@
+"""What a level samples: a payoff, or a weighted sum of several on the same paths."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.samples import breakdown
+from ito_noise.backends.engine import engine
+from ito_noise.backends.outcome import Replay
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths
+
+_NUDGE = 2**-7  # the relative change of the state that shows the payoff's slope, well above float32's rounding
+_Found = TypeVar("_Found")
+
+
+class Sample(NamedTuple):
+    """Its tensors are (values, paths)."""
+
+    values: Tensor
+    changes: Tensor  # from the coarser mesh
+    slopes: Tensor | None  # of the values in the logarithm of the state, which rounding acts through
+    ends: Tensor  # (d, paths)
+    broken: int
+    overflows: int
+    doubts: Tensor | None = None  # their mean is a bias that the values have on any mesh
+
+
+class Sampler(NamedTuple):
+    draw: Callable[[Paths, bool], Sample]  # with slopes or without
+    backend: str
+    runs: int  # of the scheme, for each path
+
+
+class Quantity(Protocol):
+    @property
+    def valued(self) -> Valuation:
+        """Its first."""
+
+    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]: ...
+
+    def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler: ...
+
+
+@dataclass(frozen=True)
+class Single:
+    valued: Valuation
+
+    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
+        return [find(self.valued)]
+
+    def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
+        valued, scheme, settings = self.valued, self.valued.scheme, replace(self.valued.settings, paths=paths)
+        fine, size = engine(scheme, mesh, settings, work, "record" if coarser else "sum"), scheme.problem.state.size
+        nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
+        coarse = engine(scheme, coarser, settings, work, "replay") if coarser else None
+        places = torch.arange(coarser.n + 1 if coarser else 0, device=paths.device)
+
+        def broken(outputs: Tensor) -> int:
+            # A shifted path may go as far as it likes.
+            ends = outputs[:size].detach()
+            return int((~ends.sum(0).isfinite()).sum()) if scheme.tilt else breakdown.broken(scheme.problem, ends)
+
+        def draw(batch: Paths, sloped: bool) -> Sample:
+            outputs, record, _, overflows = fine.run(batch, nodes=nodes)
+            values, lost, slopes = valued(outputs), broken(outputs), None
+            changes = torch.zeros_like(values)
+            if coarse:
+                before = coarse.run(batch, replay=Replay(record, places)).outputs
+                changes, lost = values - valued(before), lost + broken(before)
+            if sloped:
+                with torch.no_grad():
+                    slopes = (valued(outputs, 1 + _NUDGE) - values) / _NUDGE
+            return Sample(values, changes, slopes, outputs[:size], lost, int(overflows))
+
+        return Sampler(draw, fine.backend, 1)
+
+
+class Term(NamedTuple):
+    quantity: Quantity
+    weights: Tensor  # in each of some sums
+    within: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Each sum has as many values as a term does. With `doubts`, the second half of the sums are those of the first."""
+
+    terms: Sequence[Term]
+    doubts: bool = False
+
+    @property
+    def valued(self) -> Valuation:
+        return self.terms[0].quantity.valued
+
+    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
+        found = []
+        for term in self.terms:
+            with term.within():
+                found += term.quantity.each(find)
+        return found
+
+    def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
+        samplers = []
+        for term in self.terms:
+            with term.within():
+                samplers.append(term.quantity.on(mesh, coarser, paths, work))
+        weights = torch.stack([term.weights for term in self.terms], -1).to(paths.device)
+
+        def summed(parts: Sequence[Tensor], weights: Tensor) -> Tensor:
+            return (weights @ torch.stack([x.double() for x in parts]).flatten(1)).reshape(-1, parts[0].shape[-1])
+
+        def draw(batch: Paths, sloped: bool) -> Sample:
+            samples = []
+            for term, sampler in zip(self.terms, samplers, strict=True):
+                with term.within():
+                    samples.append(sampler.draw(batch, sloped))
+            own = weights[: len(weights) // (1 + self.doubts)]
+            values, changes = summed([x.values for x in samples], own), summed([x.changes for x in samples], own)
+            # The terms' rounding does not cancel where their values do.
+            sizes = [x.slopes + x.slopes.sign() * x.values.detach().abs() for x in samples if x.slopes is not None]
+            doubts = summed([x.values for x in samples], weights[len(own) :]) if self.doubts else None
+            counts = (max(x.broken for x in samples), sum(x.overflows for x in samples))
+            return Sample(
+                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].ends, *counts, doubts
+            )
+
+        return Sampler(draw, samplers[0].backend, sum(each.runs for each in samplers))

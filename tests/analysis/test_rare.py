@@ -1,0 +1,138 @@
+"""Relative tolerances, the change of measure and smoothed payoffs, against closed forms."""
+
+import math
+
+import pytest
+import torch
+from scipy.stats import norm, poisson
+
+import ito_noise as ito
+from ito_noise import drivers, noise, payoffs
+from tests.common import F64, agree, within
+
+GBM = ito.SDE(lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, 100.0)
+WIENER = ito.SDE(lambda t, y: 0, lambda t, y: 1, 0.0)
+PLANE = ito.SDE(lambda t, x, y: (0, 0), lambda t, x, y: (1, 1), (0.0, 0.0))
+pytestmark = pytest.mark.filterwarnings("error::ito_noise.ResultWarning")
+
+
+def call(strike, sigma=0.2, T=1):
+    d = (math.log(100 / strike) + (0.05 + sigma**2 / 2) * T) / (sigma * T**0.5)
+    return 100 * math.exp(0.05 * T) * norm.cdf(d) - strike * norm.cdf(d - sigma * T**0.5)
+
+
+def inside(a, b):
+    """The chance that W stays in (−a, b) until 1."""
+    w = a + b
+    return sum(
+        4 / (k * math.pi) * math.sin(k * math.pi * a / w) * math.exp(-((k * math.pi / w) ** 2) / 2)
+        for k in range(1, 40, 2)
+    )
+
+
+def of_extremes(function):
+    return payoffs.OfPath(function, payoffs.Minimum(), payoffs.Maximum())
+
+
+RARE = {
+    "far call": (GBM, payoffs.Call(250.0), call(250)),
+    "far put": (GBM, payoffs.Put(35.0), call(35) - 100 * math.exp(0.05) + 35),
+    "two sides": (WIENER, lambda y: (y.abs() > 5.5) * 1.0, 2 * norm.sf(5.5)),
+    "unequal sides": (WIENER, lambda y: (y * y - 0.2 * y > 30) * 1.0, norm.sf(5.578138) + norm.sf(5.378138)),
+    "either component": (PLANE, lambda x, y: ((x > 5) | (y < -5)) * 1.0, 2 * norm.sf(5)),
+    "both components": (PLANE, lambda x, y: ((x > 4) & (y < -4)) * 1.0, norm.sf(4) ** 2),
+    "far from the origin": (PLANE, lambda x, y: (x * x + y * y > 36) * 1.0, math.exp(-18)),
+    "maximum": (WIENER, payoffs.OfPath(lambda y, top: (top > 6) * 1.0, payoffs.Maximum()), 2 * norm.sf(6)),
+    "average": (WIENER, payoffs.OfPath(lambda y, m: (m > 3) * 1.0, payoffs.Average()), norm.sf(3 * 3**0.5)),
+    "integrand": (lambda t, w: 1 + t, lambda y: (y > 8) * 1.0, norm.sf(8 / (7 / 3) ** 0.5)),
+}
+
+
+@pytest.mark.parametrize("name", RARE)
+def test_rare_events(name):
+    f, payoff, truth = RARE[name]
+    found = ito.expectation(f, payoff, rtol=0.03)
+    assert within(truth, found.value, found.low, found.high) and found.high - found.value <= 0.03 * found.value
+
+
+def test_a_heavy_tail():
+    wild = ito.SDE(lambda t, s: 0.05 * s, lambda t, s: 0.6 * s, 100.0)
+    found = ito.expectation(wild, payoffs.Call(100.0), T=30, rtol=1e-3)
+    assert within(call(100, 0.6, 30), found.value, found.low, found.high) and "change of measure" in found.method
+
+
+def test_a_hill_that_may_be_crossed_at_any_time():
+    """The truth is from Kolmogorov's backward equation on a grid."""
+    well = ito.SDE(lambda t, y: y - y**3, lambda t, y: 0.22, -1.0)
+    found = ito.expectation(well, payoffs.OfPath(lambda y, top: (top >= 0.5) * 1.0, payoffs.Maximum()), T=4, rtol=0.1)
+    assert within(3.0433e-6, found.value, found.low, found.high)
+
+
+def test_rows_gradients_and_noise_under_a_change_of_measure(backend):
+    strikes = [100.0, 180.0, 260.0]
+    row = ito.expectation(GBM, payoffs.Call(strikes), rtol=0.01, backend=backend)
+    assert all(within(call(k), *each) for k, *each in zip(strikes, row.value, row.low, row.high, strict=True))
+    strike = torch.tensor(250.0, requires_grad=True)
+    ito.expectation(GBM, payoffs.Call(strike), rtol=0.003, backend=backend).value.backward()
+    assert float(strike.grad) == pytest.approx(call(250.5) - call(249.5), rel=0.02)
+    noisy = ito.expectation(
+        WIENER, lambda y: (y > 6) * 1.0, n=4, rtol=0.02, noise_w=noise.Relative(0.1), backend=backend
+    )
+    assert within(norm.sf(6 / 1.1), noisy.value, noisy.low, noisy.high)
+
+
+def test_a_mild_problem_keeps_its_measure():
+    assert "measure" not in ito.expectation(GBM, payoffs.Call(100.0), rtol=1e-3).method
+
+
+def test_what_no_shift_reaches_draws_a_warning():
+    f = ito.Integrand(lambda t, w, count: (count > 11) * 1.0, drivers=[drivers.Poisson(1.0)])
+    with pytest.warns(ito.ResultWarning):
+        found = ito.expectation(f, torch.square, rtol=0.1, budget=1e8)
+    assert found.high > poisson.sf(11, 1)
+
+
+def test_a_value_of_zero():
+    with pytest.warns(ito.ResultWarning, match="cannot be told from zero"):
+        ito.expectation(lambda t, w: w.sin(), lambda y: y, rtol=0.01, budget=1e7)
+    found = ito.expectation(lambda t, w: w.sin(), lambda y: y, rtol=0.01, tolerance=0.01)
+    assert found.low < 0 < found.high < 0.02
+
+
+@pytest.mark.parametrize("n", [None, 1, 3])
+def test_two_barriers_by_their_chance_of_survival(n, backend):
+    payoff = of_extremes(lambda y, low, top: (low > -0.8) * (top < 1.1) * 1.0)
+    found = ito.expectation(WIENER, payoff, n, tolerance=3e-4, backend=backend)
+    assert within(inside(0.8, 1.1), found.value, found.low, found.high) and "survival" in found.method
+
+
+def test_the_extremes_of_one_step_are_tied(backend):
+    """E (max − min)² = 4 log 2 (Feller, 1951)."""
+    found = ito.expectation(WIENER, of_extremes(lambda y, low, top: (top - low) ** 2), 1, 2**18, backend=backend)
+    assert within(4 * math.log(2), found.value, found.low, found.high)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        lambda s: (s > 110) * 1.0,
+        lambda s: 1 - (110 >= s).double(),
+        lambda s: torch.where((s / 110).log() > 0, 1.0, 0.0),
+        lambda s: ((s - 110).sign() + 1) / 2,
+    ],
+)
+def test_spellings_of_a_digital(payoff):
+    found = ito.expectation(GBM, payoff, tolerance=2e-4)
+    assert within(norm.sf((math.log(1.1) - 0.03) / 0.2), found.value, found.low, found.high)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_survival_and_ties_in_triton(triton):
+    for function in (lambda y, low, top: (low > -0.8) * (top < 1.1) * y, lambda y, low, top: top - low):
+        a = torch.tensor(1.0, requires_grad=True, **F64)
+        sde = ito.SDE(lambda t, y: -y, lambda t, y, a=a: a, 0.0)
+        found = [
+            ito.sensitivity(sde, of_extremes(function), a, n=2, paths=64, **how, **F64).value
+            for how in (triton, {"backend": "torch"})
+        ]
+        agree(*torch.tensor(found).float())
