@@ -28,10 +28,14 @@ device: auto
 backend: auto
 
 # Half-widths of the 95% interval, which choose the paths
-tolerance: null  # for task=expectation and task=plan
-rtol: null  # for error curves, as a share of each error
+tolerance: null  # for task=expectation, task=sensitivity and task=plan
+rtol: null  # as a share of the value, or of each error of a curve
 budget: 2.0e+10  # path-steps
-sampler: null  # random or sobol, for task=expectation
+sampler: null  # random or sobol, for task=expectation and task=sensitivity
+
+# For task=sensitivity
+wrt: null  # keys of the problem or the payoff, as in [s0, strike]
+order: 1  # or 2
 
 # For task=plan
 formats: null  # all nine
@@ -41,7 +45,8 @@ stored: [x, w]
 file: null
 x: null
 w: null
-time: null
+time: null  # the column that orders the rows; none keeps them as they stand
+decimal: null  # "." or ",", where the numbers do not tell
 
 # For experiments
 title: null
@@ -77,6 +82,8 @@ hydra:
       ito-noise problem=wiener noise_x=bfloat16 noise_w=bfloat16
       ito-noise task=plan tolerance=0.05            the steps and the number format that reach an error
       ito-noise problem=heston task=expectation payoff=call payoff.strike=100 tolerance=0.01
+      ito-noise problem=gbm task=expectation payoff=call payoff.strike=250 rtol=0.01
+      ito-noise problem=heston task=sensitivity payoff=digital 'wrt=[s0,v0]' rtol=0.02
       ito-noise problem=gbm problem.method=milstein
       ito-noise task=data file=trades.csv x=holding w=price
       ito-noise experiment=strong_x1                a figure of the paper

@@ -3,12 +3,13 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from scripts.examples import deep_bsde, greeks, hedge, latent_sde, with_torchsde
+from tests.common import within
 
 
 def test_greeks_match_black_scholes():
-    rows = greeks.main(n=128, paths=2**18)
-    assert [truth for _, _, truth in rows.values()] == pytest.approx([0.0796557, 0.5398278, 0.3969525], rel=1e-5)
-    assert all(abs(value - truth) < 4 * error < 0.03 * truth for value, error, truth in rows.values())
+    rows = list(greeks.main(rtol=0.01).values())
+    assert [truth for _, truth in rows[:3]] == pytest.approx([0.5398278, 0.3969525, 1.9847627], rel=1e-5)
+    assert all(within(truth, found.value, found.low, found.high) for found, truth in rows)
 
 
 def test_the_network_learns_a_hedge(tmp_path):

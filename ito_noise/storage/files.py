@@ -63,6 +63,9 @@ def _migrated(results: Results) -> Results:
         for curve in results["curves"]:
             curve["noise_drift"], curve["delta_drift"] = "exact", 0.0
         results["answers"] = []
+    if results["format_version"] <= 2:
+        for config in (results["config"], *(results["config"]["panels"] or ())):
+            config["wrt"], config["order"], config["decimal"] = None, 1, None
     return results
 
 

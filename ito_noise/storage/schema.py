@@ -6,7 +6,7 @@ In a file, and in what is read from one, a number that is not finite is None.
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Cell = str | float | None
 # An option of a config group. Beside `name` and `_target_` it has whatever arguments its target takes.
 Spec = dict[str, Any]
@@ -41,6 +41,8 @@ class Config(TypedDict):
     tolerance: float | None
     rtol: float | None
     sampler: str | None
+    wrt: list[str] | None
+    order: int
     formats: list[str] | None
     stored: list[str]
     budget: float
@@ -48,6 +50,7 @@ class Config(TypedDict):
     x: str | None
     w: str | None
     time: str | None
+    decimal: str | None
     title: str | None
     label: str | None
     panels: "list[Config] | None"
@@ -127,9 +130,10 @@ class Trace(TypedDict):
 
 
 class Answer(Heading):
-    """One estimate of an expectation, or of the integral of a record."""
+    """One estimate of an expectation, of its derivative, or of the integral of a record."""
 
     trace: NotRequired[Trace]
+    wrt: NotRequired[str]  # the key that it is a derivative in
     component: int | None  # its place, where the payoff has several values
     n: int
     paths: int

@@ -56,6 +56,8 @@ def _answer_row(results: Results, answer: Answer) -> Row:
         **_columns(config, (key for key in _SETTINGS if key not in ("refine", "r"))),
         **_columns(answer, ("paths", "method", "cost", "label", "panel")), "tolerance": config["tolerance"],
         "payoff": config["payoff"]["name"], "run": results["name"],
+        **({"rtol": config["rtol"]} if config["rtol"] else {}),
+        **({"wrt": answer["wrt"], "derivative": config["order"]} if "wrt" in answer else {}),
         **_parameters(config),
     }  # fmt: skip
 

@@ -1,47 +1,48 @@
-"""Delta and vega of a call by autograd, beside Black–Scholes.
+"""Delta, vega and gamma of a call and of a digital, each with its interval, beside Black–Scholes.
 
-The price at T is s0 + ∫ σ S dW, so the call is a payoff of an Itô integral, and its Greeks are gradients.
+Autograd alone gives zero for the digital's Greeks and for the call's gamma. `sensitivity` is right across the jump
+and the kink.
 """
 
 import argparse
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 import ito_noise as ito
 
 STRIKE = 1.0
 
 
-def black_scholes(s0: Tensor, sigma: Tensor) -> Tensor:
-    d = torch.log(s0 / STRIKE) / sigma + sigma / 2
-    return s0 * torch.special.ndtr(d) - STRIKE * torch.special.ndtr(d - sigma)
+def digital_price(s0: Tensor, sigma: Tensor) -> Tensor:
+    return ndtr(torch.log(s0 / STRIKE) / sigma - sigma / 2)
 
 
-def simulated(s0: Tensor, sigma: Tensor, n: int, paths: int, seed: int) -> Tensor:
-    def integrand(t: Tensor, w: Tensor) -> Tensor:
-        return sigma * s0 * torch.exp(sigma * w - sigma**2 * t / 2)
-
-    return ito.expectation(integrand, ito.payoffs.Call(STRIKE - s0), n, paths, seed=seed).value
+def call_price(s0: Tensor, sigma: Tensor) -> Tensor:
+    return s0 * ndtr(torch.log(s0 / STRIKE) / sigma + sigma / 2) - STRIKE * digital_price(s0, sigma)
 
 
-def main(n: int, paths: int, repeats: int = 16) -> dict[str, tuple[float, float, float]]:
-    """For each quantity the estimate, its standard error and the true value."""
-    inputs = [torch.tensor(x, requires_grad=True) for x in (1.0, 0.2)]
+def main(rtol: float) -> dict[str, tuple[ito.Estimate, float]]:
+    """For each Greek the estimate and the true value."""
+    s0, sigma = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (1.0, 0.2))
+    stock, rows = ito.SDE(lambda t, s: 0, lambda t, s: sigma * s, s0), {}
+    contracts = {"call": (ito.payoffs.Call(STRIKE), call_price), "digital": (lambda s: s > STRIKE, digital_price)}
+    for name, (payoff, price) in contracts.items():
+        delta, vega = ito.sensitivity(stock, payoff, (s0, sigma), rtol=rtol)
+        gamma = ito.sensitivity(stock, payoff, s0, order=2, rtol=rtol)
 
-    def with_greeks(price: Tensor) -> Tensor:
-        return torch.stack([price.detach(), *torch.autograd.grad(price, inputs)])
-
-    runs = torch.stack([with_greeks(simulated(*inputs, n, paths // repeats, seed)) for seed in range(repeats)])
-    columns = torch.stack([runs.mean(0), runs.std(0) / repeats**0.5, with_greeks(black_scholes(*inputs))], -1)
-    rows = dict(zip(("price", "delta", "vega"), map(tuple, columns.tolist()), strict=True))
-    for name, (value, error, truth) in rows.items():
-        print(f"{name:>5}: {value:.5f} ± {error:.5f} (standard error)   Black–Scholes {truth:.5f}")
+        truths = [*torch.autograd.grad(price(s0, sigma), (s0, sigma), create_graph=True)]
+        truths += torch.autograd.grad(truths[0], s0)
+        for greek, found, truth in zip(("delta", "vega", "gamma"), (delta, vega, gamma), truths, strict=True):
+            rows[f"{name} {greek}"] = found, truth.item()
+            print(
+                f"{name:>7} {greek:<5} {found.value:8.5f} ± {found.high - found.value:.5f}   true {truth.item():8.5f}"
+            )
     return rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=512)
-    parser.add_argument("--paths", type=int, default=2**21)
+    parser.add_argument("--rtol", type=float, default=0.002)
     main(**vars(parser.parse_args()))

@@ -72,10 +72,10 @@ def test_in_the_start_the_volatility_and_the_level(name, order):
 
 
 def test_the_shapes_of_a_vector_and_a_row(backend):
-    (rates,), weights = leaves([0.5, 2.0]), torch.tensor([1.0, 3.0])
+    (rates,), weights = leaves([0.5, 2.0]), torch.tensor([[1.0, 3.0], [-2.0, 1.0]])
     sde = ito.SDE(lambda t, y: -rates * y, lambda t, y: 0.3, torch.ones(2))
-    found = ito.sensitivity(sde, lambda y: y * weights, rates, tolerance=2e-3, backend=backend)
-    truth = torch.diag(-weights * (-rates.detach()).exp())
+    found = ito.sensitivity(sde, lambda y: y @ weights.T, rates, tolerance=2e-3, backend=backend)
+    truth = -weights * (-rates.detach()).exp()
     assert found.value.shape == (2, 2) and ((found.value - truth).abs() <= found.high - found.low).all()
 
 
@@ -118,9 +118,11 @@ def test_on_a_mesh_under_noise(backend):
 
 
 def test_where_there_is_no_derivative_it_says_so():
-    (a,) = leaves(1.0)
-    with pytest.warns(ito.ResultWarning, match="no derivative"):
-        ito.sensitivity(gbm(100.0, 0.2), lambda s: s * (a >= 1), a, rtol=0.01, budget=1e8)
+    (a,) = leaves(0.0)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        ito.sensitivity(gbm(100.0, 0.2), lambda s: (s - 100).relu() > a, a, rtol=0.01, budget=1e8)
+    assert any("no derivative" in str(each.message) for each in said)
 
 
 def test_bad_requests():

@@ -116,7 +116,7 @@ def test_the_extremes_of_one_step_are_tied(backend):
     "payoff",
     [
         lambda s: (s > 110) * 1.0,
-        lambda s: 1 - (110 >= s).double(),
+        lambda s: 1 - (s <= 110).double(),
         lambda s: torch.where((s / 110).log() > 0, 1.0, 0.0),
         lambda s: ((s - 110).sign() + 1) / 2,
     ],

@@ -278,3 +278,23 @@ def test_an_sde_of_the_users_own(command, no_figures):
 def test_a_row_of_strikes_is_named_by_them(command, no_figures):
     code, printed = command("problem=gbm", "task=expectation", "payoff=call", "payoff.strike=[90,110]", "n=4")
     assert code == 0 and printed.index("strike 90") < printed.index("strike 110")
+
+
+def test_a_rare_event_and_derivatives_from_the_command_line(command, no_figures):
+    far = ("problem=gbm", "task=expectation", "payoff=call", "payoff.strike=250", "rtol=0.01", "hydra.run.dir=far")
+    assert command(*far)[0] == 0
+    assert ito.load_results("far").value[0] == pytest.approx(5.045216e-5, rel=0.02)
+    greeks = ("problem=gbm", "task=sensitivity", "payoff=digital", "rtol=0.005")
+    code, printed = command("-m", *greeks, "wrt=[s0,sigma,strike]", "problem.r=0.05,0.1", "hydra.sweep.dir=greeks")
+    table = ito.load_results("greeks")
+    assert code == 0 and "d/d sigma" in printed and list(table.wrt) == ["s0", "sigma", "strike"] * 2
+    assert list(table.value[:3]) == pytest.approx([0.01972397, -0.6903388, -0.01972397], rel=0.01)
+    assert "Did you mean 'sigma'" in command(*greeks, "wrt=sigm")[1] and "needs wrt" in command(*greeks)[1]
+
+
+def test_a_derivative_in_a_parameter_of_ones_own(command, no_figures):
+    Path("own_scale.py").write_text("def f(t, w, scale=1.0): return scale * w\nsquare = lambda y: y * y")
+    own = ("integrand=own_scale.f", "payoff=own_scale.square", "task=sensitivity", "wrt=scale", "order=2", "rtol=0.02")
+    assert "integrand.scale=1" in command(*own)[1]
+    assert command(*own, "integrand.scale=3", "hydra.run.dir=run")[0] == 0
+    assert ito.load_results("run").value[0] == pytest.approx(1, rel=0.04)

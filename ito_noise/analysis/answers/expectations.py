@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import torch
 
@@ -115,6 +115,7 @@ class Expectation:
         mesh = mesh if mesh.n <= _PILOT_STEPS else Mesh(_PILOT_STEPS, self.T)
         return sampling.shared(lambda: pilot.tilt(valued, mesh, rows), valued.settings)
 
+    @cached_property
     def _wider(self) -> Self | None:
         if self.may_widen and (paths := self.settings.paths).dtype == torch.float32:
             with contextlib.suppress(InputError, RuntimeError):  # a float32 network cannot follow
@@ -125,9 +126,9 @@ class Expectation:
         search, tilt, spent = self._search(None, goal), None, 0
         if search.starves and (tilt := self._tilt(search.levels[-1].mesh)):
             search, spent = self._search(tilt, goal), search.cost
-        if search.lacks_precision and (wider := self._wider()):
-            found = wider.searched(goal)
+        found = None if search.lacks_precision and self._wider else search.run()
+        if found is None or (any(each.kind == "precision" for each in found.cautions) and self._wider):
+            found = cast(Self, self._wider).searched(goal)
             return found._replace(method=f"{found.method}, in float64")
-        found = search.run()
         shifts = f", under a change of measure with {tilt.ratios} shift{'s' * (tilt.ratios > 1)}" if tilt else ""
         return self.described(found._replace(method=found.method + shifts, cost=found.cost + spent), search.valued)

@@ -8,7 +8,8 @@ from ito_noise.storage.schema import Config
 
 # Keys that only some tasks read. A sweep over tasks may well state them, so they are no error.
 _READ_BY = {
-    "payoff": ("weak", "expectation", "plan"),
+    "payoff": ("weak", "expectation", "sensitivity", "plan"),
+    "order": ("sensitivity",),
     "formats": ("plan",),
     "stored": ("plan",),
     "refine": ("strong", "weak"),

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import real
-from ito_noise._base.types import Function
+from ito_noise._base.checks import parameter
+from ito_noise._base.types import Function, Scalar
 from ito_noise.payoffs import Average, Minimum, OfPath
 
 
@@ -12,20 +12,21 @@ def _first(y: Tensor) -> Tensor:
     return y if y.ndim == 1 else y[..., 0]
 
 
-def digital(strike: float) -> Function:
-    level = real("strike", strike)
-    return lambda y, *others: _first(y) > level
+def digital(strike: Scalar) -> Function:
+    parameter("strike", strike)
+    return lambda y, *others: _first(y) > strike
 
 
-def asian(strike: float) -> OfPath:
-    level = real("strike", strike)
-    return OfPath(lambda *seen: torch.relu(seen[-1] - level), Average())
+def asian(strike: Scalar) -> OfPath:
+    parameter("strike", strike)
+    return OfPath(lambda *seen: torch.relu(seen[-1] - strike), Average())
 
 
-def barrier(strike: float, barrier: float) -> OfPath:
+def barrier(strike: Scalar, barrier: Scalar) -> OfPath:
     """A call that is lost if the path ever falls to the barrier."""
-    level, limit = real("strike", strike), real("barrier", barrier)
-    return OfPath(lambda *seen: torch.relu(_first(seen[0]) - level) * (seen[-1] > limit), Minimum())
+    parameter("strike", strike)
+    parameter("barrier", barrier)
+    return OfPath(lambda *seen: torch.relu(_first(seen[0]) - strike) * (seen[-1] > barrier), Minimum())
 
 
 def lookback() -> OfPath:

@@ -36,7 +36,9 @@ _NUMBERS = (
     "tolerance",
     "rtol",
     "budget",
+    "order",
 )
+_MEANS = ("expectation", "sensitivity")
 _WORDS = ("task", "dtype", "device", "backend", "rounding", "noise_sum", "formats", "stored", "sampler")
 
 
@@ -159,7 +161,7 @@ def _checked(raw: Unchecked) -> Config:
         raw["integrand"] = own["_target_"] if list(own) == ["_target_"] else own
     unresolved = OmegaConf.create({**raw, "panels": None, "claims": None})
     config = cast(Unchecked, OmegaConf.to_container(unresolved, resolve=True, throw_on_missing=True))
-    chosen = config["n"] in (None, []) and config["task"] == "expectation"
+    chosen = config["n"] in (None, []) and config["task"] in _MEANS
     if chosen:
         config["n"] = 256
     config |= {key: plain(config[key]) for key in _NUMBERS} | {group: _spec(group, config[group]) for group in GROUPS}
@@ -176,6 +178,8 @@ def _checked(raw: Unchecked) -> Config:
         "refine": whole("refine", config["refine"], 1, MAX_REFINE),
         "T": real("T", config["T"], above=0),
         "grading": real("grading", config["grading"], above=0),
+        "order": whole("order", config["order"], 1, 2),
+        "wrt": config["wrt"] and list(dict.fromkeys(str(key).strip() for key in _listed("wrt", config["wrt"]))),
         "r": real("r", config["r"], at_least=1),
         "delta": _levels("delta", config["delta"]),
         "decay": real("decay", config["decay"], at_least=0),
@@ -185,12 +189,12 @@ def _checked(raw: Unchecked) -> Config:
         "rounding": one_of("rounding", config["rounding"], MODES),
         **{
             key: None if config[key] is None else str(config[key])
-            for key in ("title", "label", "file", "x", "w", "time")
+            for key in ("title", "label", "file", "x", "w", "time", "decimal")
         },
     }
     for key in ("tolerance", "rtol"):
         config[key] = None if config[key] is None else real(key, config[key], above=0)
-    if chosen and config["tolerance"]:
+    if chosen and (config["tolerance"] or config["rtol"]):
         config["n"] = []  # the tolerance chooses it
     if config["times"] is not None:
         config |= _mesh(config["times"])
@@ -198,11 +202,14 @@ def _checked(raw: Unchecked) -> Config:
         raise InputError("kahan=true needs the format of the sum: add noise_sum=bfloat16, say.")
     if config["task"] == "plan" and config["tolerance"] is None:
         raise InputError("task=plan needs tolerance=, as in: task=plan tolerance=0.05.")
+    if config["task"] == "sensitivity" and not config["wrt"]:
+        raise InputError("task=sensitivity needs wrt=, the keys to take derivatives in, as in: 'wrt=[s0,sigma]'.")
     for key, tasks in {
-        "tolerance": ("plan", "expectation"),
-        "rtol": ("strong", "weak"),
-        "sampler": ("expectation",),
-        **dict.fromkeys(("file", "x", "w", "time"), ("data",)),
+        "tolerance": ("plan", *_MEANS),
+        "rtol": ("strong", "weak", *_MEANS),
+        "sampler": _MEANS,
+        "wrt": ("sensitivity",),
+        **dict.fromkeys(("file", "x", "w", "time", "decimal"), ("data",)),
     }.items():
         if config[key] is not None and config["task"] not in tasks:
             raise InputError(f"{key}= is for task={' or task='.join(tasks)}, and this is task={config['task']}.")

@@ -12,7 +12,7 @@ import ito_noise
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
 from ito_noise.app.config.settings import noise_sets
-from ito_noise.app.jobs import claims, data_task, tasks
+from ito_noise.app.jobs import answer_tasks, claims, data_task, tasks
 from ito_noise.app.jobs.reference_cache import References
 from ito_noise.storage.schema import FORMAT_VERSION, Config, Results
 
@@ -31,6 +31,9 @@ _TASK_KEYS = (
     "x",
     "w",
     "time",
+    "decimal",
+    "wrt",
+    "order",
 )
 
 
@@ -44,8 +47,8 @@ def _task(panels: tasks.Panels, group: Group, references: References | None) -> 
         return data_task.Data(panels)
     if config["task"] == "plan":
         return tasks.Planning(panels, group)
-    if config["task"] == "expectation":
-        return tasks.Expectation(panels, group)
+    if config["task"] in ("expectation", "sensitivity"):
+        return answer_tasks.Means(panels, group)
     return tasks.Errors(panels, group, references.of(_key(config, REFERENCE_KEYS)) if references else None)
 
 

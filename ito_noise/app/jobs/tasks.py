@@ -6,11 +6,9 @@ from dataclasses import asdict, replace
 from typing import NamedTuple, Protocol, cast
 
 import torch
-from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
-from ito_noise.analysis.answers import expectations
 from ito_noise.analysis.curves import bounds, planner, resolving
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Reuse, Study, measure
@@ -52,7 +50,7 @@ def _curve(series: Series, curve: ErrorCurve, bound: bounds.Bound | None = None)
     return cast(Curve, {**series.heading, **asdict(curve), "bound": bound and asdict(bound), "choice": None})
 
 
-class _Simulation:
+class Simulation:
     problem: Problem
     payoff: Payoff | None
 
@@ -91,7 +89,7 @@ class _Simulation:
         return self.problem.constants, [probe.imprint(each.all, each.sample) for each in functions if each]
 
 
-class Errors(_Simulation):
+class Errors(Simulation):
     def __init__(self, panels: Panels, group: Group, reuse: Reuse | None) -> None:
         super().__init__(panels, group)
         study = self._study(self._meshes(), resolving.REFINE if self.config["rtol"] else self.config["refine"])
@@ -110,7 +108,7 @@ class Errors(_Simulation):
         return Found(results[0].backend, curves)
 
 
-class Planning(_Simulation):
+class Planning(Simulation):
     def __init__(self, panels: Panels, group: Group) -> None:
         super().__init__(panels, group)
         config = self.config
@@ -130,40 +128,3 @@ class Planning(_Simulation):
             chosen = cast(Choice, {**asdict(choice), "best": choice is plan.best})
             curves.append({**_curve(self.series[0], curve), "label": name, "choice": chosen})
         return Found(self.search.backend, curves)
-
-
-def _end_state(*parts: Tensor) -> Tensor:
-    return torch.stack(parts, -1) if len(parts) > 1 else parts[0]
-
-
-class Expectation(_Simulation):
-    payoff: Payoff
-
-    @torch.no_grad()
-    def __init__(self, panels: Panels, group: Group) -> None:
-        super().__init__(panels, group)
-        config, payoff = self.config, self._given_payoff() or _end_state
-
-        def asked(series: Series, mesh: Mesh | None) -> expectations.Expectation:
-            goal = expectations.goal(config["tolerance"], config["rtol"], config["budget"]), config["sampler"]
-            return expectations.Expectation(
-                self.given, payoff, lambda _: series.noises, mesh, config["T"], self.settings, *goal, True
-            )
-
-        chosen: Sequence[Mesh | None] = self._meshes() or [None]
-        self.asked = [(series, asked(series, mesh)) for series in self.series for mesh in chosen]
-        self.problem, self.payoff = self.asked[0][1].valued.scheme.problem, self.asked[0][1].valued.payoff
-
-    @torch.no_grad()
-    def run(self) -> Found:
-        answers: list[Answer] = []
-        for series, asked in self.asked:
-            found = asked.run()
-            notes = [caution.text for caution in found.cautions] + [intervals.ON_A_MESH] * asked.biased
-            for place, each in enumerate(found.means):
-                answers.append({
-                    **series.heading, "component": place if self.payoff.row else None, "n": found.n,
-                    "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
-                    "method": found.method, "cost": found.cost, "notes": notes,
-                })  # fmt: skip
-        return Found(found.backend, answers=answers)

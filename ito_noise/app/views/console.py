@@ -157,12 +157,18 @@ def _curve_lines(curves: list[Curve], where: str) -> list[str]:
     return lines
 
 
+def derivative_name(results: Results, answer: Answer) -> str:
+    key = answer.get("wrt")
+    return "" if key is None else f"d/d {key}" if panel_config(results, answer)["order"] == 1 else f"d²/d {key}²"
+
+
 def answer_name(results: Results, answer: Answer) -> str:
+    name = ", ".join(filter(None, [derivative_name(results, answer), answer["label"]]))
     if (place := answer["component"]) is None:
-        return answer["label"]
+        return name
     strikes = panel_config(results, answer)["payoff"].get("strike")
     which = f"strike {strikes[place]}" if isinstance(strikes, list) and place < len(strikes) else f"value {place}"
-    return f"{answer['label']}, {which}"
+    return f"{name}, {which}"
 
 
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
@@ -208,7 +214,8 @@ def table(results: Results) -> str:
         lines += [f"  {curve['label']}: {note}" for curve in curves for note in curve["notes"]]
     if results["answers"]:
         what = config["payoff"]["name"] if "_target_" in config["payoff"] else "end state"
-        heading = "The integral of the record" if config["task"] == "data" else f"Expectation of the {what}, {where}"
+        kind = "Derivatives of the expectation" if config["wrt"] else "Expectation"
+        heading = "The integral of the record" if config["task"] == "data" else f"{kind} of the {what}, {where}"
         lines += [heading, *aligned([row[1:] for row in answer_rows([results])])]
         lines += [f"  {note}" for note in answer_notes([results])]
     return "\n".join(lines)

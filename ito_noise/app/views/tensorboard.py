@@ -14,7 +14,7 @@ from ito_noise.app.views.console import answer_name
 from ito_noise.storage.schema import Cell, Curve, Results
 from ito_noise.storage.table import rows
 
-_FOUND = ("value", "component", "error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
+_FOUND = ("value", "component", "wrt", "error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
 
 
 def _scale(results: Results) -> int:

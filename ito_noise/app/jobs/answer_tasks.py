@@ -1,0 +1,78 @@
+"""task=expectation and task=sensitivity."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ito_noise._base.checks import InputError, one_of
+from ito_noise._base.types import Group
+from ito_noise.analysis.answers import expectations
+from ito_noise.analysis.answers.derivatives import Sensitivity
+from ito_noise.analysis.samples import intervals
+from ito_noise.app.jobs.series import Series
+from ito_noise.app.jobs.tasks import Found, Panels, Simulation
+from ito_noise.model.payoff import Payoff
+from ito_noise.paths.mesh import Mesh
+from ito_noise.storage.schema import Answer, Config
+
+
+def _end_state(*parts: Tensor) -> Tensor:
+    return torch.stack(parts, -1) if len(parts) > 1 else parts[0]
+
+
+def _varied(config: Config) -> tuple[Config, list[Tensor]]:
+    """With a tensor for each key of wrt."""
+    specs, tensors = {"problem": dict(config["problem"]), "payoff": dict(config["payoff"])}, list[Tensor]()
+    numbers = [f"{group}.{key}" for group, spec in specs.items() for key, x in spec.items() if type(x) in (int, float)]
+    for given in config["wrt"] or ():
+        name = given.replace("integrand.", "problem.")
+        if len(found := [each for each in numbers if name in (each, each.partition(".")[2])]) > 1:
+            raise InputError(f"wrt={given} is ambiguous. Write {' or '.join(found)}.")
+        if not found and (config["integrand"] or not numbers):
+            raise InputError(f"wrt={given} is no number of the settings. State it, as in integrand.{given}=1.")
+        short = [each.partition(".")[2] for each in numbers]
+        group, _, key = (found[0] if found else one_of("key for wrt", given, short)).partition(".")
+        if not isinstance(value := specs[group][key], Tensor):
+            specs[group][key] = torch.tensor(value, dtype=torch.float64, device="cpu", requires_grad=True)
+        tensors.append(specs[group][key])
+    return {**config, "problem": specs["problem"], "payoff": specs["payoff"]}, tensors
+
+
+class Means(Simulation):
+    payoff: Payoff
+
+    def __init__(self, panels: Panels, group: Group) -> None:
+        (place, first), *others = panels
+        config, wrt = _varied(first)
+        with torch.set_grad_enabled(bool(wrt)):  # a user's factory may compute with them
+            super().__init__([(place, config), *others], group)
+            payoff = self._given_payoff() or _end_state
+        kind = partial(Sensitivity, wrt=tuple(wrt), order=config["order"]) if wrt else expectations.Expectation
+        goal = expectations.goal(config["tolerance"], config["rtol"], config["budget"]), config["sampler"]
+
+        def asked(series: Series, mesh: Mesh | None) -> expectations.Expectation:
+            return kind(self.given, payoff, lambda _: series.noises, mesh, config["T"], self.settings, *goal, True)
+
+        chosen: Sequence[Mesh | None] = self._meshes() or [None]
+        with torch.no_grad():
+            self.asked = [(series, asked(series, mesh)) for series in self.series for mesh in chosen]
+        self.problem, self.payoff = self.asked[0][1].valued.scheme.problem, self.asked[0][1].valued.payoff
+
+    @torch.no_grad()
+    def run(self) -> Found:
+        answers: list[Answer] = []
+        for series, asked in self.asked:
+            found, keys = asked.run(), self.config["wrt"] or ()
+            notes = [caution.text for caution in found.cautions] + [intervals.ON_A_MESH] * asked.biased
+            values = len(found.means) // max(len(keys), 1)
+            for place, each in enumerate(found.means):
+                answers.append({
+                    **series.heading, "component": place % values if self.payoff.row else None, "n": found.n,
+                    "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
+                    "method": found.method, "cost": found.cost, "notes": notes,
+                })  # fmt: skip
+                if keys:
+                    answers[-1]["wrt"] = keys[place // values]
+        return Found(found.backend, answers=answers)
