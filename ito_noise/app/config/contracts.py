@@ -1,36 +1,41 @@
 """The payoffs that the command line knows by name. Each reads the first component of any form of state."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from ito_noise._base.checks import parameter
 from ito_noise._base.types import Function, Scalar
-from ito_noise.payoffs import Average, Minimum, OfPath
+from ito_noise.payoffs import Average, Minimum, OfPath, Option
 
 
-def _first(y: Tensor) -> Tensor:
-    return y if y.ndim == 1 else y[..., 0]
+@dataclass(frozen=True)
+class _OfComponents(Option):
+    """As for any option, a state comes to it as a tuple. The function gets the strike first."""
+
+    function: Function = print
+
+    def __call__(self, *seen: Tensor) -> object:
+        return self.function(self._beside(seen[0]), *seen)
 
 
 def digital(strike: Scalar) -> Function:
-    parameter("strike", strike)
-    return lambda y, *others: _first(y) > strike
+    return _OfComponents(strike, lambda k, y, *others: y > k)
 
 
 def asian(strike: Scalar) -> OfPath:
-    parameter("strike", strike)
-    return OfPath(lambda *seen: torch.relu(seen[-1] - strike), Average())
+    return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1] - k)), Average())
 
 
 def barrier(strike: Scalar, barrier: Scalar) -> OfPath:
     """A call that is lost if the path ever falls to the barrier."""
-    parameter("strike", strike)
     parameter("barrier", barrier)
-    return OfPath(lambda *seen: torch.relu(_first(seen[0]) - strike) * (seen[-1] > barrier), Minimum())
+    return OfPath(_OfComponents(strike, lambda k, y, *seen: torch.relu(y - k) * (seen[-1] > barrier)), Minimum())
 
 
 def lookback() -> OfPath:
-    return OfPath(lambda *seen: _first(seen[0]) - seen[-1], Minimum())
+    return OfPath(_OfComponents(0, lambda k, y, *seen: y - seen[-1]), Minimum())
 
 
 def bond(T: float) -> OfPath:
