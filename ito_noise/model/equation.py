@@ -23,9 +23,9 @@ from ito_noise.model.methods import choice, linearised, structure
 from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
+from ito_noise.model.path.statistics import Kick, Survival
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import Kick, Survival
 from ito_noise.model.stepper import Stepper
 from ito_noise.model.steps import Start, Steps, Track
 from ito_noise.paths.philox import Paths

@@ -15,15 +15,15 @@ from ito_noise._noise.disturbance import disturbed
 from ito_noise.compiler.either import components, stacked
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
-from ito_noise.model.bridge import Bridge, Stretch
 from ito_noise.model.checks import fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
+from ito_noise.model.path.bridge import Bridge, Stretch
+from ito_noise.model.path.statistics import tied, tracked, watched
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import tied, tracked, watched
 from ito_noise.model.steps import Sites, Steps, Track
 from ito_noise.paths.philox import Purpose
 

@@ -12,11 +12,11 @@ from ito_noise import payoffs
 from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function
-from ito_noise.model import statistics
 from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
+from ito_noise.model.path import statistics
 from ito_noise.model.scheme import Problem, Statistic
 
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ito_noise._base.checks import Caution, InputError
 from ito_noise._base.types import Scalar
-from ito_noise.model.bridge import Stretch
 from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect, jump, may_jump
 from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
+from ito_noise.model.path.bridge import Stretch
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 from ito_noise.model.tilt import Tilt

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ito_noise.model.checks import discontinuities, thresholds
 from ito_noise.model.checks.thresholds import Reading
+from ito_noise.model.path.statistics import Extreme, Kick, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
-from ito_noise.model.statistics import Extreme, Kick, Survival
 
 _MOST_STRIKES, _MOST_BARRIERS = 16, 3  # the payoff is called once for each piece between them
 _BESIDE = 2**-10  # of a level: a value so far from it is on that side in any precision

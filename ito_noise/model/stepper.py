@@ -8,13 +8,13 @@ from typing import cast
 from torch import Tensor
 
 from ito_noise.compiler.either import by_component, columns, combinable, joined, one_step, stacked
-from ito_noise.model.bridge import Bridge, Stretch
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
+from ito_noise.model.path.bridge import Bridge, Stretch
+from ito_noise.model.path.statistics import tied, tracked, watched
 from ito_noise.model.scheme import Statistic
-from ito_noise.model.statistics import tied, tracked, watched
 from ito_noise.model.steps import Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
 

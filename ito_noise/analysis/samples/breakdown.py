@@ -10,9 +10,9 @@ from ito_noise._base import progress
 from ito_noise._base.checks import Caution, not_finite
 from ito_noise.analysis.samples import sampling
 from ito_noise.backends.engine import engine
+from ito_noise.model.path.statistics import Lifetime
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
-from ito_noise.model.statistics import Lifetime
 from ito_noise.paths.mesh import Mesh
 
 

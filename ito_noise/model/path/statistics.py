@@ -11,9 +11,9 @@ from torch import Tensor
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
-from ito_noise.model.bridge import Stretch
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
+from ito_noise.model.path.bridge import Stretch
 from ito_noise.model.scheme import Problem, Statistic
 from ito_noise.model.steps import Steps, Track
 
