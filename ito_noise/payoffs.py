@@ -4,16 +4,17 @@ A payoff is a function of the end state: of the integral, or of an SDE's compone
 returns one value for each path, or a last axis of k values. `OfPath` lets it see more of the path.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import Default, InputError, parameter, whole
-from ito_noise._base.types import Function, Scalar
+from ito_noise._base.checks import Default, InputError, parameter, real, whole
+from ito_noise._base.types import Function, Scalar, Times
 
-__all__ = ["Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
+__all__ = ["At", "Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
 
 
 FIRST = Default(0)
@@ -89,8 +90,12 @@ class Extreme:
     component: int = FIRST
 
     def __post_init__(self) -> None:
-        if self.component is not FIRST:
-            object.__setattr__(self, "component", whole("component", self.component, 0, 2**31))
+        _check_component(self)
+
+
+def _check_component(statistic: "Extreme | At") -> None:
+    if statistic.component is not FIRST:
+        object.__setattr__(statistic, "component", whole("component", statistic.component, 0, 2**31))
 
 
 @dataclass(frozen=True)
@@ -107,22 +112,49 @@ class Maximum(Extreme):
     """The largest value of that component of the state over the continuous path, drawn as for `Minimum`."""
 
 
+@dataclass(frozen=True)
+class At:
+    """One component of the state at the given times, on a last axis.
+
+    times: any from 0 to T, in any order. One that is not a node is added to the mesh.
+    component: its place in the state, from 0.
+
+    >>> quarterly = OfPath(lambda y, seen: torch.relu(seen.mean(-1) - 100), At([0.25, 0.5, 0.75, 1.0]))
+    """
+
+    times: Times
+    component: int = FIRST
+
+    def __post_init__(self) -> None:
+        given = self.times
+        if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1 or isinstance(given, str):
+            raise InputError(f"At takes a list of times, such as At([0.5, 1.0]); got {given!r}.")
+        if not (times := tuple(real("A time of At", each, at_least=0) for each in given)):
+            raise InputError("At has no times. Give at least one.")
+        object.__setattr__(self, "times", times)
+        _check_component(self)
+
+
+PathStatistic = Average | Extreme | At
+
+
 @dataclass(frozen=True, init=False)
 class OfPath:
     """A payoff that depends on the path.
 
     function: it is called with the end state, and then with the value of each of the statistics.
-    statistics: any of `Average`, `Minimum` and `Maximum`. They are computed as the path goes, which is never stored.
+    statistics: any of `Average`, `Minimum`, `Maximum` and `At`. They are computed as the path goes, which is
+        never stored.
 
     >>> asian = OfPath(lambda y, mean: torch.relu(mean - 100), Average())
     >>> knock_out = OfPath(lambda y, low: torch.relu(y - 100) * (low > 85), Minimum())
     """
 
     function: Function
-    statistics: tuple[Average | Extreme, ...]
+    statistics: tuple[PathStatistic, ...]
 
-    def __init__(self, function: Function, *statistics: Average | Extreme) -> None:
-        if not callable(function) or not all(isinstance(each, Average | Extreme) for each in statistics):
+    def __init__(self, function: Function, *statistics: PathStatistic) -> None:
+        if not callable(function) or not all(isinstance(each, PathStatistic) for each in statistics):
             raise InputError(
                 "OfPath takes a function and then statistics, such as OfPath(lambda y, low: y - low, Minimum()); "
                 f"got {(function, *statistics)!r}."

@@ -1,6 +1,7 @@
 """The host's side of the fused kernel: tables, launches, and the joining of segments in a fixed order."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar, cast
@@ -149,6 +150,9 @@ class Fused:
             "bundle": paths.count // self.bundle if "skeletons" in program.drivers else self.bundle,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
         }  # fmt: skip
+        if dated := program.having("dated"):
+            arguments |= {"dated": (table := record.new_empty(self._lines[-1], record.shape[2]))}
+            arguments |= {f"line{i}": self._lines[program.outputs.index(i)] for i in dated}
         if replay is not None:
             source = _padded(replay.record, width)
             arguments |= {"source": source, "source_nodes": source.shape[1], "source_width": source.stride(1)}
@@ -166,18 +170,45 @@ class Fused:
                 progress.advance(paths.count * (last - first))
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
-        rows = [program.carry.row_of[i] for i in program.outputs]
+        rows = [program.carry.row_of.get(i, 0) for i in program.outputs]
         overflows = carry[program.carry.overflows].sum() if self.graph.tables or program.having("store") else 0
         if self.graph.tables and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
             outputs = record.mT
+        elif dated:
+            outputs = self._filled(table[:, : paths.count], carry)
         elif rows == list(range(rows[0], rows[0] + len(rows))):
             outputs = carry[rows[0] : rows[-1] + 1]
         else:
             outputs = torch.stack([carry[row] for row in rows])
         position = carry[program.carry.position].unflatten(0, (len(self.drivers), -1))
         return Outcome(outputs, record, position, overflows)
+
+    @functools.cached_property
+    def _lines(self) -> list[int]:
+        """Where each output begins, and where the last one ends."""
+        nodes = [self.program.nodes[i] for i in self.program.outputs]
+        return [0, *itertools.accumulate(len(self.graph.dates[x.detail]) if x.op == "dated" else 1 for x in nodes)]
+
+    @functools.cached_property
+    def _slots(self) -> list[tuple[Tensor, Tensor]]:
+        """For each list of dates: their nodes, and for each date the first that shares its node."""
+        nodes = [self.mesh.nearest(times) for times in self.graph.dates]
+        ordered = [each.sort(stable=True) for each in nodes]
+        return [(x, order[torch.searchsorted(rising, x)]) for x, (rising, order) in zip(nodes, ordered, strict=True)]
+
+    def _filled(self, table: Tensor, carry: Tensor) -> Tensor:
+        """The kernel has written each date's value once. All else is still to be put in."""
+        program, lines = self.program, self._lines
+        for i, first, last in zip(program.outputs, lines, lines[1:], strict=False):
+            if program.nodes[i].op != "dated":
+                table[first] = carry[program.carry.row_of[i]]
+                continue
+            slots = self._slots[program.nodes[i].detail][1] + lines[program.outputs.index(i)]
+            if not slots.equal(torch.arange(first, last, device="cpu")):
+                table[first:last] = table[slots.to(table.device)]
+        return table
 
     def _kept(self, key: tuple[object, ...], make: Callable[[], _Kept]) -> _Kept:
         """The last of each kind of table is kept, since batch after batch asks for the same."""
@@ -247,6 +278,13 @@ class Fused:
             elif isinstance(driver, Poisson) and kind == "counts":
                 mean = driver.rate * mesh.steps(start, stop, device)
                 tables |= {f"mean{stream}": mean, f"peak{stream}": poisson.peak(mean)}
+        for place, (own, slots) in enumerate(self._slots):  # for the start of each step, and for its end
+            table, inside = (
+                torch.full((stop - start, 2), -1, device="cpu"),
+                (own >= start + bool(start)) & (own <= stop),
+            )
+            table[(own[inside] - start - 1).clamp(min=0), (own[inside] > 0).long()] = slots[inside]
+            tables[f"date{place}"] = table.to(device)
         if nodes is not None:  # they lie on the CPU, so that finding them does not wait for a GPU
             low, high = torch.searchsorted(nodes, nodes.new_tensor([start, stop + 1])).tolist()
             tables["slot"] = torch.full((stop - start + 1,), -1, device=device)

@@ -26,7 +26,7 @@ class Replay(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    outputs: Tensor  # (outputs, paths), float64; along the way (outputs, paths, nodes)
+    outputs: Tensor  # (outputs, paths), in float64 or the working precision; along the way (outputs, paths, nodes)
     record: Tensor  # (parts, nodes, paths)
     position: Tensor
     overflows: Tensor | int  # how many values overflowed their format; a plain 0 where none can

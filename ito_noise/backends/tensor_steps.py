@@ -62,6 +62,11 @@ class _Total(TensorTrack):
         return torch.cat([self.start, self.start + self.term.double().cumsum(-1)], -1).to(self.term.dtype)
 
 
+@dataclass
+class _Dated(TensorTrack):
+    end: Tensor
+
+
 class TensorSteps:
     """Tensors are (paths, steps), or (1, steps) for times. Inside a recurrence they have one step."""
 
@@ -142,3 +147,10 @@ class TensorSteps:
         track = _Total(self._resume(0.0, torch.float64), term)
         self.carried.append(track.end)
         return track
+
+    def at(self, before: Tensor, after: Tensor, times: Tensor) -> TensorTrack:
+        kept, nodes = self._resume(0.0, self.paths.dtype).expand(-1, len(times)), self.mesh.nearest(times) - self.start
+        places = torch.nonzero((nodes >= bool(self.start)) & (nodes <= self.stop - self.start))[:, 0]
+        values = torch.cat([before[:, :1], after], -1)[:, nodes[places].to(kept.device)]
+        self.carried.append(kept.index_copy(1, places.to(kept.device), values))
+        return _Dated(self.carried[-1])

@@ -19,7 +19,7 @@ from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.model.checks import probe
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, Advance, Start
+from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, Advance, Start, Track
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
@@ -66,6 +66,11 @@ class _Total:
     @property
     def outputs(self) -> list[Symbol]:
         return [self.term.graph.add("sum", self.term)]
+
+
+@dataclass
+class _Dated:
+    outputs: list[Symbol]
 
 
 class _TracedSteps:
@@ -132,6 +137,11 @@ class _TracedSteps:
 
     def total(self, term: Tensor) -> _Total:
         return _Total(self, self.graph.lift(term))
+
+    def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:
+        graph = self.graph
+        graph.dates.append(times)
+        return cast(Track, _Dated([graph.add("dated", *map(graph.lift, (before, after)), detail=len(graph.dates) - 1)]))
 
 
 def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> tuple[Graph, list[int]]:

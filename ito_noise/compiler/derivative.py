@@ -46,12 +46,12 @@ def _column_tangent(x: Tensor, parameter: Tensor, known: dict[int, Tensor | None
 
 def _chained(graph: Graph, index: int, given: Sequence[Symbol | None], zero: Symbol, one: Symbol) -> Symbol | None:
     """The tangent of a node from those of its operands. None stands for zero."""
-    op, args, _ = graph.nodes[index]
-    if all(each is None for each in given):
+    op, args, detail = graph.nodes[index]
+    if all(each is None for each in given) and op != "dated":
         return None
     operands, filled = [Symbol(graph, i) for i in args], [zero if each is None else each for each in given]
-    if op in ("sum", "change"):
-        return graph.add(op, filled[0])
+    if op in ("sum", "change", "dated"):
+        return graph.add(op, *filled, detail=detail)
     if op == "store":  # straight through
         return given[0]
     if op == "where":

@@ -53,6 +53,7 @@ class Graph:
     states: list[tuple[int, int]] = field(default_factory=list)
     starts: list[tuple[Tensor, int]] = field(default_factory=list)  # a value for each path, and the first one's path
     tables: list[Tensor] = field(default_factory=list)
+    dates: list[Tensor] = field(default_factory=list)  # the times of each dated node
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     hides_gradients: bool = False  # it has passed through code with a backward pass of its own
     opaque: int = 0  # how many operations ran where torch might differentiate them by other rules than ours

@@ -10,6 +10,7 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     store              its first operand, rounded to a number format that the others describe
     index, lookup      a place in a table, which is kept in range and reported if it was not; and the entry there
     sum, state         what is carried from step to step
+    dated              an output with a row for each date, which gets its operands: the values before and after a step
     start              the first value of a state where each path has its own; the host puts it into the carry
 
 What a task starts from and ends with lies in the float64 array `carry`, of shape (segments, rows, width).
@@ -158,7 +159,17 @@ class _Walker:
                 total.set(value(nodes[i].args[0]) + total.get())
         for i, state in self.states.items():
             state.set(value(self.program.states[nodes[i].detail][1]))
+        for i in self.program.having("dated"):
+            self._date(i, row, [value(arg) for arg in nodes[i].args])
         self.record(row + 1, increments)
+
+    def _date(self, i: int, row: Value, values: Sequence[Value]) -> None:
+        k = self.k
+        for side, x in enumerate(values):
+            slot = self.tile.table(f"date{self.program.nodes[i].detail}", row * 2 + side, "i64")
+            with k.when(slot >= 0):
+                line = k.argument(f"line{i}") + slot
+                k.store(Array("dated", self.tile.real), line * k.argument("record_width") + self.tile.offset, x)
 
     def _output(self, i: int) -> Value:
         return self.states[i].get() if i in self.states else self.totals[i].get() + self.sums[i].get().to("f64")

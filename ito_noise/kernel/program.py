@@ -23,7 +23,7 @@ class Program:
     drivers: tuple[str, ...]  # wiener, bundle, skeleton, skeletons, arrivals, counts or replay
     nodes: tuple[Node, ...]
     states: tuple[tuple[int, int], ...]
-    outputs: tuple[int, ...]  # sum and state nodes
+    outputs: tuple[int, ...]  # sum, state and dated nodes
     # What is written out along the way: values and increments of the drivers, outputs.
     records: tuple[str, ...] = ()
     sparse: bool = False  # only at the nodes that the table `slot` names

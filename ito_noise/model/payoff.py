@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -32,6 +33,14 @@ def _require_components(wanted: Sequence[object], size: int) -> None:
             )
 
 
+def _sample(statistic: Statistic, y: Tensor, shift: int) -> Tensor:
+    """Likely values, (paths, its outputs)."""
+    if statistic.dates is None:
+        return y[:, :1].roll(shift, 0)
+    paths, dates = (torch.arange(size, device=y.device) for size in (len(y), len(statistic.dates)))
+    return y[(paths[:, None] - shift - dates) % len(y), cast(statistics.Dated, statistic).of]
+
+
 @dataclass(frozen=True)
 class Payoff:
     function: Function
@@ -55,7 +64,7 @@ class Payoff:
                 function = replace(function, strike=function.strike.to(y.device))
         found = tuple(statistics.checked(each, problem, T) for each in wanted)
         probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
-        sample = torch.cat([y, *(y[:, :1].roll(1 + i, 0) for i in range(len(wanted)))], -1)[:, None]
+        sample = torch.cat([y, *(_sample(each, y, 1 + i) for i, each in enumerate(found))], -1)[:, None]
         payoff, recorder = cls(function, state, found, [sample]), Recorder(function, 1)
         with torch.no_grad(), probe.explaining("payoff", y):
             try:
@@ -70,15 +79,28 @@ class Payoff:
         return payoff
 
     @property
+    def _places(self) -> list[int | slice]:
+        """Of each statistic among the outputs."""
+        found, place = list[int | slice](), self.state.size
+        for each in self.statistics:
+            count = 1 if each.dates is None else len(each.dates)
+            found.append(place if each.dates is None else slice(place, place + count))
+            place += count
+        return found
+
+    @property
     def rows(self) -> list[list[int]]:
         """The outputs that it is given, grouped by what they are of."""
-        return [[i] for i in range(self.sample[0].shape[-1])]
+        others = [[x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places]
+        return [[i] for i in range(self.state.size)] + others
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""
         outputs, paths = args[0][:, 0].clone(), len(args[0])
-        arguments = [*self.state.arguments(outputs[:, : self.state.size]), *outputs[:, self.state.size :].unbind(-1)]
-        result = self.function(*(x[:, None] if self.columns and x.ndim == 1 else x for x in arguments))
+        state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self._places]
+        if self.columns:
+            state, seen = [x[:, None] if x.ndim == 1 else x for x in state], [x[:, None] for x in seen]
+        result = self.function(*state, *seen)
         if isinstance(result, int | float | np.number | np.ndarray):
             result = torch.as_tensor(result, dtype=outputs.dtype, device=outputs.device)
         if not isinstance(result, Tensor) or result.is_complex():

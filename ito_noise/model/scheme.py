@@ -20,6 +20,7 @@ from ito_noise.model.path.bridge import Stretch
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 from ito_noise.model.tilt import Tilt
+from ito_noise.paths.mesh import SAME_DATE, Mesh
 
 
 class Problem(Protocol):
@@ -97,6 +98,10 @@ class Statistic(Protocol):
     def start(self) -> float: ...
 
     @property
+    def dates(self) -> Tensor | None:
+        """If it is a row of values, one for each of these times."""
+
+    @property
     def adds(self) -> bool:
         """Whether it is the sum of its terms."""
 
@@ -118,7 +123,8 @@ class Scheme:
 
     @property
     def sequential(self) -> bool:
-        return self.problem.sequential or self.noises.sum is not None or not all(each.adds for each in self.statistics)
+        in_turn = any(not each.adds and each.dates is None for each in self.statistics)
+        return self.problem.sequential or self.noises.sum is not None or in_turn
 
     @property
     def functions(self) -> list[Checked]:
@@ -129,8 +135,24 @@ class Scheme:
         return [each.function for each in self.statistics if each.function]
 
     @property
+    def outputs(self) -> int:
+        return self.problem.state.size + sum(1 if each.dates is None else len(each.dates) for each in self.statistics)
+
+    def dates(self, T: float) -> list[float]:
+        """The times between 0 and T that must be nodes. Those that differ by rounding are one."""
+        given = [each.dates for each in self.statistics if each.dates is not None]
+        if not given:
+            return []
+        times = torch.cat(given).unique()
+        return times[(times.diff(prepend=times.new_zeros(1)) > SAME_DATE * T) & (times < (1 - SAME_DATE) * T)].tolist()
+
+    def dated(self, mesh: Mesh) -> Mesh:
+        """The mesh with its dates."""
+        return mesh.including(dates, SAME_DATE)[0] if (dates := self.dates(mesh.T)) else mesh
+
+    @property
     def is_exact(self) -> bool:
-        return self.noises.exact and self.problem.is_exact(self.statistics)
+        return self.noises.exact and self.problem.is_exact([each for each in self.statistics if each.dates is None])
 
     @property
     def is_continuous(self) -> bool:

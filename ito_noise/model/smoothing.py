@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ito_noise.model.checks import discontinuities, thresholds
 from ito_noise.model.checks.thresholds import Reading
-from ito_noise.model.path.statistics import Extreme, Kick, Survival
+from ito_noise.model.path.statistics import Average, Extreme, Kick, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
 
@@ -111,7 +111,7 @@ class _OverTheBridges:
 
 def reading_of(payoff: Payoff, problem: Problem, kinks: bool = False) -> Reading | None:
     size, sample = payoff.state.size, payoff.sample[0]
-    if sample.shape[-1] != size + len(payoff.statistics):
+    if not all(isinstance(each, Average | Extreme) for each in payoff.statistics):
         return None
     of = [*range(size), *(each.component if isinstance(each, Extreme) else None for each in payoff.statistics)]
     positive = [

@@ -82,3 +82,7 @@ class Steps(Protocol):
 
     def total(self, term: Tensor) -> Track:
         """state′ = state + term, from 0. It is kept in float64, and its steps need not be taken in turn."""
+
+    def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:
+        """A result with a row for each of these times, which are nodes: the value there of what goes from `before`
+        to `after`. It cannot be read on the way."""

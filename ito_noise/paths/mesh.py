@@ -15,6 +15,7 @@ from ito_noise._base.types import Times
 
 # W is drawn at every BLOCK-th node first, and each block is filled in by a Brownian bridge.
 BLOCK = 256
+SAME_DATE = 2e-7  # of T: times that are so near may differ only by the rounding of float32
 
 
 class Bridge(NamedTuple):
@@ -90,12 +91,12 @@ class Mesh:
             raise InputError(f"Two of the times are too close to cut their step into {parts} parts. Lower refine.")
         return replace(self, n=self.n * parts)
 
-    def including(self, at: Times) -> tuple["Mesh", Tensor]:
+    def including(self, at: Times, rounding: float = 1e-12) -> tuple["Mesh", Tensor]:
         """The mesh with these times added where they are not nodes, and the node of each."""
         try:
             given = at.detach().cpu() if isinstance(at, Tensor) else torch.from_numpy(np.array(at))
             # A time that was meant for a node may miss it by its own rounding.
-            slack = self.T * (2e-7 if given.dtype == torch.float32 else 1e-12)
+            slack = self.T * (SAME_DATE if given.dtype == torch.float32 else rounding)
             wanted = given.double()
         except (TypeError, ValueError):
             raise InputError(f"at must be a list of times, or 'all'; got {at!r}.") from None
@@ -110,6 +111,13 @@ class Mesh:
         wanted = torch.where((nearest - wanted).abs() <= slack, nearest, wanted)
         nodes = torch.cat([nodes, wanted]).unique()
         return self._of(nodes), torch.searchsorted(nodes, wanted)
+
+    def nearest(self, times: Tensor) -> Tensor:
+        """The node that is nearest to each of these times."""
+        if self.uniform:
+            return (times * (self.n / self.T)).round().long().clamp(0, self.n)
+        nodes = self.times(0, self.n, torch.device("cpu"))
+        return torch.searchsorted(0.5 * (nodes[1:] + nodes[:-1]), times)
 
     def windows(self, size: int) -> list[tuple[int, int]]:
         """(start, stop) of runs of about size steps that begin on a block's boundary."""

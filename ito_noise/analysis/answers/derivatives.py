@@ -176,6 +176,7 @@ class Sensitivity(Expectation):
     def _trial(self, quantity: Quantity) -> Tensor:
         paths = replace(self.valued.settings.paths, count=self.valued.scheme.problem.rows or _TRIAL_PATHS)
         mesh = self.mesh if self.mesh and self.mesh.n < _TRIAL_STEPS else Mesh(_TRIAL_STEPS, self.T)
+        mesh = self.valued.scheme.dated(mesh)
         return quantity.on(mesh, None, paths, paths.count * mesh.n).draw(paths, False).values.double()
 
     def _first_width(self, moves: Sequence[_Move], x: float, usual: Tensor) -> float:

@@ -54,7 +54,7 @@ class Expectation:
     def __post_init__(self) -> None:
         if self.mesh is None and not self.valued.scheme.noises.exact:
             raise InputError("Under noise the error does not vanish with more steps, so a tolerance needs n= too.")
-        self.valued  # noqa: B018
+        object.__setattr__(self, "mesh", self.mesh and self.valued.scheme.dated(self.mesh))
 
     @cached_property
     def valued(self) -> Valuation:
@@ -107,12 +107,14 @@ class Expectation:
     def _search(self, tilt: Tilt | None, goal: Goal) -> Search:
         quantity = self.quantity(tilt)
         exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
-        return Search(quantity, self.mesh or (Mesh(1, self.T) if exact else None), self.T, goal)
+        return Search(
+            quantity, self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None), self.T, goal
+        )
 
     def _tilt(self, mesh: Mesh) -> Tilt | None:
         valued, reading = self.valued, smoothing.reading_of(self.valued.payoff, self.valued.scheme.problem)
         rows = [[i] for i in sorted(reading.reads)] if reading else valued.payoff.rows
-        mesh = mesh if mesh.n <= _PILOT_STEPS else Mesh(_PILOT_STEPS, self.T)
+        mesh = mesh if mesh.n <= _PILOT_STEPS else valued.scheme.dated(Mesh(_PILOT_STEPS, self.T))
         return sampling.shared(lambda: pilot.tilt(valued, mesh, rows), valued.settings)
 
     @cached_property

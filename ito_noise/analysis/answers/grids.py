@@ -40,7 +40,7 @@ def _toward_zero(rate: float, T: float) -> list[float]:
 
 
 def features(scheme: Scheme, T: float) -> list[float]:
-    return [time for each in scheme.functions for time in scan.features(each, T)]
+    return [time for each in scheme.functions for time in scan.features(each, T)] + scheme.dates(T)
 
 
 def coarsest(times: Sequence[float], T: float, stiff: Pull) -> Mesh:

@@ -136,7 +136,8 @@ class Level:
             self.mesh.n * len(self.valued.scheme.problem.processes.drivers)
         )
         size = min(
-            max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT, sampling.batch_size(self.paths)
+            max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT,
+            sampling.batch_size(self.paths, self.valued.scheme.outputs),
         )
         progress.expect(settings.own_paths.count * self.mesh.n * self.sampler.runs)
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)

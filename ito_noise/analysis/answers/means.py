@@ -128,7 +128,7 @@ def sampled(valued: Valuation, mesh: Mesh) -> Mean:
         moments = Moments.of(torch.cat([values, ends[:1]]), None)
         return moments, total, breakdown.broken(problem, ends), int(outcome.overflows)
 
-    moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths))
+    moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths, scheme.outputs))
     means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
     means, cautions = valued.judged(means, moments.part(slice(-1)), moments.spread(-1), mesh, broken, overflows)
     estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n

@@ -154,16 +154,25 @@ class _Runner:
     def __init__(self, study: Study, plan: _Pass, noises: Sequence[Noises], work: float) -> None:
         self.study, self.plan, device = study, plan, study.settings.paths.device
         schemes = [study.scheme(each) for each in noises]
-        self.fine = engine(schemes[0], plan.fine, study.settings, work, "sum" if plan.direct else "record")
+        dated = schemes[0].dated
+        self.fine = engine(
+            schemes[0], fine := dated(plan.fine), study.settings, work, "sum" if plan.direct else "record"
+        )
         self.coarse = {
-            m.n: [engine(s, m, study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
+            m.n: [engine(s, dated(m), study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
             for m in plan.meshes
         }
         self.nodes: Tensor | None = None
         halves = [replace(plan.fine, n=plan.fine.n // 2)] if study.shortcut else []
-        self.half = {m.n: engine(schemes[0], m, study.settings, work, "replay") for m in halves}
+        self.half = {m.n: engine(schemes[0], dated(m), study.settings, work, "replay") for m in halves}
+
+        def nodes_of(mesh: Mesh) -> Tensor:
+            if (own := dated(mesh)) is mesh and fine is plan.fine:
+                return torch.arange(mesh.n + 1, device="cpu") * (fine.n // mesh.n)
+            return fine.nearest(own.times(0, own.n, torch.device("cpu")))
+
         if not plan.direct:
-            nodes = {m.n: torch.arange(m.n + 1, device="cpu") * (plan.fine.n // m.n) for m in plan.meshes + halves}
+            nodes = {m.n: nodes_of(m) for m in plan.meshes + halves}
             self.nodes = torch.cat(list(nodes.values())).unique()
             self.places = {n: torch.searchsorted(self.nodes, each).to(device) for n, each in nodes.items()}
 
@@ -213,6 +222,7 @@ def _batch_size(study: Study, noises: int) -> int:
         f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
     )
     size += 64 * max(noises, 32) * len(study.meshes)  # mostly the same for all jobs, so that they can share passes
+    size += 8 * (noises + 2) * len(study.meshes) * (study.scheme(Noises()).outputs // 32 * 32)  # dates
     room = _RECORD_BYTES * (1 if paths.device.type == "cpu" else 16)
     return min(max(room // size // _TILE, 1) * _TILE, sampling.batch_size(paths))
 

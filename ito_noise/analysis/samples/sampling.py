@@ -10,8 +10,10 @@ from ito_noise.model.settings import Settings
 from ito_noise.paths.philox import Paths
 
 
-def batch_size(paths: Paths) -> int:
-    return 2**16 if paths.device.type == "cpu" else 2**20
+def batch_size(paths: Paths, outputs: int = 1) -> int:
+    """Fewer where each path has many outputs, as with dates."""
+    usual = 2**16 if paths.device.type == "cpu" else 2**20
+    return max(usual >> ((outputs - 1) // 64).bit_length(), 128)
 
 
 _Found = TypeVar("_Found")

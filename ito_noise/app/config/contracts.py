@@ -1,13 +1,16 @@
 """The payoffs that the command line knows by name. Each reads the first component of any form of state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import parameter
+from ito_noise._base.checks import parameter, whole
 from ito_noise._base.types import Function, Scalar
-from ito_noise.payoffs import Average, Minimum, OfPath, Option
+from ito_noise.payoffs import At, Average, Minimum, OfPath, Option
+
+_MOST_DATES = 10**5
 
 
 @dataclass(frozen=True)
@@ -24,14 +27,28 @@ def digital(strike: Scalar) -> Function:
     return _OfComponents(strike, lambda k, y, *others: y > k)
 
 
-def asian(strike: Scalar) -> OfPath:
+def _on(dates: int | Sequence[float], T: float) -> At:
+    """A count stands for so many even dates, of which the last is T."""
+    if isinstance(dates, Sequence) and not isinstance(dates, str):
+        return At(list(dates))
+    count = whole("payoff.dates", dates, 1, _MOST_DATES)
+    return At([T * (i + 1) / count for i in range(count)])
+
+
+def asian(strike: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0) -> OfPath:
+    if dates is not None:
+        return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1].mean(-1) - k)), _on(dates, T))
     return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1] - k)), Average())
 
 
-def barrier(strike: Scalar, barrier: Scalar) -> OfPath:
-    """A call that is lost if the path ever falls to the barrier."""
+def barrier(strike: Scalar, barrier: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0) -> OfPath:
+    """A call that is lost if the path ever falls to the barrier, or lies there on one of the dates."""
     parameter("barrier", barrier)
-    return OfPath(_OfComponents(strike, lambda k, y, *seen: torch.relu(y - k) * (seen[-1] > barrier)), Minimum())
+
+    def paid(k: Scalar, y: Tensor, *seen: Tensor) -> Tensor:
+        return torch.relu(y - k) * ((seen[-1] if dates is None else seen[-1].amin(-1)) > barrier)
+
+    return OfPath(_OfComponents(strike, paid), Minimum() if dates is None else _on(dates, T))
 
 
 def lookback() -> OfPath:

@@ -216,6 +216,9 @@ def table(results: Results) -> str:
         what = config["payoff"]["name"] if "_target_" in config["payoff"] else "end state"
         kind = "Derivatives of the expectation" if config["wrt"] else "Expectation"
         heading = "The integral of the record" if config["task"] == "data" else f"{kind} of the {what}, {where}"
-        lines += [heading, *aligned([row[1:] for row in answer_rows([results])])]
+        rows = answer_rows([results])
+        methods = {row[-1] for row in rows[1:]}  # one that all rows share stands once, below them
+        lines += [heading, *aligned([row[1 : -1 if len(methods) == 1 else None] for row in rows])]
+        lines += [f"  method: {method}" for method in methods if len(methods) == 1]
         lines += [f"  {note}" for note in answer_notes([results])]
     return "\n".join(lines)

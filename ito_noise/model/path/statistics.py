@@ -16,10 +16,15 @@ from ito_noise.model.checks.fields import Field
 from ito_noise.model.path.bridge import Stretch
 from ito_noise.model.scheme import Problem, Statistic
 from ito_noise.model.steps import Steps, Track
+from ito_noise.paths.mesh import SAME_DATE
 
 
 class _Sum:
     start, adds = 0.0, True
+
+    @property
+    def dates(self) -> Tensor | None:
+        return None
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
         return kept + term
@@ -43,7 +48,7 @@ class Average(_Sum):
 class Extreme:
     component: int
     sign: int
-    function, adds = None, False
+    function, adds, dates = None, False, None
 
     @property
     def start(self) -> float:
@@ -97,6 +102,23 @@ class Lifetime(_Sum):
         return (stretch.after.abs().sum(-1) < self.limit) * stretch.dt
 
 
+@dataclass(frozen=True, eq=False)
+class Dated(_Sum):
+    """One component at each of the dates."""
+
+    of: int
+    times: Tensor
+    component = function = None
+    adds = False
+
+    @property
+    def dates(self) -> Tensor:
+        return self.times
+
+    def term(self, stretch: Stretch) -> Tensor:
+        return stretch.after[..., self.of]
+
+
 def watched(statistics: Sequence[Statistic]) -> list[int]:
     """The components whose bridges they need."""
     return sorted({each.component for each in statistics if each.component is not None})
@@ -109,17 +131,27 @@ def tied(statistics: Sequence[Statistic], component: int, steps: Steps) -> bool:
 def tracked(statistic: Statistic, steps: Steps, stretch: Stretch) -> Track:
     """Along steps that have been taken."""
     term = statistic.term(stretch)
+    if isinstance(statistic, Dated):
+        return steps.at(stretch.before[..., statistic.of], term, statistic.times)
     if statistic.adds:
         return steps.total(term)
     return steps.recur([statistic.start], lambda sites, kept, now: [statistic.joined(kept[0], now[0])], [term])[0]
 
 
-def checked(given: payoffs.Average | payoffs.Extreme, problem: Problem, T: float) -> Statistic:
+def checked(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
     if isinstance(given, payoffs.Average):
         if (of := given.of) is None:
             return Average(None, T)
         sample = fields.sample_states(problem.sample[-1], T, 3)
         return Average(fields.checked(of, "function of Average", problem.state, sample, None), T)
     if given.component >= problem.state.size:
-        raise InputError(f"{given} asks for a component that the state lacks: it has {problem.state.size}, from 0.")
+        raise InputError(
+            f"{type(given).__name__} asks for component {given.component}, a component that the state lacks: it has "
+            f"{problem.state.size}, from 0."
+        )
+    if isinstance(given, payoffs.At):
+        times = torch.tensor(given.times, dtype=torch.float64, device="cpu")
+        if (last := float(times.max())) > T * (1 + SAME_DATE):
+            raise InputError(f"At has the time {last:g}, beyond T = {T:g}. Give T= too, or leave that time out.")
+        return Dated(given.component, times)
     return Extreme(given.component, 1 if isinstance(given, payoffs.Maximum) else -1)
