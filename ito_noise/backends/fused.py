@@ -18,6 +18,7 @@ from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.carry import value_row
 from ito_noise.kernel.program import Program
 from ito_noise.model.checks import memo
+from ito_noise.model.steps import EXCEEDED
 from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
@@ -33,6 +34,7 @@ class Kernel(Protocol):
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
 
 
+_PACKINGS = 16  # so often in a run, at most, the paths that have stopped are left out
 _Kept = TypeVar("_Kept")
 Load = Callable[[Program], Kernel]
 
@@ -159,19 +161,24 @@ class Fused:
         if program.sobol:
             arguments |= self._kept(("skeleton", paths.seed), lambda: _skeleton(self.mesh, self._processes, paths))
         size = max(BLOCK, min(kernel.launch_steps, kernel.launch_work // width) // BLOCK * BLOCK)
+        size = min(size, -(-self.mesh.n // (_PACKINGS * BLOCK)) * BLOCK) if program.packs else size
         for first in range(start, stop, size):
             last = min(first + size, stop)
             tables = functools.partial(self._tables, first, last, paths, nodes, replay)
             given = _Same(nodes if replay is None else replay.nodes)
             arguments |= self._kept(("tables", first, last, given), tables)
             arguments |= {"start": first, "steps": last - first, "first_slot": first - start}
-            carry = self._launch(kernel, carry, arguments, last - first)
+            carry = (self._launch_packed if program.packs else self._launch)(kernel, carry, arguments, last - first)
             if window is None and replay is None:
                 progress.advance(paths.count * (last - first))
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
         rows = [program.carry.row_of.get(i, 0) for i in program.outputs]
-        overflows = carry[program.carry.overflows].sum() if self.graph.tables or program.having("store") else 0
+        overflows = (
+            carry[program.carry.overflows].sum() if self.graph.tables or program.having("store", "bounded") else 0
+        )
+        if program.having("bounded") and not overflows >= 0:
+            raise InputError(EXCEEDED)
         if self.graph.tables and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
@@ -290,6 +297,19 @@ class Fused:
             tables["slot"] = torch.full((stop - start + 1,), -1, device=device)
             tables["slot"][nodes[low:high] - start] = torch.arange(low, high, device=device)
         return tables
+
+    def _launch_packed(self, kernel: Kernel, carry: Tensor, arguments: Arguments, steps: int) -> Tensor:
+        """Once half of the paths have stopped, the others run in tiles of their own."""
+        assert self.program.stopped is not None
+        places, first = torch.arange(carry.shape[1], device=carry.device), arguments["first_path"]
+        moving = places[carry[self.program.carry.row_of[self.program.stopped]] == 0] if arguments["start"] else places
+        if 2 * len(moving) > len(places):
+            return self._launch(kernel, carry, {**arguments, "path": (places + first).int()}, steps)
+        if len(moving):
+            lanes = torch.cat([moving, moving[-1:].expand(-len(moving) % kernel.lanes)])
+            arguments = {**arguments, "path": (lanes + first).int(), "width": len(lanes)}
+            carry[:, moving] = self._launch(kernel, carry[:, lanes].contiguous(), arguments, steps)[:, : len(moving)]
+        return carry
 
     def _launch(self, kernel: Kernel, carry: Tensor, arguments: Arguments, steps: int) -> Tensor:
         program = self.program

@@ -8,9 +8,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ito_noise._base.checks import InputError
+from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
-from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, Advance, Start
+from ito_noise.model.steps import EXCEEDED, FEW_STEPS, LONG_STEPS, SOURCE_STREAMS, Advance, Events, Start
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose
@@ -65,6 +67,24 @@ class _Total(TensorTrack):
 @dataclass
 class _Dated(TensorTrack):
     end: Tensor
+
+
+def _moving(events: Events | None, state: Sequence[Tensor]) -> Tensor | None:
+    """The rows of the paths that have not stopped; None while it does not pay to pick them out."""
+    if events is None or events.stopped is None or transforms_active():
+        return None
+    rows = torch.nonzero(state[events.stopped] == 0)[:, 0]
+    return rows if 2 * len(rows) <= len(state[0]) else None
+
+
+def _on_rows(
+    change: Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]],
+    rows: Tensor,
+    state: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+) -> list[Tensor]:
+    found = change([x[rows] for x in state], [x if len(x) == 1 else x[rows] for x in inputs])
+    return [x.index_copy(0, rows, new.expand(len(rows), -1)) for x, new in zip(state, found, strict=True)]
 
 
 class TensorSteps:
@@ -126,19 +146,41 @@ class TensorSteps:
         self.overflows += [overflow[:, 1:] for overflow in site.overflows]  # the first node is the window before's
         return [torch.as_tensor(x, dtype=like.dtype, device=like.device).expand_as(like).diff() for x in seen]
 
+    def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
+        if exceeded.any():
+            raise InputError(EXCEEDED)
+        return x
+
+    def _arrival(self, rows: Tensor, purpose: Purpose, source: int, index: Tensor, t: Tensor) -> Site:
+        def draws(stream: int, normal: bool) -> Tensor:
+            return self.paths.marks(rows, index, source * SOURCE_STREAMS + stream, purpose, normal)
+
+        return Site(t, t.double(), self.mesh.n, self.mesh.T, draws, self.overflows)
+
+    def _settled(self, events: Events, state: list[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+        while events.due and len(rows := torch.nonzero(events.due(state, inputs))[:, 0]):
+            state = _on_rows(
+                functools.partial(events.react, functools.partial(self._arrival, rows)), rows, state, inputs
+            )
+        return state
+
     def recur(
-        self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor]
+        self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor], events: Events | None = None
     ) -> Sequence[TensorTrack]:
         whole, history = functools.cache(self.site), [[self._resume(first, self.paths.dtype) for first in starts]]
 
-        def site_at(i: int, purpose: Purpose) -> Site:
+        def site_at(i: int, rows: Tensor | slice, purpose: Purpose) -> Site:
             site = whole(purpose)
             t, t64 = site.t[:, i : i + 1], site.t64[:, i : i + 1]
-            return Site(t, t64, site.n, site.T, lambda *key: site.draws(*key)[:, i : i + 1], site.overflows)
+            return Site(t, t64, site.n, site.T, lambda *key: site.draws(*key)[rows, i : i + 1], site.overflows)
 
         by_step = zip(*(each.unbind(1) if each.ndim > 2 else each.split(1, -1) for each in inputs), strict=True)
         for i, now in enumerate(by_step):
-            history.append(list(advance(functools.partial(site_at, i), history[-1], now)))
+            if (rows := _moving(events, state := history[-1])) is None:
+                state = list(advance(functools.partial(site_at, i, slice(None)), state, now))
+            elif len(rows):
+                state = _on_rows(functools.partial(advance, functools.partial(site_at, i, rows)), rows, state, now)
+            history.append(self._settled(events, state, now) if events else state)
         self.carried += [state.clone() for state in history[-1]]  # a view would keep the whole window alive
         columns = zip(zip(*history, strict=True), starts, strict=True)
         return [_States(states, isinstance(first, Start)) for states, first in columns]

@@ -19,7 +19,7 @@ from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.model.checks import probe
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, Advance, Start, Track
+from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, SOURCE_STREAMS, Advance, Events, Start, Track
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
@@ -119,21 +119,42 @@ class _TracedSteps:
                 firsts.append(graph.lift(x))
         return firsts
 
+    def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
+        return self.graph.add("bounded", self.graph.lift(x), self.graph.lift(exceeded, True))
+
+    def _arrival(self, purpose: Purpose, source: int, index: Tensor, t: Tensor) -> Site:
+        def draws(stream: int, normal: bool) -> Symbol:
+            detail = (int(purpose), source * SOURCE_STREAMS + stream, normal)
+            return self.graph.add("mark", self.graph.lift(index), detail=detail)
+
+        return _TracedSite(t, t, self.mesh.n, self.mesh.T, draws, [])
+
     def recur(
-        self, starts: Sequence[Tensor | float | Start], advance: Advance, inputs: Sequence[Tensor]
+        self,
+        starts: Sequence[Tensor | float | Start],
+        advance: Advance,
+        inputs: Sequence[Tensor],
+        events: Events | None = None,
     ) -> Sequence[_Track]:
         graph, firsts, places = self.graph, [*map(self._firsts, starts)], itertools.count(len(self.graph.states))
-        states: list[Traced] = []
-        for start, first in zip(starts, firsts, strict=True):
-            parts = [graph.add("state", detail=next(places)) for _ in first]
-            states.append(stacks.of(parts, (1, len(parts))) if isinstance(start, Start) else parts[0])
-        tracks = []
-        for state, first, x in zip(states, firsts, advance(self.site, states, inputs), strict=True):
-            tracks.append(
-                _Track(state, following := x if isinstance(x, Stack) and isinstance(state, Stack) else graph.lift(x))
-            )
-            graph.states += [(a.node, graph.lift(b).node) for a, b in zip(first, following.elements(), strict=True)]
-        return tracks
+        parts = [[graph.add("state", detail=next(places)) for _ in first] for first in firsts]
+
+        def shaped(parts: Sequence[Sequence[Symbol]]) -> list[Traced]:
+            pairs = zip(starts, parts, strict=True)
+            return [stacks.of(list(x), (1, len(x))) if isinstance(start, Start) else x[0] for start, x in pairs]
+
+        def apart(values: Sequence[Tensor]) -> list[list[Symbol]]:
+            return [[*map(graph.lift, x.elements() if isinstance(x, Stack) else [x])] for x in values]
+
+        stages = [firsts, after := apart(advance(self.site, states := shaped(parts), inputs))]
+        if events:
+            after = [[graph.add("settled", x) for x in each] for each in parts]
+            graph.stopped = None if events.stopped is None else parts[events.stopped][0].node
+            if events.due:
+                graph.due = graph.lift(events.due(states, inputs), True).node
+                stages.append(apart(events.react(self._arrival, states, inputs)))
+        graph.states += zip(*([x.node for each in stage for x in each] for stage in stages), strict=True)
+        return [_Track(*pair) for pair in zip(states, shaped(after), strict=True)]
 
     def total(self, term: Tensor) -> _Total:
         return _Total(self, self.graph.lift(term))

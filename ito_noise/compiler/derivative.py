@@ -50,9 +50,9 @@ def _chained(graph: Graph, index: int, given: Sequence[Symbol | None], zero: Sym
     if all(each is None for each in given) and op != "dated":
         return None
     operands, filled = [Symbol(graph, i) for i in args], [zero if each is None else each for each in given]
-    if op in ("sum", "change", "dated"):
+    if op in ("sum", "change", "dated", "settled"):
         return graph.add(op, *filled, detail=detail)
-    if op == "store":  # straight through
+    if op in ("store", "bounded"):  # straight through
         return given[0]
     if op == "where":
         return graph.add(op, operands[0], *filled[1:])
@@ -111,7 +111,7 @@ def _tangents(graph: Graph, count: int, outputs: Sequence[int], parameter: Tenso
         else:
             tangent = _chained(graph, index, given, zero, one)
         tangents.append(tangent)
-    graph.states += [(or_zero(graph.states[i][0]).node, or_zero(graph.states[i][1]).node) for i in states]
+    graph.states += [tuple(or_zero(each).node for each in graph.states[i]) for i in states]
     return [(graph.add("sum", zero) if tangents[i] is None else or_zero(i)).node for i in outputs]
 
 

@@ -102,13 +102,14 @@ def for_each_path(x: Tensor, paths: int, shape: tuple[int, ...]) -> Tensor:
     return x.reshape(wanted) if x.numel() == paths and shape in ((), (1,)) else x.expand(wanted)
 
 
-def over_times(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, y: Tensor, one_time: bool) -> Tensor:
-    """A function of one time, at many: from t, (1 or paths, times), and y, (paths, times, d)."""
+def over_times(function: Callable[..., Tensor], one_time: bool, t: Tensor, y: Tensor, *others: Tensor) -> Tensor:
+    """A function of one time, at many: from t, (1 or paths, times), and y and the others, (paths, times, d)."""
     if isinstance(y, StandIn):
-        return function(t, y)
+        return function(t, y, *others)
     each = t[:1] if one_time else t.expand(y.shape[:2]).T.reshape(-1, 1)
     # Time first, as the generator lays them out.
-    return function(each, y.transpose(0, 1).flatten(0, 1)).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
+    rows = (x.transpose(0, 1).flatten(0, 1) for x in (y, *others))
+    return function(each, *rows).unflatten(0, (y.shape[1], len(y))).transpose(0, 1)
 
 
 def stacked(parts: Sequence[Tensor]) -> Tensor:

@@ -49,8 +49,10 @@ class Graph:
     nodes: list[Node] = field(default_factory=list)
     constants: list[Tensor | float] = field(default_factory=list)
     columns: list["Column"] = field(default_factory=list)
-    # For each state: the node of its first value and the node of its next.
-    states: list[tuple[int, int]] = field(default_factory=list)
+    # For each state: the nodes of its first value, of its next and, if there are events, of that after one.
+    states: list[tuple[int, ...]] = field(default_factory=list)
+    due: int | None = None  # see Program
+    stopped: int | None = None
     starts: list[tuple[Tensor, int]] = field(default_factory=list)  # a value for each path, and the first one's path
     tables: list[Tensor] = field(default_factory=list)
     dates: list[Tensor] = field(default_factory=list)  # the times of each dated node
@@ -67,7 +69,17 @@ class Graph:
         self, outputs: Sequence[int], drivers: tuple[str, ...], records: tuple[str, ...] = (), sparse: bool = False
     ) -> Program:
         real = "f32" if self.dtype == torch.float32 else "f64"
-        return _program(real, drivers, tuple(self.nodes), tuple(self.states), tuple(outputs), records, sparse)
+        return _program(
+            real,
+            drivers,
+            tuple(self.nodes),
+            tuple(self.states),
+            tuple(outputs),
+            records,
+            sparse,
+            self.due,
+            self.stopped,
+        )
 
     def parameters(self) -> list[Tensor]:
         """The tensors in it that need a gradient."""

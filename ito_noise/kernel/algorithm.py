@@ -10,6 +10,9 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     store              its first operand, rounded to a number format that the others describe
     index, lookup      a place in a table, which is kept in range and reported if it was not; and the entry there
     sum, state         what is carried from step to step
+    settled            a state at the end of the step, after its events
+    mark               a random number of the jump whose index is its operand
+    bounded            its first operand; the second is true if a rate has exceeded its bound, which is reported
     dated              an output with a row for each date, which gets its operands: the values before and after a step
     start              the first value of a state where each path has its own; the host puts it into the carry
 
@@ -40,6 +43,8 @@ def write(k: Emitter, program: Program) -> None:
             place, count = k.lane() + offset.to("u32"), k.argument("bundle").to("u32")
             row = place // count
             path, own = row + k.argument("first_path").to("u32"), place - row * count
+        if program.packs:
+            path = k.load(Array("path", "i32"), offset, wide=True).view("u32")
         first_row = None
         if "skeletons" in program.drivers:  # the tiles run over the paths of each process in turn
             own, first_row = (offset // k.argument("bundle")).to("u32"), offset % k.argument("bundle")
@@ -57,8 +62,10 @@ def write(k: Emitter, program: Program) -> None:
             end = k.where(k.argument("survey") > 0, block, (block + BLOCK).at_most(last))
             with k.loop(block, end, k.chunk) as chunk:
                 steps = (end - chunk).at_most(k.chunk)
+                needed = steps if program.stopped is None else steps * walker.moving()
+                steps = needed if program.idles else steps
                 for stream in walker.streams:
-                    stream.fill(chunk, steps)
+                    stream.fill(chunk, steps if stream.purpose in (Purpose.STEPS, Purpose.NOISE_W) else needed)
                 with k.loop(0, steps) as place:
                     walker.step(chunk + place, place)
             walker.end_block()
@@ -111,6 +118,13 @@ class _Walker:
                     known[index] = self.tile.table(f"column{node.detail}", row)
                 elif node.op == "store":
                     known[index] = self._stored(node, known)
+                elif node.op == "settled":
+                    known[index] = self.states[node.args[0]].get()
+                elif node.op == "mark":
+                    known[index] = self.tile.mark(self.k.widen(known[node.args[0]]), *node.detail)
+                elif node.op == "bounded":
+                    known[index], exceeded = (self.k.widen(known[arg]) for arg in node.args)
+                    self.overflows.set(self.k.where(exceeded, -math.inf, self.overflows.get()))
                 elif node.op == "index":
                     known[index] = self._inside(*(known[arg] for arg in node.args))
                 elif node.op == "lookup":
@@ -139,6 +153,30 @@ class _Walker:
         uniform = [known[i] for i in others[count:]]
         return rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 
+    def moving(self) -> Value:
+        """1 if any path of the tile has not stopped, and otherwise 0."""
+        assert self.program.stopped is not None
+        return self.k.any(self.states[self.program.stopped].get().equals(0)).to("i64")
+
+    def _now(self, row: Value, given: dict[int, Value]) -> Callable[[int], Value]:
+        return self._evaluator(row, {**given, **{i: state.get() for i, state in self.states.items()}})
+
+    def _advance(self, value: Callable[[int], Value], row: Value, given: dict[int, Value]) -> None:
+        """The states take their step, and then go through the events that are due."""
+        k, program = self.k, self.program
+        stages = {i: program.states[program.nodes[i].detail] for i in self.states}
+        for i, state in self.states.items():
+            state.set(value(stages[i][1]))
+        if program.due is None:
+            return
+        going = k.variable(k.any(self._now(row, given)(program.due)))
+        with k.repeat(going):
+            due, overflows = (value := self._now(row, given))(program.due), self.overflows.get()
+            for i, state in self.states.items():
+                state.set(k.where(due, k.widen(value(stages[i][2])), value(i)))
+            self.overflows.set(k.where(due, self.overflows.get(), overflows))
+            going.set(k.any(self._now(row, given)(program.due)))
+
     def step(self, row: Value, place: Value) -> None:
         k, nodes = self.k, self.program.nodes
         given = self._driven("value", self._values())
@@ -149,16 +187,19 @@ class _Walker:
             now = at_end(nodes[i].args[0])
             given[i] = now - seen.get()
             seen.set(now)
-        states = {i: state.get() for i, state in self.states.items()}
-        value = self._evaluator(row, {**given, **self._driven("increment", increments), **drawn, **states})
+        given |= {**self._driven("increment", increments), **drawn}
+        value = self._now(row, given)
+        if self.program.stopped is None:
+            self._advance(value, row, given)
+        else:
+            with k.loop(0, self.moving()):
+                self._advance(self._now(row, given), row, given)
         for i, total in self.sums.items():
             term = nodes[nodes[i].args[0]]
             if term.op == "mul":
                 total.set(k.fma(value(term.args[0]), value(term.args[1]), total.get()))
             else:
                 total.set(value(nodes[i].args[0]) + total.get())
-        for i, state in self.states.items():
-            state.set(value(self.program.states[nodes[i].detail][1]))
         for i in self.program.having("dated"):
             self._date(i, row, [value(arg) for arg in nodes[i].args])
         self.record(row + 1, increments)

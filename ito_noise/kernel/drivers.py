@@ -7,7 +7,7 @@ from ito_noise.kernel import carry, elementary
 from ito_noise.kernel.emitter import Array, Emitter, Value
 from ito_noise.paths import sobol
 from ito_noise.paths.mesh import BLOCK
-from ito_noise.paths.philox import Purpose
+from ito_noise.paths.philox import BELOW_ONE, Purpose
 from ito_noise.paths.poisson import NEGLIGIBLE
 
 
@@ -42,6 +42,13 @@ class Tile:
         k = self.k
         counter = [self.path, index.to("u32"), self.streams or k.constant(stream, "u32"), k.constant(purpose, "u32")]
         return k.philox(counter, k.argument("seed"))
+
+    def mark(self, index: Value, purpose: int, stream: int, normal: bool) -> Value:
+        """As Paths.marks."""
+        a, b, *others = self.words(index.to("i32").view("u32"), stream >> 1, purpose)
+        if normal:
+            return elementary.box_muller(a, b, self.real)[stream & 1]
+        return ((others[stream & 1] | 1).to(self.real) * 2.0**-32).at_most(BELOW_ONE)
 
     def fine_uniform(self, index: Value, stream: int, purpose: int) -> Value:
         high, low, _, _ = self.words(index, stream, purpose)

@@ -22,11 +22,13 @@ class Program:
     real: str  # f32 or f64
     drivers: tuple[str, ...]  # wiener, bundle, skeleton, skeletons, arrivals, counts or replay
     nodes: tuple[Node, ...]
-    states: tuple[tuple[int, int], ...]
+    states: tuple[tuple[int, ...], ...]
     outputs: tuple[int, ...]  # sum, state and dated nodes
     # What is written out along the way: values and increments of the drivers, outputs.
     records: tuple[str, ...] = ()
     sparse: bool = False  # only at the nodes that the table `slot` names
+    due: int | None = None  # the node that is true on a path which has an event to go through
+    stopped: int | None = None  # the state that is not 0 on a path which no step changes any more
 
     @staticmethod
     def kinds(drivers: Sequence[Driver], mesh: Mesh, sobol: bool) -> tuple[str, ...]:
@@ -44,7 +46,7 @@ class Program:
     @cached_property
     def live(self) -> list[int]:
         """The nodes that an output depends on, in order."""
-        found, waiting = set(), list(self.outputs)
+        found, waiting = set(), [*self.outputs, *(i for i in (self.due, self.stopped) if i is not None)]
         while waiting:
             if (index := waiting.pop()) not in found:
                 found.add(index)
@@ -68,6 +70,16 @@ class Program:
     @cached_property
     def recorded(self) -> int:
         return sum(len(self.outputs if what == "outputs" else self.drivers) for what in self.records)
+
+    @cached_property
+    def idles(self) -> bool:
+        """Whether nothing at all is left to do for a path that has stopped."""
+        return self.stopped is not None and not (self.records or self.having("sum", "dated"))
+
+    @cached_property
+    def packs(self) -> bool:
+        """Whether the paths that still move can be put side by side, in fewer tiles."""
+        return self.idles and set(self.drivers) == {"wiener"}
 
     @cached_property
     def splits(self) -> bool:

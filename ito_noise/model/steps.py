@@ -23,6 +23,22 @@ Sites = Callable[[Purpose], Site]
 Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 
 
+# The place where a jump draws: from the purpose, the source of the jump, its index and its time.
+Arrivals = Callable[[Purpose, int, Tensor, Tensor], Site]
+SOURCE_STREAMS = 2**17  # each source has so many streams of a purpose
+EXCEEDED = "The rate of a jump exceeded its bound on some path. Raise bound=, or clamp the rate."
+
+
+@dataclass(frozen=True)
+class Events:
+    """What may follow a step of a recurrence. While a path is `due`, its state becomes what `react` gives. Both take
+    the state and the step's inputs."""
+
+    due: Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor] | None
+    react: Callable[[Arrivals, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
+    stopped: int | None  # the part of the state that is not 0 once no step can change it, so that steps may be skipped
+
+
 @dataclass(frozen=True)
 class Start:
     """The first value of a state with d components, which has them on a last axis."""
@@ -77,7 +93,12 @@ class Steps(Protocol):
     def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
         """The increments of functions of a node and of the drivers there."""
 
-    def recur(self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor]) -> Sequence[Track]:
+    def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
+        """x; but if a rate is exceeded on any path, the run ends with that error."""
+
+    def recur(
+        self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor], events: Events | None = None
+    ) -> Sequence[Track]:
         """state′ = advance(sites, state, inputs), with a track for each part of the state."""
 
     def total(self, term: Tensor) -> Track:

@@ -17,6 +17,7 @@ MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 ROUNDS = 10
 WORD = 0xFFFFFFFF
+BELOW_ONE = 1 - 2.0**-24
 
 
 class Purpose(IntEnum):
@@ -34,6 +35,9 @@ class Purpose(IntEnum):
     DRIFT_TIMES = 9
     EXTREMES = 10
     WITHIN_STEPS = 11
+    JUMPS = 12
+    NOISE_JUMPS = 13
+    PASSAGES = 14
 
 
 def philox(
@@ -111,6 +115,14 @@ class Paths:
         else:
             quad = [((word >> 8) | 1).to(self.dtype) * 2.0**-24 for word in (a, b, c, d)]
         return torch.stack(quad, -1).flatten(1)[:, start % 4 : start % 4 + stop - start]
+
+    def marks(self, rows: Tensor, index: Tensor, stream: int, purpose: Purpose, normal: bool) -> Tensor:
+        """A draw that belongs to a jump and not to a step, (rows, 1), for the jump of that index on those paths."""
+        path, zero = rows[:, None] + self.first, torch.zeros_like(rows[:, None])
+        a, b, *others = philox((path, index.long(), zero + (stream >> 1), zero + int(purpose)), self.key)
+        if normal:
+            return box_muller(a, b, self.dtype)[stream & 1]
+        return ((others[stream & 1] | 1).to(self.dtype) * 2.0**-32).clamp(max=BELOW_ONE)
 
     def fine_uniforms(self, index: Tensor, stream: int, purpose: Purpose) -> Tensor:
         """One float64 uniform in (0, 1), of 52 bits, for each index."""

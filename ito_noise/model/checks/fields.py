@@ -81,7 +81,7 @@ class Field:
 
     def over(self, t: Tensor, y: Tensor) -> Tensor:
         """The same at many times at once: from (1 or paths, times) and (paths, times, d)."""
-        return either.over_times(self, t, y, self.time == "number")
+        return either.over_times(self, self.time == "number", t, y)
 
     def all(self, *args: Tensor) -> list[Tensor]:
         return [self.over(*args)]
