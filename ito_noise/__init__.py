@@ -13,6 +13,7 @@ from ito_noise._base.checks import InputError, ResultWarning
 from ito_noise.analysis.curves.planner import Choice, Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.samples.intervals import Estimate
+from ito_noise.events import Jumps, Walls
 from ito_noise.integrands import Integrand
 from ito_noise.quadrature import riemann_maruyama
 from ito_noise.sde import SDE
@@ -26,9 +27,11 @@ __all__ = [
     "Estimate",
     "InputError",
     "Integrand",
+    "Jumps",
     "Plan",
     "ResultWarning",
     "SDE",
+    "Walls",
     "brownian_increments",
     "drivers",
     "expectation",

@@ -139,7 +139,8 @@ class Alternating(Shift):
 
     def pattern(self, site: Site, x: Tensor) -> Scalar:
         step = site.T / site.steps
-        return (step**self.alpha * ((site.t64 / step % 2 - 1).abs() - 0.5)).to(x.dtype)
+        steps = site.t64 / step
+        return (step**self.alpha * ((steps - 2 * (steps / 2).floor() - 1).abs() - 0.5)).to(x.dtype)
 
 
 @dataclass(frozen=True)

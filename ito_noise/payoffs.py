@@ -11,10 +11,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import Default, InputError, parameter, real, whole
+from ito_noise._base.checks import Default, InputError, levels, parameter, real, whole
 from ito_noise._base.types import Function, Scalar, Times
 
-__all__ = ["At", "Average", "Call", "Maximum", "Minimum", "OfPath", "Put"]
+__all__ = ["At", "Average", "Call", "FirstPassage", "Maximum", "Minimum", "OfPath", "Put"]
 
 
 FIRST = Default(0)
@@ -93,7 +93,7 @@ class Extreme:
         _check_component(self)
 
 
-def _check_component(statistic: "Extreme | At") -> None:
+def _check_component(statistic: "Extreme | At | FirstPassage") -> None:
     if statistic.component is not FIRST:
         object.__setattr__(statistic, "component", whole("component", statistic.component, 0, 2**31))
 
@@ -135,7 +135,26 @@ class At:
         _check_component(self)
 
 
-PathStatistic = Average | Extreme | At
+@dataclass(frozen=True)
+class FirstPassage:
+    """The first time at which the continuous path is at or beyond a level, and inf if it never is.
+
+    low, high: the levels, of which one may be None.
+    component: its place in the state, from 0.
+
+    >>> paid_at_the_hit = OfPath(lambda y, when: torch.exp(-0.1 * when), FirstPassage(low=90))
+    """
+
+    low: Scalar | None = None
+    high: Scalar | None = None
+    component: int = FIRST
+
+    def __post_init__(self) -> None:
+        levels("FirstPassage", self.low, self.high)
+        _check_component(self)
+
+
+PathStatistic = Average | Extreme | At | FirstPassage
 
 
 @dataclass(frozen=True, init=False)
@@ -143,8 +162,8 @@ class OfPath:
     """A payoff that depends on the path.
 
     function: it is called with the end state, and then with the value of each of the statistics.
-    statistics: any of `Average`, `Minimum`, `Maximum` and `At`. They are computed as the path goes, which is
-        never stored.
+    statistics: any of `Average`, `Minimum`, `Maximum`, `At` and `FirstPassage`. They are computed as the path
+        goes, which is never stored.
 
     >>> asian = OfPath(lambda y, mean: torch.relu(mean - 100), Average())
     >>> knock_out = OfPath(lambda y, low: torch.relu(y - 100) * (low > 85), Minimum())

@@ -1,9 +1,9 @@
-"""Stochastic differential equations, and the four that the command line knows by name."""
+"""Stochastic differential equations, and those that the command line knows by name."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Protocol, TypedDict, Unpack
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Protocol, TypedDict, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, one_of, parameter
 from ito_noise._base.modules import Model
 from ito_noise._base.types import Function, Matrix, Scalar
+from ito_noise.events import Jumps, Walls, listed
 
 METHODS = ("auto", "euler", "randomized_euler", "milstein")
 
@@ -24,6 +25,8 @@ class _Keywords(TypedDict, total=False):
     correlation: Matrix | None
     exact: Function | None
     method: str
+    jumps: Jumps | Sequence[Jumps] | None
+    walls: Walls | Sequence[Walls] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class SDE:
     method: "euler", which is Euler–Heun for a Stratonovich equation; "randomized_euler", which reads the drift at a
         uniform time within each step; "milstein", which needs noise that commutes; or "auto", a step that fits each
         component. With a tolerance and no n the step is ours to choose.
+    jumps, walls: a `Jumps` and a `Walls`, or lists of them.
 
     >>> gbm = SDE(drift=lambda t, y: 0.05 * y, diffusion=lambda t, y: 0.2 * y, y0=100.0)
     >>> spring = SDE(lambda t, x, v: (v, -x), lambda t, x, v: (0, 0.1), y0=(1.0, 0.0))
@@ -56,10 +60,14 @@ class SDE:
     exact: Function | None = None
     calculus: str = "ito"
     method: str = "euler"
+    jumps: Jumps | Sequence[Jumps] | None = None
+    walls: Walls | Sequence[Walls] | None = None
 
     def __post_init__(self) -> None:
         one_of("calculus", self.calculus, ("ito", "stratonovich"))
         one_of("method", self.method, METHODS)
+        if [*listed("jumps", self.jumps, Jumps), *listed("walls", self.walls, Walls)] and self.exact:
+            raise InputError("exact is a function of W(T), which cannot tell of jumps or walls. Set exact=None.")
         for name, given in (("drift", self.drift), ("diffusion", self.diffusion), ("exact", self.exact or print)):
             if not callable(given):
                 raise InputError(f"{name} must be a function, such as lambda t, y: 0.2 * y; got {given!r}.")
@@ -80,7 +88,7 @@ class SDE:
         y0: of shape (paths, d), as for torchsde, or (d,). Row i of it is row i of the batch in every call.
         names: other names for the methods, by the keys drift, diffusion, prior_drift and drift_and_diffusion.
         logqp: adds one more component, last: ∫ ½ |(f − h) / g|² dt, the divergence from the prior with the drift h.
-        keywords: correlation, exact and method, as for `SDE`.
+        keywords: correlation, exact, method, jumps and walls, as for `SDE`.
         """
         model = Model.checked(module, y0, names, logqp)
         if logqp and keywords.get("correlation") is not None:
@@ -121,6 +129,49 @@ def heston(
     )
 
 
+def _price_jumps(rate: float, mean: float, spread: float, others: int) -> tuple[Jumps, Scalar]:
+    """Jumps that multiply the first component by exp(mean + spread · z), and the drift's rate that they add."""
+    _check(rate=rate, mean=mean, spread=spread)
+
+    def change(t: Tensor, s: Tensor, *rest: Tensor) -> tuple[Scalar, ...]:
+        return s * torch.expm1(mean + spread * rest[-1]), *[0.0] * others
+
+    growth: Scalar = mean + spread**2 / 2
+    return Jumps(rate, change), rate * (growth.expm1() if isinstance(growth, Tensor) else math.expm1(growth))
+
+
+def merton(
+    s0: float = 100.0,
+    r: float = 0.05,
+    sigma: float = 0.15,
+    rate: float = 0.1,
+    mean: float = -0.9,
+    spread: float = 0.45,
+    method: str = "euler",
+) -> SDE:
+    """As `gbm`, with jumps of log S that are normal with that mean and spread. E S still grows at the rate r."""
+    jumps, added = _price_jumps(rate, mean, spread, 0)
+    return replace(gbm(s0, cast(float, r - added), sigma, method), exact=None, jumps=jumps)
+
+
+def bates(
+    s0: float = 100.0,
+    v0: float = 0.008836,
+    r: float = 0.0319,
+    kappa: float = 3.99,
+    theta: float = 0.014,
+    xi: float = 0.27,
+    rho: float = -0.79,
+    rate: float = 0.11,
+    mean: float = -0.139083,
+    spread: float = 0.15,
+    method: str = "euler",
+) -> SDE:
+    """As `heston`, with the jumps of `merton`."""
+    jumps, added = _price_jumps(rate, mean, spread, 1)
+    return replace(heston(s0, v0, cast(float, r - added), kappa, theta, xi, rho, method), jumps=jumps)
+
+
 def cir(r0: float = 0.03, kappa: float = 0.5, theta: float = 0.05, xi: float = 0.15, method: str = "euler") -> SDE:
     """dr = κ (θ − r) dt + ξ √r dW. A negative r is read as 0."""
     _check(r0=r0, kappa=kappa, theta=theta, xi=xi)
@@ -137,4 +188,4 @@ def ornstein_uhlenbeck(
 
 def _check(**given: float) -> None:
     for name, value in given.items():
-        parameter(name, value, at_least=0 if name in ("sigma", "xi", "v0", "r0") else -math.inf)
+        parameter(name, value, at_least=0 if name in ("sigma", "xi", "v0", "r0", "spread") else -math.inf)

@@ -103,7 +103,8 @@ def _outputs(
                 warn(overflowed(int(lost)))
             if count := breakdown.broken(problem, ends):
                 warn(breakdown.explained(scheme, mesh, settings, count))
-        for caution in scheme.discontinuities():
+        breaks = [discontinuities.jumps(scheme.breaks)] if result.requires_grad and scheme.breaks else []
+        for caution in breaks or scheme.discontinuities():
             warn(caution)
     return discontinuities.watched(result, scheme.suspects)
 

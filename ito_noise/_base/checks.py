@@ -111,6 +111,30 @@ def parameter(name: str, value: object, **bounds: float) -> None:
             real(name, extreme, **bounds)
 
 
+def single(name: str, value: object, **bounds: float) -> float:
+    """The value of one number, which may be a tensor that carries a gradient; NaN if torch.func hides it."""
+    if not isinstance(value, Tensor):
+        return real(name, value, **bounds)
+    if value.ndim:
+        raise InputError(f"{name} must be a single number; got shape {tuple(value.shape)}. Call once for each.")
+    return real(name, value.detach(), **bounds) if readable(value) else math.nan
+
+
+def levels(owner: str, low: object, high: object) -> dict[int, float]:
+    """Those that are given, the low one under −1 and the high one under 1. One at infinity is none."""
+    given = {sign: x for sign, x in ((-1, low), (1, high)) if x is not None}
+    if not given:
+        raise InputError(f"{owner} needs a level: give low=, high= or both.")
+    found = {
+        sign: single("low" if sign < 0 else "high", x)
+        for sign, x in given.items()
+        if not (isinstance(x, float) and x == sign * math.inf)
+    }
+    if found.get(-1, -math.inf) > found.get(1, math.inf):
+        raise InputError(f"{owner} has low = {found[-1]:g} above high = {found[1]:g}. Swap them.")
+    return found
+
+
 def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     """value if it is among the valid names; otherwise an error with the nearest of them."""
     valid = list(valid)

@@ -15,6 +15,7 @@ from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
 from ito_noise.compiler.graph import leaves_of
+from ito_noise.events import Jumps, Walls, listed
 from ito_noise.model.checks import batches, fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -23,7 +24,10 @@ from ito_noise.model.methods import choice, linearised, structure
 from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
-from ito_noise.model.path.statistics import Kick, Survival
+from ito_noise.model.path import jumps, walls
+from ito_noise.model.path.jumps import Source
+from ito_noise.model.path.statistics import Kick, sides_of
+from ito_noise.model.path.walls import Enclosure
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.stepper import Stepper
@@ -48,6 +52,8 @@ class Equation:
     exact: Field | None
     methods: tuple[Method, ...]
     structure: Structure | None = None  # if the methods were fitted to it
+    walls: Enclosure = Enclosure()
+    sources: tuple[Source, ...] = ()
     name = "The SDE"
     sequential = True
 
@@ -57,12 +63,27 @@ class Equation:
 
     @property
     def functions(self) -> list[Checked]:
-        return [self.coefficients.drift, self.coefficients.diffusion]
+        return [self.coefficients.drift, self.coefficients.diffusion, *(f for x in self.sources for f in x.functions)]
+
+    @property
+    def events(self) -> frozenset[str]:
+        return frozenset(["jump"] * bool(self.sources) + ["wall"] * bool(self.walls.levels))
+
+    @property
+    def breaks(self) -> str | None:
+        if any(each.reads_state or each.refusal is not None for each in self.sources):
+            return "number of jumps"
+        return "state under an absorbing wall" if self.walls.absorbing else None
 
     @property
     def constants(self) -> object:
         starts = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
-        return self.processes, starts, [each.name for each in self.methods], self.coefficients.stratonovich
+        found = self.processes, starts, [each.name for each in self.methods], self.coefficients.stratonovich
+        return (
+            (*found, self.walls.absorbing, self.walls.reflecting, [x.ticks for x in self.sources])
+            if self.events
+            else found
+        )
 
     @property
     def _starts(self) -> Sequence[Scalar]:
@@ -94,13 +115,34 @@ class Equation:
         return next(each for each in self.methods if component in (each.components or [component]))
 
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
-        return (method := self._method_of(component)).scale, method.normal
+        method = self._method_of(component)
+        return ("plain", None) if self.events else (method.scale, method.normal)
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
-        within = [each for each in statistics if not isinstance(each, Kick)]
-        drawn, components = [each for each in within if not isinstance(each, Survival)], {x.component for x in within}
+        within, size = [each for each in statistics if not isinstance(each, Kick)], self.state.size
+        components = {each.component for each in [*within, *self.walls.levels]}
         bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
-        return all(each.exact for each in self.methods) and bridged and len(drawn) <= 1
+        # One step draws one thing from its bridge rightly, and a wall changes what the others would draw.
+        drawn = {
+            (k, sign, x if isinstance(x, int | float) else id(x))
+            for k, sign, x in [*sides_of(within), *self.walls.sides]
+        }
+        alone = len(drawn) <= 1 and not (self.walls.reflecting and within) and not (self.walls.absorbing and size > 1)
+        if not (all(each.exact for each in self.methods) and bridged and alone):
+            return False
+        assert self.structure is not None
+        return all(
+            not components
+            and each.commutes(self._method_of(k), k, size)
+            and not (each.moves(k) and k in self.structure.relied_on)
+            for each in self.sources
+            for k in range(size)
+        )
+
+    def is_rough(self, statistics: Sequence[Statistic]) -> bool:
+        """Near zero the bridge of a root is no Brownian one, which matters to a level that is met there."""
+        met = [k for k, _, x in [*sides_of(statistics), *self.walls.levels] if x is not None]
+        return any(self._method_of(k).scale == "root" for k in met)
 
     @property
     def is_linear(self) -> bool:
@@ -122,9 +164,10 @@ class Equation:
             batches.from_path(each, row) for each in (self.coefficients.drift, self.coefficients.diffusion)
         )
         coefficients = replace(self.coefficients, drift=drift, diffusion=diffusion)
-        return Stepper(coefficients, self.methods, self.structure, noises, statistics, steps).tracks(
-            self.start, self.state.size
+        stepper = Stepper(
+            coefficients, self.methods, self.structure, noises, statistics, steps, self.walls, self.sources
         )
+        return stepper.tracks(self.start, self.state.size)
 
 
 def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
@@ -197,7 +240,7 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
-    form = structure.read(coefficients, _lowest(start, centre), T) if ours or sde.method == "auto" else None
+    form = structure.read(coefficients, _outermost(start, centre, -1), T) if ours or sde.method == "auto" else None
     methods = choice.fitted(form, coefficients, T) if form else []
     if methods:
         method = choice.named("euler", stratonovich)
@@ -210,13 +253,22 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
             method = choice.named("euler", stratonovich)
     methods += [method] * (sum(len(each.components or ()) for each in methods) < state.size)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
-    return Equation(state, Start(start, paths.first), rows, coefficients, exact, tuple(methods), form)
+    given = listed("walls", sde.walls, Walls)
+    enclosure = (
+        walls.checked(given, _outermost(start, centre, -1), _outermost(start, centre, 1)) if given else Enclosure()
+    )
+    sources = tuple(jumps.checked(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps))
+    return Equation(
+        state, Start(start, paths.first), rows, coefficients, exact, tuple(methods), form, enclosure, sources
+    )
 
 
-def _lowest(start: Sequence[Scalar] | Tensor, centre: Tensor) -> Tensor:
+def _outermost(start: Sequence[Scalar] | Tensor, centre: Tensor, sign: int) -> Tensor:
+    """The least start of each component, or with the sign 1 the largest."""
     if isinstance(start, Tensor):
-        return start.detach().amin(0)
-    return torch.stack([torch.as_tensor(x, dtype=centre.dtype, device=centre.device).detach().min() for x in start])
+        return sign * (sign * start.detach()).amax(0)
+    parts = (torch.as_tensor(x, dtype=centre.dtype, device=centre.device).detach() for x in start)
+    return sign * torch.stack([(sign * x).max() for x in parts])
 
 
 def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:

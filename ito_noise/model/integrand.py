@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from types import FunctionType
 
 import torch
@@ -21,7 +21,7 @@ from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
 from ito_noise.model.path.bridge import Bridge, Stretch
-from ito_noise.model.path.statistics import tied, tracked, watched
+from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.steps import Sites, Steps, Track
@@ -37,7 +37,7 @@ class Integral:
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
-    steps_in_words = ""
+    steps_in_words, events, breaks = "", frozenset[str](), None
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property
@@ -100,12 +100,13 @@ class Integral:
         track = steps.total(term) if noises.sum is None else steps.recur([0.0] * noises.sum_parts, add, [term])[0]
         if not statistics:
             return [track]
-        site, dt, (a, b) = steps.site(Purpose.EXTREMES), steps.lengths(), (track.before, track.after)
+        sites, dt, (a, b) = cache(steps.site), steps.lengths(), (track.before, track.after)
         variances = [self.processes.variance(xs) * dt for _ in watched(statistics)]
         bridges = {
-            k: Bridge(a, b, x, "plain", site, k, term, x, tied(statistics, k, steps)) for k, x in enumerate(variances)
+            k: Bridge(a, b, x, "plain", sites, k, term, x, tied(sides_of(statistics), k, steps))
+            for k, x in enumerate(variances)
         }
-        stretch = Stretch(site.t, dt, steps.ends(), a[..., None], b[..., None], bridges)
+        stretch = Stretch(sites(Purpose.EXTREMES).t, dt, steps.ends(), a[..., None], b[..., None], bridges)
         return [track, *(tracked(each, steps, stretch) for each in statistics)]
 
     def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:

@@ -33,8 +33,10 @@ def _require_components(wanted: Sequence[object], size: int) -> None:
             )
 
 
-def _sample(statistic: Statistic, y: Tensor, shift: int) -> Tensor:
+def _sample(statistic: Statistic, y: Tensor, shift: int, T: float) -> Tensor:
     """Likely values, (paths, its outputs)."""
+    if isinstance(statistic, statistics.Passage):
+        return torch.linspace(0.02 * T, 0.98 * T, len(y), dtype=y.dtype, device=y.device).roll(shift)[:, None]
     if statistic.dates is None:
         return y[:, :1].roll(shift, 0)
     paths, dates = (torch.arange(size, device=y.device) for size in (len(y), len(statistic.dates)))
@@ -64,7 +66,7 @@ class Payoff:
                 function = replace(function, strike=function.strike.to(y.device))
         found = tuple(statistics.checked(each, problem, T) for each in wanted)
         probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
-        sample = torch.cat([y, *(_sample(each, y, 1 + i) for i, each in enumerate(found))], -1)[:, None]
+        sample = torch.cat([y, *(_sample(each, y, 1 + i, T) for i, each in enumerate(found))], -1)[:, None]
         payoff, recorder = cls(function, state, found, [sample]), Recorder(function, 1)
         with torch.no_grad(), probe.explaining("payoff", y):
             try:
@@ -89,9 +91,16 @@ class Payoff:
         return found
 
     @property
+    def _passages(self) -> list[int | slice]:
+        pairs = zip(self._places, self.statistics, strict=True)
+        return [place for place, each in pairs if isinstance(each, statistics.Passage)]
+
+    @property
     def rows(self) -> list[list[int]]:
-        """The outputs that it is given, grouped by what they are of."""
-        others = [[x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places]
+        """The outputs that tell how near a path has come to an event, grouped by what they are of."""
+        others = [
+            [x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places if x not in self._passages
+        ]
         return [[i] for i in range(self.state.size)] + others
 
     def all(self, *args: Tensor) -> list[Tensor]:
@@ -119,6 +128,8 @@ class Payoff:
     def __call__(self, outputs: Tensor) -> Tensor:
         """From (outputs, paths) to (k, paths)."""
         values = self.all(outputs.T[:, None])[0][:, 0].T
+        if self._passages:  # such a time may be infinite
+            outputs = outputs[sum(self.rows, [])]
         if outputs.is_cpu and readable(outputs) and math.isfinite(outputs.detach().sum()):
             return values
         # A payoff such as the put would turn an infinite state into an innocent zero.

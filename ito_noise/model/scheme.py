@@ -22,6 +22,9 @@ from ito_noise.model.steps import Steps, Track
 from ito_noise.model.tilt import Tilt
 from ito_noise.paths.mesh import SAME_DATE, Mesh
 
+# An extreme of a component's bridge that is drawn: the component, −1 or 1, and the level whose passage is timed.
+Side = tuple[int, int, Scalar | None]
+
 
 class Problem(Protocol):
     """A checked integrand or equation, which knows how its state takes a step."""
@@ -77,6 +80,14 @@ class Problem(Protocol):
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
         """The scale on which that component is stepped, and what part of its end is known to be normal there."""
 
+    @property
+    def events(self) -> frozenset[str]:
+        """Which it has of "jump" and "wall"."""
+
+    @property
+    def breaks(self) -> str | None:
+        """What, beside its functions, makes a path jump as a parameter moves."""
+
     def is_exact(self, statistics: Sequence["Statistic"]) -> bool:
         """Whether one step gives the true law of the end state and of these."""
 
@@ -108,6 +119,12 @@ class Statistic(Protocol):
     def term(self, stretch: Stretch) -> Tensor: ...
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor: ...
+
+    @property
+    def sides(self) -> Sequence[Side]: ...
+
+    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        """If it needs a bridge: its value once the components have jumped to these at that time."""
 
 
 @dataclass(frozen=True)
@@ -155,9 +172,10 @@ class Scheme:
         return self.noises.exact and self.problem.is_exact([each for each in self.statistics if each.dates is None])
 
     @property
-    def is_continuous(self) -> bool:
-        """Whether its outputs are, on each path, as far as its functions are."""
-        return True
+    def breaks(self) -> str | None:
+        """What, beside its functions, makes an output jump as a parameter moves."""
+        timed = any(level is not None for each in self.statistics for _, _, level in each.sides)
+        return self.problem.breaks or ("time of passage" if timed else None)
 
     @cached_property
     def traces(self) -> dict[Hashable, object]:

@@ -130,7 +130,11 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     """None where the graph does not allow it. The scheme must have no noise. A second derivative needs the kinks
     smoothed too."""
     breaks = kinks or discontinuities.may_jump(payoff.transcript.names)
-    if not breaks or not (reading := reading_of(payoff, problem, kinks and not payoff.statistics)):
+    if (
+        not breaks
+        or "wall" in problem.events
+        or not (reading := reading_of(payoff, problem, kinks and not payoff.statistics))
+    ):
         return None
     if extremes := _extremes(payoff.statistics, payoff.state.size):
         places, (component, *others) = (
@@ -141,6 +145,7 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
             0 < len(reading.levels.get(i, ())) <= _MOST_BARRIERS and i not in reading.freely for i in extremes
         )
         if compared and not others and len(places) == len(extremes):
+            reading = reading._replace(jumps_elsewhere=reading.jumps_elsewhere or bool(problem.events))
             return _OverTheBridges(payoff, reading, places, component)
     elif not payoff.statistics and len(reading.reads) == 1 and set(reading.levels) == reading.reads:
         (k,) = reading.reads

@@ -1,22 +1,48 @@
-"""One step of an equation: its methods move the state, which is then stored, and seen by the statistics."""
+"""One step of an equation: its methods move the state, which is then stored, and seen by the statistics.
+
+Walls act within the step, and its jumps follow it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import cast
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
+from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
+from ito_noise._noise.site import Site
 from ito_noise.compiler.either import by_component, columns, combinable, joined, one_step, stacked
+from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
-from ito_noise.model.noises import Noises
+from ito_noise.model.noises import Noises, seen
 from ito_noise.model.path.bridge import Bridge, Stretch
-from ito_noise.model.path.statistics import tied, tracked, watched
-from ito_noise.model.scheme import Statistic
-from ito_noise.model.steps import Sites, Start, Steps, Track
+from ito_noise.model.path.jumps import Source
+from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
+from ito_noise.model.path.walls import Enclosure
+from ito_noise.model.scheme import Side, Statistic
+from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
+
+
+class _Parts(NamedTuple):
+    """Of the recurrence's state."""
+
+    kept: Sequence[Tensor]  # see Stepper._kept
+    statistics: Sequence[Tensor]
+    clocks: Sequence[Tensor]  # the time of each source's next tick
+    counts: Sequence[Tensor]  # and its index
+    stopped: Sequence[Tensor]  # one, if a wall absorbs
+
+    def flat(self) -> list[Tensor]:
+        return [x for part in self for x in part]
+
+
+def _chosen(condition: Tensor, a: Tensor, b: Tensor, vector: bool) -> Tensor:
+    return torch.where(joined([condition]) if vector else condition, a, b)
 
 
 @dataclass(frozen=True)
@@ -27,6 +53,8 @@ class Stepper:
     noises: Noises
     statistics: Sequence[Statistic]
     steps: Steps
+    walls: Enclosure
+    sources: Sequence[Source]
 
     @cached_property
     def _fitted(self) -> dict[int, Method]:
@@ -44,22 +72,33 @@ class Stepper:
         """The statistics that go along with the state. The others are sums over the steps, which are taken later."""
         return [each for each in self.statistics if each.component is not None]
 
+    @cached_property
+    def _sides(self) -> list[Side]:
+        return [*sides_of(self._inside), *self.walls.sides]
+
+    def _parts(self, state: Sequence[Tensor]) -> _Parts:
+        ends = [0, *accumulate([self._kept, len(self._inside), *[len(self.sources)] * 2]), None]
+        return _Parts(*(state[start:stop] for start, stop in pairwise(ends)))
+
     def _moves(self, step: Step) -> list[Move]:
         assert self.structure is not None
         may_leave = not self.noises.scale_coefficients or self.noises.sum
-        return choice.moves(self.methods, step, sorted(self.structure.relied_on) if may_leave else [])
+        positive = [k for k in sorted(self.structure.relied_on) if may_leave or any(x.moves(k) for x in self.sources)]
+        return choice.moves(self.methods, step, positive)
+
+    def _rounded(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
+        return by_component(lambda *x: self.noises.added(site, x[:-1], x[-1]), *state, change)
 
     def _stored(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
         if self.noises.sum:
-            site = sites(Purpose.NOISE_SUM)
-            return by_component(lambda *x: self.noises.added(site, x[:-1], x[-1]), *state, change)
+            return self._rounded(sites(Purpose.NOISE_SUM), state, change)
         if len(state) == 1:
             return [state[0] + change]
         change = change - state[1]
         return [total := state[0] + change, ((total - state[0]) - change).detach()]
 
     def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
-        place, both = (step.sites(Purpose.EXTREMES), k), tied(self.statistics, k, self.steps)
+        place, both = (step.sites, k), tied(self._sides, k, self.steps)
         if move and move.variance is not None:
             return Bridge(
                 step.parts[k], after, move.variance, self._fitted[k].scale, *place, move.kick, move.kick_variance, both
@@ -79,20 +118,74 @@ class Stepper:
         else:
             change = joined([move.change for move in moves]) if moves else cast(Tensor, self.methods[0].change(step))
             following = self._stored(sites, state[: self._kept], change)
-        if not self._inside:
+        if not (self._inside or self.walls.levels or self.sources):
             return following
-        after = columns(following[0])
-        bridges = {k: self._bridge(step, k, moves[k] if moves else None, after[k]) for k in watched(self._inside)}
+        parts, after = self._parts(state), columns(following[0])
+        watching = sorted({*watched(self._inside), *(each.component for each in self.walls.levels)})
+        bridges = {k: self._bridge(step, k, moves[k] if moves else None, after[k]) for k in watching}
+        if self.walls.levels:
+            signed = [k for k, method in self._fitted.items() if method.scale != "plain"]
+            following = self._put(following, after := self.walls.met(step, after, bridges, self._sides, signed))
         stretch = Stretch(t, step.dt, end, one_step(y), one_step(following[0]), bridges)
-        folded = zip(self._inside, state[self._kept :], strict=True)
-        return following + [each.joined(kept, each.term(stretch)) for each, kept in folded]
+        folded = [each.joined(x, each.term(stretch)) for each, x in zip(self._inside, parts.statistics, strict=True)]
+        clocks = [each.watched(self.steps, t, y, x) for each, x in zip(self.sources, parts.clocks, strict=True)]
+        moved = _Parts(following, folded, clocks, parts.counts, self._stopped(after))
+        return (self._where(parts.stopped[0] == 0, moved, parts) if parts.stopped else moved).flat()
+
+    def _put(self, kept: Sequence[Tensor], components: Sequence[Tensor]) -> list[Tensor]:
+        """Where the state is put somewhere else, what rounding had taken from it no longer counts."""
+        y = joined(components)
+        return [y, *(torch.where(y == kept[0], lost, 0.0) for lost in kept[1:])]
+
+    def _stopped(self, components: Sequence[Tensor]) -> list[Tensor]:
+        return [self.walls.stops(components).to(components[0].dtype)] if self.walls.absorbing else []
+
+    def _where(self, condition: Tensor, a: _Parts, b: _Parts) -> _Parts:
+        pairs = enumerate(zip(a.flat(), b.flat(), strict=True))
+        return self._parts([x if x is y else _chosen(condition, x, y, i < self._kept) for i, (x, y) in pairs])
+
+    def _due(self, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
+        parts = self._parts(state)
+        due = reduce(torch.minimum, parts.clocks) <= inputs[2]
+        return due & (parts.stopped[0] == 0) if parts.stopped else due
+
+    def _jumped(self, site: Site, parts: _Parts, change: Tensor) -> _Parts:
+        change = seen(self.noises.x, site, change) if self.noises.x else change
+        kept = (
+            self._rounded(site, parts.kept, change)
+            if self.noises.sum
+            else self._put(parts.kept, columns(parts.kept[0] + change))
+        )
+        after = columns(kept[0])
+        if self.walls.levels:
+            kept = self._put(kept, after := [self.walls.inside(k, x) for k, x in enumerate(after)])
+        statistics = [each.jumped(x, site.t, after) for each, x in zip(self._inside, parts.statistics, strict=True)]
+        return parts._replace(kept=kept, statistics=statistics, stopped=self._stopped(after))
+
+    def _react(self, arrivals: Arrivals, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The next tick of all."""
+        found = parts = self._parts(state)
+        soonest, clocks, counts = reduce(torch.minimum, parts.clocks), [], []
+        t, waiting = torch.minimum(soonest, inputs[2]), soonest == soonest
+        for place, (source, clock, index) in enumerate(zip(self.sources, parts.clocks, parts.counts, strict=True)):
+            waiting = waiting & ~(own := waiting & (clock == soonest))
+            tick = source.tick(self.steps, arrivals(Purpose.JUMPS, place, index, t).draws, t, parts.kept[0], index, own)
+            change = tick.change if source.refusal is None else tick.change + source.refusal
+            jumped = self._jumped(arrivals(Purpose.NOISE_JUMPS, place, index, t), parts, change)
+            found = self._where(tick.jumps, jumped, found)
+            clocks.append(torch.where(own, tick.following, clock))
+            counts.append(torch.where(own, index + 1, index))
+        return found._replace(clocks=clocks, counts=counts).flat()
 
     def tracks(self, start: Start, size: int) -> list[Track]:
-        steps, noises = self.steps, self.noises
+        steps, noises, absorbs = self.steps, self.noises, bool(self.walls.absorbing)
         times = [steps.site(Purpose.NOISE_X).t, steps.lengths(), steps.ends()]
         inputs = [*times, stacked(self.coefficients.processes.seen_increments(steps, noises))]
-        starts = [start, *[Start([0.0] * size)] * (self._kept - 1), *(each.start for each in self._inside)]
-        state, *others = steps.recur(starts, self._advance, inputs)
+        starts: list[Start | float] = [start, *[Start([0.0] * size)] * (self._kept - 1)]
+        starts += [*(each.start for each in self._inside), *[0.0] * (2 * len(self.sources) + absorbs)]
+        skips = absorbs and not any(map(batches.is_bound, (self.coefficients.drift, self.coefficients.diffusion)))
+        events = Events(self._due if self.sources else None, self._react, len(starts) - 1 if skips else None)
+        state, *others = steps.recur(starts, self._advance, inputs, events if self.sources or skips else None)
         inside = iter(others[self._kept - 1 :])
 
         def track(statistic: Statistic) -> Track:

@@ -162,7 +162,7 @@ class Sensitivity(Expectation):
         functions = [*plain.scheme.functions, plain.payoff]
         if any(each.transcript.gradients and each.transcript.names & _HIDES_GRADIENTS for each in functions):
             return False
-        if self.order > 1 or grids.is_rough(plain.scheme) or not plain.scheme.is_continuous:
+        if self.order > 1 or grids.is_rough(plain.scheme) or self._differentiable.valued.scheme.breaks:
             return False
         if any(discontinuities.switches(each) for each in self._differentiable.valued.scheme.suspects()):
             return False

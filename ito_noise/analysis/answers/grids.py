@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ito_noise.model.checks import discontinuities, probe, scan, stiffness
 from ito_noise.model.equation import Equation
+from ito_noise.model.path import jumps
 from ito_noise.model.scheme import Scheme
 from ito_noise.paths.mesh import Mesh
 
@@ -40,7 +41,9 @@ def _toward_zero(rate: float, T: float) -> list[float]:
 
 
 def features(scheme: Scheme, T: float) -> list[float]:
-    return [time for each in scheme.functions for time in scan.features(each, T)] + scheme.dates(T)
+    return [
+        time for each in scheme.functions if each.role not in jumps.ROLES for time in scan.features(each, T)
+    ] + scheme.dates(T)
 
 
 def coarsest(times: Sequence[float], T: float, stiff: Pull) -> Mesh:
@@ -65,7 +68,8 @@ def is_rough(scheme: Scheme) -> bool:
         names = function.transcript.names
         if names & _ROOTS and names & _CLIPS and not fitted:
             return True
-        moving = range(1, len(function.sample))
+        moving = [1] if function.role in jumps.ROLES else range(1, len(function.sample))  # a mark is drawn exactly
         return discontinuities.may_jump(names) and discontinuities.switches(probe.suspect(function, moving))
 
-    return (problem.sequential and not isinstance(problem, Equation)) or any(map(rough, scheme.functions))
+    own = problem.is_rough(scheme.statistics) if isinstance(problem, Equation) else problem.sequential
+    return own or any(map(rough, scheme.functions))

@@ -52,6 +52,8 @@ class Valuation:
         else:
             outputs = outputs.to(self.settings.paths.dtype)
             values = self.payoff(outputs if nudge == 1 else outputs * nudge)
+        if outputs.requires_grad and self.scheme.breaks:
+            self.jumped = [discontinuities.jumps(self.scheme.breaks)]
         if not readable(values):
             raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
         if values.requires_grad and self.settings.group is not None:

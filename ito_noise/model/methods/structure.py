@@ -13,6 +13,7 @@ from ito_noise.compiler.algebra import TIME, Algebra, Sum, powers
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.model.checks import graphs, memo, scan
 from ito_noise.model.checks.fields import Field
+from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Coefficients
 
 _MOST_COMPONENTS = 32  # as many as a kernel takes
@@ -72,7 +73,7 @@ class Structure:
     relied_on: frozenset[int]  # the forms hold while none of these is negative
 
 
-def witness(field: Field) -> tuple[graphs.Witness, bool]:
+def witness(field: Checked) -> tuple[graphs.Witness, bool]:
     """Its graph, and whether that may not tell which tensors carry a gradient."""
     try:
         with torch.enable_grad():

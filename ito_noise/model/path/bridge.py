@@ -5,16 +5,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from ito_noise._base.checks import levels
 from ito_noise._base.types import Scalar
-from ito_noise._noise.site import Site
+from ito_noise.events import Walls
 from ito_noise.model.methods.method import Scale, tiny
+from ito_noise.model.steps import Sites
+from ito_noise.paths.philox import Purpose
+from ito_noise.payoffs import FirstPassage
 
-_LOST = -1e4  # the logarithm of no chance
+NEVER = 2.0  # as a share of a step
+LOST = -1e4  # the logarithm of no chance
 _LEAST = 2e-7  # a smaller chance of survival would be none in float32, and have no derivative
 _FAR = 50  # standard deviations; a bridge that ends further away is as good as a straight line
 _HALVINGS = 5  # and then a straight line, which leaves the tied law right to about 10⁻³
@@ -42,6 +47,31 @@ def _log_between(start: Tensor, end: Tensor, width: Tensor, variance: Tensor) ->
     return torch.where(ratio < _NARROW, images, sines.log() + (b - a).square() / (2 * long) - math.pi**2 / 2 * long)
 
 
+class Level(NamedTuple):
+    """Of one component, which comes to it from above if the sign is −1, and from below if it is 1."""
+
+    component: int
+    sign: int
+    value: Scalar
+
+    def reached_by(self, x: Tensor) -> Tensor:
+        return x >= self.value if self.sign > 0 else x <= self.value
+
+    def kept(self, x: Tensor) -> Tensor:
+        """x, or the level if x is beyond it."""
+        return torch.where(self.reached_by(x), torch.zeros_like(x) + self.value, x)
+
+
+def levels_of(given: Walls | FirstPassage) -> dict[Level, float]:
+    """Each with its value as a number."""
+    found = levels(type(given).__name__, given.low, given.high).items()
+    return {Level(given.component, sign, cast(Scalar, given.high if sign > 0 else given.low)): x for sign, x in found}
+
+
+def outer(sign: int, a: Tensor, b: Tensor) -> Tensor:
+    return (torch.maximum if sign > 0 else torch.minimum)(a, b)
+
+
 @dataclass
 class Bridge:
     """From a to b. On its scale it goes from 0 to `end`, with that variance."""
@@ -50,11 +80,12 @@ class Bridge:
     b: Tensor
     variance: Tensor
     scale: Scale
-    site: Site
+    sites: Sites
     component: int
     kick: Tensor | None = None  # as for a `Move`
     kick_variance: Tensor | None = None
     tied: bool = False  # its lowest is drawn given its highest
+    until: Tensor | None = None  # the share of the step after which a wall has stopped it
 
     def distance(self, y: Tensor) -> Tensor:
         """From a to y on its scale. It grows with y."""
@@ -74,9 +105,12 @@ class Bridge:
     def end(self) -> Tensor:
         return self.distance(self.b)
 
+    def _uniform(self, sign: int) -> Tensor:
+        return self.sites(Purpose.EXTREMES).draws(2 * self.component + (sign > 0), False)
+
     def _drawn(self, sign: int) -> Tensor:
         """The extremes are (end ± √(end² − 2 v log U)) / 2."""
-        uniform = self.site.draws(2 * self.component + (sign > 0), False)
+        uniform = self._uniform(sign)
         reach = (self.end.square() - 2 * self.variance * uniform.log() + 1e-30).sqrt()  # at 0 it has no derivative
         return 0.5 * (self.end + reach if sign > 0 else self.end - reach)
 
@@ -89,11 +123,33 @@ class Bridge:
         drawn = self._lowest_given_highest() if self.tied else self._drawn(-1)
         return torch.minimum(self.at(drawn), torch.minimum(self.a, self.b))
 
+    def extreme(self, sign: int) -> Tensor:
+        return self.highest if sign > 0 else self.lowest
+
+    def revise(self, sign: int, extreme: Tensor) -> None:
+        """For a path that a wall has changed."""
+        setattr(self, "highest" if sign > 0 else "lowest", extreme)
+
+    def passage(self, level: Level) -> Tensor:
+        """The share of the step after which it first reaches the level; NEVER if it does not.
+
+        With c and d the distances of the level from both ends, share / (1 − share) is inverse Gaussian, with the mean
+        c / d and the shape c² / v. It is drawn as by Michael, Schucany and Haas (1976).
+        """
+        site, stream = self.sites(Purpose.PASSAGES), 2 * self.component
+        there, small = self.distance(torch.zeros_like(self.a) + level.value), tiny(self.a)
+        c, d = (level.sign * there).relu(), (self.end - there).abs()
+        q, cd = 0.5 * site.draws(stream, True).square() * self.variance, c * d
+        r = cd + q + (q * (q + 2 * cd) + small).sqrt()
+        share = torch.where(site.draws(stream + 1, False) * (r + cd) <= r, c * c / (c * c + r), r / (r + d * d))
+        share = share if self.until is None else torch.minimum(share, self.until)
+        return torch.where(level.reached_by(self.extreme(level.sign)), share, NEVER)
+
     def _lowest_given_highest(self) -> Tensor:
         """By inversion. The search is in the uniform that would give the same value if the two were independent."""
-        spread, uniform = (self.variance + tiny(self.a) ** 0.5).sqrt(), self.site.draws(2 * self.component, False)
+        spread, uniform = (self.variance + tiny(self.a) ** 0.5).sqrt(), self._uniform(-1)
         end = (self.end / spread).clamp(-_FAR, _FAR)
-        top = 0.5 * (end + (end.square() - 2 * self.site.draws(2 * self.component + 1, False).log()).sqrt())
+        top = 0.5 * (end + (end.square() - 2 * self._uniform(1).log()).sqrt())
 
         def depth(x: Tensor) -> Tensor:
             return 0.5 * (end - (end.square() - 2 * x.log() + 1e-30).sqrt())
@@ -118,8 +174,8 @@ class Bridge:
         inside = functools.reduce(torch.logical_and, (room > 0 for pair in rooms for room in pair))
         (start, end), *other = ([torch.where(inside, room, 1.0) for room in pair] for pair in rooms)
         if other:
-            return torch.where(inside, _log_between(start, end, start + other[0][0], variance), _LOST)
-        return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), _LOST)
+            return torch.where(inside, _log_between(start, end, start + other[0][0], variance), LOST)
+        return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), LOST)
 
 
 class Stretch(NamedTuple):

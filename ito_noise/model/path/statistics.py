@@ -1,5 +1,6 @@
 """Statistics of the path. Each joins a term from every step to what it has so far."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,18 +14,29 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.path.bridge import Stretch
-from ito_noise.model.scheme import Problem, Statistic
+from ito_noise.model.path.bridge import LOST, NEVER, Level, Stretch, levels_of, outer
+from ito_noise.model.scheme import Problem, Side, Statistic
 from ito_noise.model.steps import Steps, Track
 from ito_noise.paths.mesh import SAME_DATE
 
 
-class _Sum:
-    start, adds = 0.0, True
+class _Statistic:
+    """What most of them have in common."""
 
     @property
     def dates(self) -> Tensor | None:
         return None
+
+    @property
+    def sides(self) -> Sequence[Side]:
+        return ()
+
+    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        return kept
+
+
+class _Sum(_Statistic):
+    start, adds = 0.0, True
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
         return kept + term
@@ -45,21 +57,53 @@ class Average(_Sum):
 
 
 @dataclass(frozen=True)
-class Extreme:
+class Extreme(_Statistic):
     component: int
     sign: int
-    function, adds, dates = None, False, None
+    function, adds = None, False
 
     @property
     def start(self) -> float:
         return -self.sign * math.inf
 
     def term(self, stretch: Stretch) -> Tensor:
-        bridge = stretch.bridges[self.component]
-        return bridge.highest if self.sign > 0 else bridge.lowest
+        return stretch.bridges[self.component].extreme(self.sign)
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
-        return (torch.maximum if self.sign > 0 else torch.minimum)(kept, term)
+        return outer(self.sign, kept, term)
+
+    @property
+    def sides(self) -> Sequence[Side]:
+        return [(self.component, self.sign, None)]
+
+    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        return self.joined(kept, after[self.component])
+
+
+@dataclass(frozen=True, eq=False)
+class Passage(_Statistic):
+    """The first time at which any of the levels is reached."""
+
+    component: int
+    levels: Sequence[Level]
+    function, adds, start = None, False, math.inf
+
+    @property
+    def sides(self) -> Sequence[Side]:
+        return self.levels
+
+    def term(self, stretch: Stretch) -> Tensor:
+        bridge = stretch.bridges[self.component]
+        share = functools.reduce(torch.minimum, map(bridge.passage, self.levels), torch.full_like(bridge.a, NEVER))
+        return torch.where(share < NEVER, torch.minimum(share * stretch.dt + stretch.t, stretch.end), math.inf)
+
+    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+        return torch.where(kept < math.inf, kept, term)
+
+    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        for level in self.levels:
+            kept = self.joined(kept, torch.where(level.reached_by(after[self.component]), t, math.inf))
+        return kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +117,12 @@ class Survival(_Sum):
 
     def term(self, stretch: Stretch) -> Tensor:
         return stretch.bridges[self.component].log_survival(self.low, self.high)
+
+    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        for sign, x in ((-1, self.low), (1, self.high)):
+            if x is not None:
+                kept = torch.where(Level(self.component, sign, x).reached_by(after[self.component]), LOST, kept)
+        return kept
 
 
 @dataclass(frozen=True)
@@ -124,8 +174,12 @@ def watched(statistics: Sequence[Statistic]) -> list[int]:
     return sorted({each.component for each in statistics if each.component is not None})
 
 
-def tied(statistics: Sequence[Statistic], component: int, steps: Steps) -> bool:
-    return steps.long and all(Extreme(component, sign) in statistics for sign in (-1, 1))
+def sides_of(statistics: Sequence[Statistic]) -> list[Side]:
+    return [side for each in statistics for side in each.sides]
+
+
+def tied(sides: Sequence[Side], component: int, steps: Steps) -> bool:
+    return steps.long and len({sign for k, sign, _ in sides if k == component}) == 2
 
 
 def tracked(statistic: Statistic, steps: Steps, stretch: Stretch) -> Track:
@@ -149,6 +203,8 @@ def checked(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statist
             f"{type(given).__name__} asks for component {given.component}, a component that the state lacks: it has "
             f"{problem.state.size}, from 0."
         )
+    if isinstance(given, payoffs.FirstPassage):
+        return Passage(given.component, [*levels_of(given)])
     if isinstance(given, payoffs.At):
         times = torch.tensor(given.times, dtype=torch.float64, device="cpu")
         if (last := float(times.max())) > T * (1 + SAME_DATE):

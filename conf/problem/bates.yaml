@@ -1,0 +1,13 @@
+name: bates
+_target_: ito_noise.sde.bates
+s0: 100.0
+v0: 0.008836
+r: 0.0319
+kappa: 3.99
+theta: 0.014
+xi: 0.27
+rho: -0.79
+rate: 0.11
+mean: -0.139083
+spread: 0.15
+method: euler

@@ -1,0 +1,9 @@
+name: merton
+_target_: ito_noise.sde.merton
+s0: 100.0
+r: 0.05
+sigma: 0.15
+rate: 0.1
+mean: -0.9
+spread: 0.45
+method: euler
