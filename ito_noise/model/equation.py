@@ -70,6 +70,10 @@ class Equation:
         return frozenset(["jump"] * bool(self.sources) + ["wall"] * bool(self.walls.levels))
 
     @property
+    def rarest_jump(self) -> float:
+        return min((each.expected for each in self.sources if each.expected > 0), default=math.inf)
+
+    @property
     def breaks(self) -> str | None:
         if any(each.reads_state or each.refusal is not None for each in self.sources):
             return "number of jumps"

@@ -37,7 +37,7 @@ class Integral:
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
-    steps_in_words, events, breaks = "", frozenset[str](), None
+    steps_in_words, events, breaks, rarest_jump = "", frozenset[str](), None, math.inf
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property

@@ -91,7 +91,7 @@ class Payoff:
         return found
 
     @property
-    def _passages(self) -> list[int | slice]:
+    def passages(self) -> list[int | slice]:
         pairs = zip(self._places, self.statistics, strict=True)
         return [place for place, each in pairs if isinstance(each, statistics.Passage)]
 
@@ -99,7 +99,7 @@ class Payoff:
     def rows(self) -> list[list[int]]:
         """The outputs that tell how near a path has come to an event, grouped by what they are of."""
         others = [
-            [x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places if x not in self._passages
+            [x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places if x not in self.passages
         ]
         return [[i] for i in range(self.state.size)] + others
 
@@ -128,7 +128,7 @@ class Payoff:
     def __call__(self, outputs: Tensor) -> Tensor:
         """From (outputs, paths) to (k, paths)."""
         values = self.all(outputs.T[:, None])[0][:, 0].T
-        if self._passages:  # such a time may be infinite
+        if self.passages:  # such a time may be infinite
             outputs = outputs[sum(self.rows, [])]
         if outputs.is_cpu and readable(outputs) and math.isfinite(outputs.detach().sum()):
             return values

@@ -85,6 +85,10 @@ class Problem(Protocol):
         """Which it has of "jump" and "wall"."""
 
     @property
+    def rarest_jump(self) -> float:
+        """About how many jumps a path has from the source that has the fewest."""
+
+    @property
     def breaks(self) -> str | None:
         """What, beside its functions, makes a path jump as a parameter moves."""
 

@@ -157,6 +157,16 @@ def test_statistics_see_the_jumps(backend):
     assert all(within(*each) for each in zip(truths, found.value, found.low, found.high, strict=True))
 
 
+def test_a_rare_jump_is_waited_for_or_warned_of():
+    def rare(rate):
+        return ito.SDE(lambda t, y: 0.0, lambda t, y: 1.0, 0.0, jumps=ito.Jumps(rate, lambda t, y, z: 1e3))
+
+    assert holds(0.1, ito.expectation(rare(1e-4), lambda y: y, tolerance=0.02))
+    for keywords in ({"n": 1}, {"tolerance": 0.1, "budget": 1e6}):
+        with pytest.warns(ito.ResultWarning, match="rarest jumps"):
+            ito.expectation(rare(1e-7), lambda y: y, **keywords)
+
+
 def test_ruin():
     claims = ito.Jumps(1.0, lambda t, y, z: torch.special.ndtr(z).log())  # exponential
     surplus = ito.SDE(lambda t, y: 2.0, lambda t, y: 0.0, 1.0, jumps=claims, walls=ito.Walls(low=0))

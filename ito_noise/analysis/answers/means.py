@@ -23,6 +23,8 @@ from ito_noise.model.smoothing import Smoothed
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
+_FEW_JUMPS = 20  # the variance that so few add is not known to a factor of two
+
 
 class Valuation:
     """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
@@ -75,7 +77,12 @@ class Valuation:
         if broken:
             cautions.append(breakdown.explained(self.scheme, mesh, self.settings, broken))
         elif moments.not_finite.any():
-            cautions.append(not_finite(int(moments.not_finite.max()), count, "The payoff"))
+            caution = not_finite(int(moments.not_finite.max()), count, "The payoff")
+            never = " A FirstPassage is inf on a path that never gets there." * bool(self.payoff.passages)
+            cautions.append(caution._replace(text=caution.text + never))
+        if (jumps := count * self.scheme.problem.rarest_jump) < _FEW_JUMPS:
+            text = f"Only about {jumps:.2g} of the rarest jumps fall on all {count:,} paths, so the interval may miss"
+            cautions.append(Caution("rare event", f"{text} what they add. Use more paths, or a larger budget."))
         if self.certain and all(mean.value for mean in means):
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):

@@ -28,6 +28,8 @@ _LEVELS = 4  # the fewest that show an order
 _LARGEST_N = 2**18
 _LAST_TO_BLOW_UP = 2**12  # steps; what still blows up on so many is taken to do so in truth
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
+_JUMPS_SEEN = 200  # of each source, however little the sample varies without them
+_LONGEST_WAIT = 2**25  # paths, for those
 _FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
 _FAR_PATHS = 2**9
 _RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
@@ -213,6 +215,9 @@ class Search:
             base, goal = reading.estimator.base, np.maximum(wanted, 2 * self.rounding)
             progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {self.levels[-1].mesh.n}")
             if base.thin and base.count < _LONGEST_SEARCH and self._widen([base], doublings=2):
+                continue
+            few_jumps = base.count * self.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
+            if few_jumps and base.count < _LONGEST_WAIT and self._widen([base], doublings=2):
                 continue
             if (too_wide := reading.estimator.too_wide(goal)).any():
                 return self._finished(reading, surprise)._replace(too_wide=too_wide)

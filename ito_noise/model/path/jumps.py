@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError, single
+from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler import algebra, either
 from ito_noise.compiler.algebra import TIME, Algebra, Sum
@@ -104,6 +105,7 @@ class Source:
     refusal: Tensor | None  # if the rate needs a gradient
     reads_state: bool  # the rate may
     sums: Sequence[Sum] | None  # the change of each component, if that is known
+    expected: float  # jumps on a path, roughly
 
     @property
     def functions(self) -> list[probe.Checked]:
@@ -166,4 +168,5 @@ def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) 
     learns = isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
     change = _change(given.change, state, sample)
     refusal = _Refused.apply(value) if learns else None
-    return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None)
+    usual = float(cast(Tensor, value).detach().relu().mean()) if rate and readable(value) else ticks
+    return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, (usual or ticks) * T)
