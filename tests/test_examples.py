@@ -2,7 +2,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from scripts.examples import deep_bsde, greeks, hedge, latent_sde, with_torchsde
+from scripts.examples import decision_times, deep_bsde, greeks, hedge, latent_sde, with_torchsde
 from tests.common import within
 
 
@@ -17,6 +17,13 @@ def test_the_network_learns_a_hedge(tmp_path):
         learnt, benchmark = hedge.main(100, tmp_path)
     losses = EventAccumulator(str(tmp_path)).Reload().Scalars("risk/network")
     assert learnt < 1.5 * benchmark < losses[0].value and len(losses) == 100
+
+
+def test_decision_times_have_their_density(tmp_path):
+    mean, density = decision_times.main(tmp_path / "times.png", 100_000)
+    assert within(0.9242342, mean.value, mean.low, mean.high) and (tmp_path / "times.png").exists()
+    truth = decision_times.true_density((torch.arange(400) + 0.5) / 100, 1).reshape(40, 10).mean(-1)
+    assert (density[:40] - truth).abs().max() < 0.03
 
 
 def test_torchsde_agrees():
