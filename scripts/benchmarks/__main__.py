@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import answers, calls, equations, kernels, records, resources
+from scripts.benchmarks import answers, calls, equations, kernels, records, resources, targets
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -41,6 +41,8 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default peers, study and gpu")
     parser.add_argument("--problems", nargs="+", choices=list(INTEGRANDS), default=list(INTEGRANDS))
     parser.add_argument("--dtypes", nargs="+", choices=["float32", "float64"], default=["float32", "float64"])
+    groups = ["mild", *targets.GROUPS]
+    parser.add_argument("--groups", nargs="+", choices=groups, default=groups, help="for answers and coverage")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))

@@ -1,7 +1,8 @@
-"""The time to an answer, beside brute force and qmcpy, and how often the intervals cover."""
+"""The time to an answer, beside brute force and peers, and how often the intervals cover."""
 
 import json
 import math
+import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,9 @@ from ito_noise.app.config import contracts
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import meshes
+from scripts.benchmarks import answer_peers, targets
 from scripts.benchmarks.problems import INTEGRANDS, interleaved, markdown, seconds
+from scripts.benchmarks.targets import Target
 
 EXACT, SDES = (
     json.loads((Path(__file__).parents[2] / f"tests/data/{name}_values.json").read_text()) for name in ("exact", "sde")
@@ -58,20 +61,42 @@ def _qmcpy(name: str, tolerance: float, seed: int) -> float:
     return float(qmcpy.CubQMCNetG(integrand, abs_tol=tolerance / GROWTH).integrate()[0]) * GROWTH
 
 
-def _exact_law(name: str, tolerance: float, seed: int) -> float:
-    """Ours on qmcpy's terms: the price as a formula in W, on its number of steps."""
+def _peer(name: str, target: Target, quick: bool) -> tuple[str, float] | None:
+    if name in targets.HESTONS:
+        return "QuantLib", answer_peers.heston(name, target, 2000 if quick else 100_000)
+    if name == "Asian on 13 dates":
+        return "QuantLib", answer_peers.asian(target)
+    if target.parameter is not None:
+        return "differences", answer_peers.differences(target, 2**10 if quick else 2**15)
+    return None
 
-    def price(t: Any, w: torch.Tensor) -> torch.Tensor:
-        return 100 * torch.exp(0.03 * t + 0.2 * w)
 
-    if name == "Asian":
-        payoff: Any = payoffs.OfPath(lambda w, mean: torch.relu(mean - 100), payoffs.Average(price))
-    else:
-        payoff = lambda w: PROBLEMS[name][1](price(1, w))  # noqa: E731
-    return ito.expectation(lambda t, w: 1.0, payoff, 64 if name == "Asian" else 1, tolerance=tolerance, seed=seed).value
+def _targets(options: Namespace) -> str:
+    unit, looser = targets.unit(), 10 if options.quick else 1
+    rows: list[list[Any]] = [["problem", "to", "ours, s", "units", "allowed", "peer", "its s", "ratio"]]
+    for name, target in _chosen(options):
+        target.answer(10 * looser, budget=1e8)
+        found: list[Any] = []
+        call = {"ours": lambda seed, x=target, found=found: found.append(x.answer(looser, seed=seed))}
+        ours, wanted = interleaved(call, options.rounds)["ours"], looser * target.rtol * abs(target.truth)
+        if any(abs(each.value - target.truth) > 2 * wanted for each in found):
+            raise SystemExit(f"We are wrong on {name}: {found}.")
+        short = " (not reached)" * any(each.high - each.value > wanted * 1.001 for each in found)
+        peer = _peer(name, target._replace(rtol=looser * target.rtol), options.quick)
+        compared = [*peer, peer[1] / ours] if peer else [""] * 3
+        rows.append([name, f"{looser * target.rtol:.2%}{short}", ours, ours / unit, target.units, *compared])
+    return f"{markdown(rows)}\n\nA unit is {unit:.2g} s."
+
+
+def _chosen(options: Namespace) -> list[tuple[str, Target]]:
+    return [each for group in options.groups for each in targets.GROUPS.get(group, {}).items()]
 
 
 def answers(options: Namespace) -> str:
+    return "\n\n".join(([_mild(options), _study(options)] if "mild" in options.groups else []) + [_targets(options)])
+
+
+def _mild(options: Namespace) -> str:
     rows = []
     for name, (f, payoff, truth) in PROBLEMS.items():
         tolerance = truth * (2e-3 if options.quick else 2e-4)
@@ -80,18 +105,16 @@ def answers(options: Namespace) -> str:
         ours = partial(ito.expectation, f, payoff, tolerance=tolerance)
         calls = {"ours": lambda seed, ours=ours, found=found: found.append(ours(seed=seed))}
         if name in ("call", "Asian", "digital"):
-            for who, peer in (("qmcpy", _qmcpy), ("exact law", _exact_law)):
-                calls[who] = partial(peer, name, tolerance)
-                if abs(calls[who](0) - truth) > 2 * tolerance:
-                    raise SystemExit(f"{who} is wrong on the {name}.")
+            calls["qmcpy"] = partial(_qmcpy, name, tolerance)
+            if abs(calls["qmcpy"](0) - truth) > 2 * tolerance:
+                raise SystemExit(f"qmcpy is wrong on the {name}.")
         times, plain = interleaved(calls, options.rounds), _brute_force(f, payoff, truth, tolerance)
         if any(abs(each.value - truth) > 2 * tolerance or each.high - each.value > tolerance for each in found):
             raise SystemExit(f"We are wrong on the {name}: {found}.")
-        peers = [times.get(who, "") for who in ("qmcpy", "exact law")]
-        rows.append([name, found[0].n, times["ours"], plain, plain / times["ours"], *peers])
+        rows.append([name, found[0].n, times["ours"], plain, plain / times["ours"], times.get("qmcpy", "")])
     mean = math.prod(row[4] for row in rows) ** (1 / len(rows))
-    table = markdown([["problem", "finest n", "ours, s", "plain, s", "ratio", "qmcpy, s", "ours, exact law, s"], *rows])
-    return f"{table}\n\nGeometric mean against plain sampling: {mean:.0f}.\n\n{_study(options)}"
+    table = markdown([["problem", "finest n", "ours, s", "plain, s", "ratio", "qmcpy, s"], *rows])
+    return f"{table}\n\nGeometric mean against plain sampling: {mean:.0f}."
 
 
 def _true_errors(problem: str) -> list[float]:
@@ -119,8 +142,20 @@ def _study(options: Namespace) -> str:
 
 
 def coverage(options: Namespace) -> str:
-    """Each answer to 5 · 10⁻³ of its value, and curves at n = 4 and 16."""
+    """The targets at ten times their tolerance."""
     seeds, rows = range(20 if options.quick else 200), []
+    for name, target in _chosen(options):
+        found = [target.answer(10, seed=seed) for seed in seeds]
+        rows.append([name, f"{np.mean([each.low <= target.truth <= each.high for each in found]):.1%}"])
+        print(*rows[-1], file=sys.stderr)
+    return markdown(
+        [[f"{len(seeds)} seeds", "coverage"], *(_mild_coverage(seeds) if "mild" in options.groups else []), *rows]
+    )
+
+
+def _mild_coverage(seeds: range) -> list[list[str]]:
+    """Each answer to 5 · 10⁻³ of its value, and curves at n = 4 and 16."""
+    rows = []
     for name, (f, payoff, truth) in PROBLEMS.items():
         found = [ito.expectation(f, payoff, tolerance=5e-3 * truth, seed=seed) for seed in seeds]
         rows.append([name, f"{np.mean([each.low < truth < each.high for each in found]):.1%}"])
@@ -143,4 +178,4 @@ def coverage(options: Namespace) -> str:
             for low, x, high in zip(each.low, truths, each.high, strict=False)
         ]
         rows.append([name, f"{np.mean(held):.1%}"])
-    return markdown([[f"{len(seeds)} seeds", "coverage"], *rows])
+    return rows
