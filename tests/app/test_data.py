@@ -6,7 +6,7 @@ import pandas
 import pytest
 
 import ito_noise as ito
-from ito_noise.app.data import tables
+from ito_noise.storage.reading import tables
 from tests.common import ROOT
 
 SAMPLE = ROOT / "docs/trades.csv"

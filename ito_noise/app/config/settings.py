@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._base.checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS, InputError, one_of, real, whole
+from ito_noise._base.text import decoded
 from ito_noise._noise.formats import MODES
 from ito_noise.app.config import conflicts, limits, own_code
 from ito_noise.conf import NOISE_GROUPS, noises
@@ -40,15 +41,6 @@ _NUMBERS = (
 )
 _MEANS = ("expectation", "sensitivity")
 _WORDS = ("task", "dtype", "device", "backend", "rounding", "noise_sum", "formats", "stored", "sampler")
-
-
-def decoded(data: bytes) -> str:
-    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a mark. Any other byte becomes U+FFFD."""
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    return data.decode("utf-8-sig", "replace")
 
 
 def spelt(given: object, known: Iterable[str]) -> str:

@@ -15,8 +15,9 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._base.checks import InputError, one_of
+from ito_noise._base.text import decoded
 from ito_noise.app.config import limits, own_code
-from ito_noise.app.config.settings import GROUPS, Unchecked, decoded, keys, options, packaged, spelt
+from ito_noise.app.config.settings import GROUPS, Unchecked, keys, options, packaged, spelt
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")

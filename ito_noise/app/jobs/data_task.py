@@ -36,7 +36,7 @@ def _trace(x: np.ndarray, w: np.ndarray, found: record.Measurement) -> Trace:
 
 class Data:
     def __init__(self, panels: Panels) -> None:
-        from ito_noise.app.data import tables  # pandas is loaded only for this task
+        from ito_noise.storage.reading import tables  # pandas is loaded only for this task
 
         self.panels, config = panels, panels[0][1]
         if not (config["file"] and config["x"] and config["w"]):

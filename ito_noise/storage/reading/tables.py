@@ -13,8 +13,8 @@ import numpy as np
 import pandas
 
 from ito_noise._base.checks import InputError
-from ito_noise.app.config.settings import decoded
-from ito_noise.app.data import cells
+from ito_noise._base.text import decoded
+from ito_noise.storage.reading import cells
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 2**31, 3 * 10**7, 4096
 _HEAD = 200  # lines in which the header is looked for
