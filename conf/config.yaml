@@ -41,7 +41,7 @@ order: 1  # or 2
 formats: null  # all nine
 stored: [x, w]
 
-# For task=data: a CSV or TSV file, and the names of its columns
+# For task=data: a table, and its columns by name or by position from 1
 file: null
 x: null
 w: null

@@ -6,7 +6,7 @@ The public surface is `__all__` here and in the modules that it lists. Everythin
 import sys as _sys
 
 from ito_noise import drivers, integrands, noise, payoffs
-from ito_noise._api.data import measured_integral
+from ito_noise._api.data import measured_integral, read_record
 from ito_noise._api.estimates import expectation, plan, sensitivity, strong_error, weak_error
 from ito_noise._api.paths import brownian_increments, integrate, running_integral, solve
 from ito_noise._base.checks import InputError, ResultWarning
@@ -42,6 +42,7 @@ __all__ = [
     "noise",
     "payoffs",
     "plan",
+    "read_record",
     "riemann_maruyama",
     "running_integral",
     "sensitivity",

@@ -1,8 +1,16 @@
-"""The function for measured data."""
+"""The functions for measured data."""
+
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ito_noise._base.checks import InputError, warn
 from ito_noise._base.series import Data, paired
 from ito_noise.analysis.records import record
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Measurement:
@@ -40,3 +48,32 @@ def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Mea
     for caution in cautions:
         warn(caution)
     return found
+
+
+def read_record(
+    file: str | PathLike[str], x: str | int, w: str | int, time: str | int | None = None, decimal: str | None = None
+) -> "tuple[pandas.Series, pandas.Series]":
+    """Two columns of a file as it was saved, in order of time, as `task=data` reads them.
+
+    Args:
+        file: CSV or TSV, packed or not; or Excel or Parquet, with the extra `files`.
+        x: the column of X: its name, or its position from 1.
+        w: that of W.
+        time: the column that orders the rows, or "none" to keep them as they stand. By default a column is used if the
+            data confirm it.
+        decimal: "." or ",", where the numbers do not tell which is their decimal mark.
+
+    Returns:
+        Two pandas Series, indexed by the time if there is one. Their `attrs["notes"]` say which order was used, and
+        what was left out.
+    """
+    from ito_noise.storage.reading import containers, tables  # pandas is loaded only for this
+
+    if not isinstance(file, str | PathLike):
+        raise InputError(f"file must be a path; got a {type(file).__name__}.")
+    for name, column in (("x", x), ("w", w), ("time", "" if time is None else time)):
+        if isinstance(column, bool) or not isinstance(column, str | Integral):
+            raise InputError(f"{name} must be the name of a column, or its position from 1; got {column!r}.")
+    found = tables.read(path := Path(file).expanduser(), containers.content(path), x, w, time, decimal)
+    found.x.attrs["notes"] = found.w.attrs["notes"] = found.notes
+    return found.x, found.w

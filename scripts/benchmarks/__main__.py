@@ -9,7 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import answers, calls, equations, kernels, records, resources, targets
+from scripts.benchmarks import answers, calls, equations, files, kernels, records, resources, targets
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -22,6 +22,7 @@ SECTIONS = {
         answers.coverage,
         calls.calls,
         records.records,
+        files.files,
         kernels.gpu,
         resources.scaling,
         resources.memory,

@@ -36,20 +36,20 @@ def _trace(x: np.ndarray, w: np.ndarray, found: record.Measurement) -> Trace:
 
 class Data:
     def __init__(self, panels: Panels) -> None:
-        from ito_noise.storage.reading import tables  # pandas is loaded only for this task
+        from ito_noise.storage.reading import containers, tables  # pandas is loaded only for this task
 
         self.panels, config = panels, panels[0][1]
         if not (config["file"] and config["x"] and config["w"]):
             raise InputError("task=data needs a file and two of its columns, as in: file=trades.csv x=holding w=price.")
         self.path, self.device = Path(config["file"]).expanduser(), checked_device(device_of(config))
-        self.digest = hashlib.sha256(data := tables.content(self.path)).hexdigest()
-        self.record = tables.read(self.path, data, config["x"], config["w"], config["time"])
+        self.digest = hashlib.sha256(data := containers.content(self.path)).hexdigest()
+        self.record = tables.read(self.path, data, config["x"], config["w"], config["time"], config["decimal"])
 
     def behaviour(self) -> object:
         return self.digest
 
     def run(self) -> Found:
-        x, w, notes = self.record
+        (x, w), notes = (each.to_numpy(copy=True) for each in self.record[:2]), self.record.notes
         found, _ = record.measured(*(torch.from_numpy(each).to(self.device) for each in (x, w)))
         answers: list[Answer] = [
             {

@@ -1,0 +1,154 @@
+"""Times as people spell them. The spelling is found on a sample, and pandas then reads all of the column by it."""
+
+import calendar
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas
+
+from ito_noise.storage.reading import cells
+
+_SAMPLE = 500
+_CLOCK = re.compile(r"(?<![\d])\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?( ?(?:Z|[+-]\d\d(?::?\d\d)?)$)?")
+_TIME = re.compile(
+    r".{0,12}\d([-/.]) ?(\d\d?|[^\W\d]{3,9})\1 ?\d.*|.{0,30}\d:\d\d.*|\d{4}[-/ ]?[-/QMW]\d\d?|\d{8}T\d+Z?"
+)
+_WORDS = {
+    name.lower(): code
+    for code, names in (
+        ("%A", calendar.day_name),
+        ("%a", calendar.day_abbr),
+        ("%B", calendar.month_name),
+        ("%b", calendar.month_abbr),
+    )
+    for name in names
+    if name
+}
+_EPOCH = (3e8, 4.2e9)  # seconds since 1970 that are taken for a time: from 1979 to 2103
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def looks_like_a_time(cell: str) -> bool:
+    if len(cell := cell.strip()) > 48 or not re.search(r"\d", cell):
+        return False
+    words = re.findall(r"[^\W\d]{3,}", cell.lower())
+    known = [word in _WORDS for word in words]
+    if _TIME.fullmatch(cell):
+        return not words or cell[0].isdigit() or any(known)
+    return bool(words) and all(known)
+
+
+def sample(column: pandas.Series) -> pandas.Series:
+    """Cells from all over it, cleaned."""
+    return cells.cleaned(column.iloc[np.unique(np.linspace(0, len(column) - 1, _SAMPLE).astype(int))]).dropna()
+
+
+def _formats(cell: str) -> Iterator[str]:
+    """Those that this cell may have, month first before day first unless it has dots."""
+    if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", cell):
+        yield "ISO8601"
+    clock, (before, after) = "", (cell, "")
+    if found := _CLOCK.search(cell):
+        seconds, fraction, half, zone = (each or "" for each in found.groups())
+        clock = ("%I:%M" if half else "%H:%M") + ":%S" * bool(seconds) + (fraction and f"{fraction[0]}%f")
+        clock += (half and f"{half[:-2]}%p") + (zone and " " * zone.startswith(" ") + "%z")
+        before, after = cell[: found.start()], cell[found.end() :]
+    date = f"{before}\0{after}".replace("%", "%%").replace("{", "{{").replace("}", "}}")
+    date = re.sub(r"[^\W\d]+", lambda word: _WORDS.get(word[0].lower(), word[0]), date)
+    date = re.sub(r"\d+", lambda digits: {8: "%Y%m%d", 4: "%Y"}.get(len(digits[0]), "{}"), date)
+    open_places, named, year = date.count("{}"), "%b" in date.lower(), date.find("%Y")
+    if named:
+        orders = ["d"] if year >= 0 else ["dy", "yd"]
+    elif year >= 0:
+        orders = ["md"] if year < date.find("{}") else ["dm", "md"][:: 1 if "." in date else -1]
+    else:
+        orders = [*["dmy", "mdy"][:: 1 if "." in date else -1], "ymd"]
+    for order in orders:
+        if open_places <= len(order):
+            yield date.format(*(f"%{letter}" for letter in order)).replace("\0", clock)
+
+
+def _parsed(column: pandas.Series, format: str, day_first: bool = False) -> pandas.Series:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of spellings that we try on purpose
+        try:
+            found = pandas.to_datetime(column, format=format, dayfirst=day_first, utc=True, errors="coerce")
+        except (ValueError, OverflowError, re.error):
+            return pandas.Series(pandas.NaT, column.index, "datetime64[s]")
+    return found.dt.tz_localize(None)
+
+
+def _respelt(column: pandas.Series, times: pandas.Series, format: str) -> pandas.Series:
+    """Under another order of day, month and year. It moves each day as a whole, so one cell of each is enough."""
+    _, firsts, days = np.unique(times.to_numpy().astype("datetime64[D]"), return_index=True, return_inverse=True)
+    return times + (_parsed(column.iloc[firsts], format) - times.iloc[firsts]).to_numpy()[days]
+
+
+def _completed(column: pandas.Series, times: pandas.Series, format: str) -> pandas.Series:
+    """Cells in another spelling than the rest, as where midnight has no clock, are read one by one."""
+    if len(left := cells.cleaned(column[times.isna()]).dropna()):
+        left = left[left.map(looks_like_a_time).astype(bool)]
+        found = _parsed(left, "mixed", day_first=format.startswith("%d") or " %d" in format[:6])
+        times = times.astype("datetime64[us]").fillna(found.astype("datetime64[us]"))
+    return times
+
+
+def _of_text(column: pandas.Series, some: pandas.Series) -> list[pandas.Series]:
+    examples = dict.fromkeys(some.iloc[[len(some) // 2, 0, -1]])
+    misses = {format: int(_parsed(some, format).isna().sum()) for cell in examples for format in _formats(cell)}
+    first, *others = [format for format, count in misses.items() if count == min(misses.values())] or ["mixed"]
+    others = [format for format in others if re.sub("%[my]", "%d", format) == re.sub("%[my]", "%d", first)]
+    if isinstance(column.iloc[0], str) and column.iloc[0] != column.iloc[0].strip():
+        column = column.str.strip()
+    found = {first: (times := _parsed(column, first))}
+    whole = times.notna().all()
+    found |= {format: _respelt(column, times, format) if whole else _parsed(column, format) for format in others}
+    fewest = min(int(each.isna().sum()) for each in found.values())
+    if not re.search("%[dYy]|ISO|mixed", first):
+        return [times - times.dt.normalize()]
+    return [_completed(column, each, format) for format, each in found.items() if each.isna().sum() == fewest]
+
+
+def _of_numbers(column: pandas.Series) -> pandas.Series:
+    """As dates, where they are written like 20210104, or count seconds or parts of them since 1970."""
+    low, high = column.min(), column.max()
+    if not 1e5 < low <= high < 2**63:
+        return column
+    digits = len(str(int(low)))
+    if (
+        digits in _COMPACT
+        and 1.8 < low / 10 ** (digits - 1) <= high / 10 ** (digits - 1) < 2.2
+        and not (column % 1).any()
+    ):
+        codes, distinct = pandas.factorize(column)
+        text = pandas.Series(distinct.astype("int64").astype(str))
+        if (
+            _parsed(text[:_SAMPLE], _COMPACT[digits]).notna().all()
+            and (found := _parsed(text, _COMPACT[digits])).notna().all()
+        ):
+            return found.iloc[codes].set_axis(column.index).mask(codes < 0)
+    for power, unit in enumerate(("s", "ms", "us", "ns")):
+        if _EPOCH[0] < low / 1000**power and high / 1000**power < _EPOCH[1]:
+            return pandas.to_datetime(column, unit=unit)
+    return column
+
+
+def is_written_as_times(column: pandas.Series) -> bool:
+    """Whether most of it is, as text or by its type."""
+    if cells.is_typed(column):
+        return column.dtype.kind in "Mm"
+    some = sample(column)[:: _SAMPLE // 25 if len(column) > _SAMPLE else 1]
+    return 2 * sum(looks_like_a_time(cell) and not cells.is_number(cell) for cell in some) > len(some)
+
+
+def readings(column: pandas.Series, decimal: str | None) -> list[pandas.Series]:
+    """Under each spelling that fits: as dates, as durations or times of day, or as numbers. A cell that is no time
+    is missing. There is an error if it is neither times nor numbers."""
+    if column.dtype.kind in "Mm":
+        return [column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column]
+    if is_written_as_times(column):
+        return _of_text(column if isinstance(column.iloc[0], str | float) else column.astype("str"), sample(column))
+    first, *others = cells.readings(cells.cleaned(column), decimal).values()
+    return [_of_numbers(each) for each in (first, *(x for x in others if not x.equals(first)))]
