@@ -18,7 +18,8 @@ def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Mea
 
     The interval counts the error of the mesh and that of white noise in either series, both estimated from the record.
     W may be any continuous process, such as a price, and the times may be uneven. The value is the sum of
-    `riemann_maruyama`, unless noise that x and w share biases it; then it is corrected, and `notes` says so.
+    `riemann_maruyama`, unless the record shows a noise that x and w share; then it is corrected, and `notes` says so.
+    Where a real dependence would look the same, the interval holds both readings.
 
     Args:
         x: the readings of X, (..., n + 1) or (..., n): a tensor, an array, a list, a Series or a DataFrame.
@@ -26,9 +27,9 @@ def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Mea
         dim: the axis of time. By default it is the last, or the rows of a DataFrame with dates or durations.
 
     Returns:
-        An `Estimate`, of floats for one record and of tensors for several. It also has noise_x and noise_w, the
-        standard deviations of the noises found; corrected; faster, the factor by which sampling twice as fast would
-        change the plain sum's error; and notes.
+        An `Estimate`, of floats for one record and of tensors for several. It also has plain, the uncorrected
+        sum; noise_x and noise_w, the standard deviations of the noises found; corrected; faster, the factor by which
+        sampling twice as fast would change the plain sum's error; and notes.
 
     >>> from ito_noise import brownian_increments
     >>> w = brownian_increments(1, 1000)[0].cumsum(0)

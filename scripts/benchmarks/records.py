@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 import numpy as np
+from scipy.signal import lfilter
 
 import ito_noise as ito
 
@@ -14,10 +15,28 @@ READINGS = (
     "rounded to 0.03",
     "stochastic volatility, uneven times",
 )
+# Exact readings. The first two are watched ten times as often for the truth. In the others a step answers the one
+# before, and the truth is the money: the plain sum.
+DEPENDENT = ("momentum", "mean reversion", "steps related by 0.15", "steps related by -0.15", "steps related by -0.4")
+
+
+def _dependent(readings: str, n: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    finer = 1 if "related" in readings else 10
+    steps = np.random.default_rng(seed).standard_normal((2, count, n * finer)) * (0.25 / (n * finer)) ** 0.5
+    if readings == "momentum":  # a drift that lasts for ten readings
+        steps[0] += 0.02 * lfilter([1], [1, -0.99], steps[1])
+    elif readings == "mean reversion":  # in five readings
+        steps[0] = lfilter([1, -1], [1, -0.98], steps[0])
+    else:
+        steps[0] = lfilter([1], [1, -float(readings.split()[-1])], steps[0])
+    s = 2 + np.pad(steps[0].cumsum(-1), ((0, 0), (1, 0)))
+    return s[:, ::finer], s[:, ::finer], (s[:, :-1] * steps[0]).sum(-1)
 
 
 def simulated(readings: str, n: int, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Readings of X = W = S, a price near 2 with a volatility of ½; and ∫ S dS = (S(T)² − S(0)² − ∫ σ² S² dt) / 2."""
+    if readings in DEPENDENT:
+        return _dependent(readings, n, count, seed)
     random, shape, wild = np.random.default_rng(seed), (count, n), readings.startswith("stochastic")
     dt = random.exponential(1 / n, shape) if wild else 1 / n
     variance = 0.25 * dt * (np.exp((random.standard_normal(shape) * dt**0.5).cumsum(-1)) if wild else 1)
@@ -51,7 +70,7 @@ def records(options: Namespace) -> str:
 
     rows = [["readings", "n = 500", "corrected", "n = 50,000", "corrected"]]
     count = 200 if options.quick else 1000
-    for readings in READINGS:
+    for readings in READINGS + DEPENDENT:
         found = [judged(readings, n, count) for n in (500, 50_000)]
         rows.append([readings, *(f"{share:.1%}" for each in found for share in (each[0], each[2]))])
     widths = [f"{judged('exact', n, 10 * count)[1]:.2f}" for n in (500, 50_000)]  # 1000 records leave it ±0.05

@@ -6,20 +6,35 @@ import pytest
 import torch
 
 import ito_noise as ito
-from scripts.benchmarks.records import READINGS, judged, simulated
+from scripts.benchmarks.records import DEPENDENT, READINGS, judged, simulated
 
 
 @pytest.mark.parametrize("readings", READINGS)
 def test_the_interval_covers(readings):
     coverage, width, corrected = judged(readings, 500, 2000)
-    assert 0.92 < coverage < 0.98 and (readings != "exact" or (width < 1.25 and corrected < 0.02))
+    assert 0.92 < coverage < 0.99 and (readings != "exact" or (width < 1.25 and corrected < 0.02))
+
+
+@pytest.mark.filterwarnings("ignore::ito_noise.ResultWarning")
+@pytest.mark.parametrize("readings", DEPENDENT)
+def test_a_real_dependence_is_covered_and_momentum_is_not_corrected(readings):
+    coverage, _, corrected = judged(readings, 2000, 200)
+    assert coverage > 0.92 and (corrected == 0 or "-" in readings or "reversion" in readings)
+
+
+def test_a_position_that_foretells_the_price_is_no_noise():
+    (w,), _, _ = simulated("exact", 5000, 1)
+    skilled = np.append(np.diff(w), 0).cumsum() * 0.3 + simulated("exact", 5000, 1, seed=1)[0][0]
+    found = ito.measured_integral(skilled, w)
+    assert not found.corrected and found.value == found.plain == pytest.approx(skilled[:-1] @ np.diff(w))
+    assert found.low < found.plain < found.high and "nothing is corrected" in str(found)
 
 
 def test_what_is_found_in_one_record():
     (x,), (w,), (truth,) = simulated("one series, errors of 0.05", 5000, 1)
     found = ito.measured_integral(x, w)
     assert found.corrected and found.noise_w == pytest.approx(0.05, rel=0.05) and "would harm" in str(found)
-    assert found.low < truth < found.high and ito.riemann_maruyama(x, w) < truth - 10
+    assert found.plain + 10 < found.low < truth < found.high and f"plain sum is {found.plain:.8g}" in str(found)
     (x,), (w,), _ = simulated("exact", 5000, 1)
     found = ito.measured_integral(x, w)
     assert found.value == pytest.approx(float(ito.riemann_maruyama(x, w))) and "would help" in str(found)

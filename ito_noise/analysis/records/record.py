@@ -1,5 +1,6 @@
 """∫ X dW with an interval, from one record of noisy readings: thinning it, and saying what was found."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from ito_noise._base.checks import Caution
 from ito_noise._base.types import Scalar
 from ito_noise.analysis.records import findings
-from ito_noise.analysis.records.findings import FEWEST, Findings, dot
+from ito_noise.analysis.records.findings import FEWEST, Findings
 from ito_noise.analysis.samples.intervals import Estimate
 
 _STILL = 0.27  # with more of its steps at zero, as from a tick of 0.7 usual steps, the rounding of W is not white
@@ -23,6 +24,7 @@ class Measurement(Estimate[Scalar]):
     corrected: whether the noise biased the plain sum, and the value was corrected for that.
     faster: the plain sum's error at twice the sampling rate, over its error now. Above 1, faster sampling harms.
     notes: this and any warning, in words.
+    plain: the sum of `riemann_maruyama`. If x is a position and w its price, that is the money.
     """
 
     noise_x: Scalar
@@ -30,9 +32,12 @@ class Measurement(Estimate[Scalar]):
     corrected: bool | Tensor
     faster: Scalar
     notes: list[str]
+    plain: Scalar = math.nan
 
     def __str__(self) -> str:
-        return "\n".join([super().__str__(), *self.notes])
+        known = isinstance(self.plain, Tensor) or not math.isnan(self.plain)
+        plain = f"{self.plain:.8g}" if isinstance(self.plain, float) else self.plain
+        return "\n".join([super().__str__(), *[f"The plain sum is {plain}."] * known, *self.notes])
 
 
 def _thinned(x: Tensor, stride: int) -> Tensor:
@@ -44,7 +49,7 @@ def _thinned(x: Tensor, stride: int) -> Tensor:
 def _findings(x: Tensor, w: Tensor) -> Findings:
     """x and w are (records, n + 1), in float64. A record whose w mostly stands still is thinned until it does not."""
     found, waiting, stride = findings.of(x, w, 1), torch.arange(len(w), device=w.device), 1
-    plain, part = found.value.clone() if not found.corrected.any() else dot(x[:, :-1], w.diff()), w
+    plain, part = found.plain.clone(), w
     while part.shape[1] > FEWEST:
         still = (part[:, 1:] == part[:, :-1]).count_nonzero(-1) > _STILL * part.shape[1]
         if not len(waiting := waiting[still]):
@@ -54,7 +59,7 @@ def _findings(x: Tensor, w: Tensor) -> Findings:
             whole[waiting] = new
     if stride > 1:  # the plain sum stands unless the thinned record speaks against it
         found.corrected.logical_or_((plain < found.low) | (plain > found.high))
-        found = found._replace(value=torch.where(found.corrected, found.value, plain))
+        found = found._replace(value=torch.where(found.corrected, found.value, plain), plain=plain)
     if w.shape[1] < _SHORTEST:
         found = found._replace(low=found.low - torch.inf, high=found.high + torch.inf)
     return found
@@ -72,10 +77,20 @@ def remarks(found: Findings, steps: int) -> tuple[list[str], list[Caution]]:
     notes = [f"White noise in x: {level(found.noise_x)}; in w: {level(found.noise_w)}. Sampling faster {effect}."]
     if found.corrected.any():
         notes.append(
-            f"Noise that x and w share biases the plain sum, so the value is corrected{where(found.corrected)}."
+            f"Noise that x and w seem to share biases the plain sum, so the value is corrected{where(found.corrected)}."
         )
     if (thinned := found.stride > 1).any():
         notes.append(f"w often stands still, so one reading in {int(found.stride.max())} was used{where(thinned)}.")
+    if found.both.any():
+        notes.append(
+            f"The steps of x foretell those of w{where(found.both)}. That may be noise or a real dependence, such as "
+            "mean reversion, so the interval holds both readings."
+        )
+    if (real := found.related & ~found.both).any():
+        notes.append(
+            f"The steps of x foretell those of w{where(real)}, as under momentum. Noise cannot explain that, so "
+            "nothing is corrected."
+        )
     troubles = (
         (
             steps / found.stride <= FEWEST,
@@ -102,12 +117,12 @@ def measured(x: Tensor, w: Tensor) -> tuple[Measurement, list[Caution]]:
     shape, steps = w.shape[:-1], w.shape[-1] - 1
     found = _findings(x.reshape(-1, steps + 1), w.reshape(-1, steps + 1))
     notes, cautions = remarks(found, steps)
-    value, low, high, on_x, on_w, faster = (
+    value, low, high, on_x, on_w, faster, summed = (
         each.reshape(shape) if shape else float(each)
-        for each in (found.value, found.low, found.high, found.noise_x, found.noise_w, found.faster)
+        for each in (found.value, found.low, found.high, found.noise_x, found.noise_w, found.faster, found.plain)
     )
     if x.requires_grad or w.requires_grad:  # the gradient is that of the plain sum
         plain = (x[..., :-1] * w.diff()).sum(-1)
         value = value + (plain - plain.detach())
     corrected = found.corrected.reshape(shape) if shape else bool(found.corrected)
-    return Measurement(value, low, high, on_x, on_w, corrected, faster, notes), cautions
+    return Measurement(value, low, high, on_x, on_w, corrected, faster, notes, summed), cautions
