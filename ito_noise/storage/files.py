@@ -66,6 +66,8 @@ def _migrated(results: Results) -> Results:
     if results["format_version"] <= 2:
         for config in (results["config"], *(results["config"]["panels"] or ())):
             config["wrt"], config["order"], config["decimal"] = None, 1, None
+        for trace in filter(None, (answer.get("trace") for answer in results["answers"])):
+            trace["plain"] = trace["sums"][0]
     return results
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 FORMAT_VERSION = 3
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 Cell = str | float | None
 # An option of a config group. Beside `name` and `_target_` it has whatever arguments its target takes.
 Spec = dict[str, Any]
@@ -117,6 +118,9 @@ class Curve(Heading):
 class Trace(TypedDict):
     """What was found in a measured record, the running integral with its band, and the sum of every k-th reading."""
 
+    plain: float
+    times: NotRequired[list[str] | list[float]]  # of the rows that are drawn: ISO dates, or numbers
+    time_name: NotRequired[str]
     noise_x: float
     noise_w: float
     corrected: bool
@@ -129,10 +133,37 @@ class Trace(TypedDict):
     sums: list[float]
 
 
+class Fan(TypedDict):
+    """One component on a few paths that were simulated for the figure."""
+
+    component: int
+    n: int
+    paths: int
+    times: list[float]
+    quantiles: list[list[float]]  # at those times, for each of QUANTILES
+    samples: list[list[float]]
+    edges: list[float]  # of the histogram of its end
+    counts: list[int]
+    walls: list[float]
+    passages: list[float]
+    dates: list[float]
+
+
+class Level(TypedDict):
+    """The estimate if the levels had ended at this n, and its half-width against the finest."""
+
+    n: int
+    paths: int
+    value: float
+    half: float
+
+
 class Answer(Heading):
     """One estimate of an expectation, of its derivative, or of the integral of a record."""
 
     trace: NotRequired[Trace]
+    fans: NotRequired[list[Fan]]
+    levels: NotRequired[list[Level]]
     wrt: NotRequired[str]  # the key that it is a derivative in
     component: int | None  # its place, where the payoff has several values
     n: int

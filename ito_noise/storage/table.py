@@ -49,7 +49,7 @@ def _answer_row(results: Results, answer: Answer) -> Row:
         return {
             **_columns(answer, (*_HEADING, "n", "value", "low", "high")), **_columns(trace, ("corrected", "faster")),
             **_columns(config, ("task", "file", "x", "w", "time")), **_columns(answer, ("label", "panel")),
-            "run": results["name"],
+            "run": results["name"], "plain": trace["plain"], "notes": " ".join(answer["notes"]),
         }  # fmt: skip
     return {
         **_columns(answer, (*_HEADING, "n", "value", "low", "high", "component")), **_drift(answer),
@@ -58,7 +58,7 @@ def _answer_row(results: Results, answer: Answer) -> Row:
         "payoff": config["payoff"]["name"], "run": results["name"],
         **({"rtol": config["rtol"]} if config["rtol"] else {}),
         **({"wrt": answer["wrt"], "derivative": config["order"]} if "wrt" in answer else {}),
-        **_parameters(config),
+        **_parameters(config), "notes": " ".join(answer["notes"]),
     }  # fmt: skip
 
 
@@ -68,6 +68,7 @@ def _curve_rows(results: Results, curve: Curve) -> Iterator[Row]:
         "order": order["value"], "order_low": order["low"], "order_high": order["high"],
         "floor": floor["value"] if floor else None, "best_n": curve["best_n"], **_columns(config, _SETTINGS),
         "label": curve["label"], "panel": curve["panel"], "run": results["name"], **_parameters(config),
+        "notes": " ".join(curve["notes"]),
     }  # fmt: skip
     if config["rtol"]:  # each point has paths and a reference of its own
         shared |= {"paths": None, "refine": None, "rtol": config["rtol"]}
@@ -92,7 +93,7 @@ def _cell(value: Cell) -> Cell:
 
 def as_csv(runs: Iterable[Results]) -> str:
     table = [row for results in runs for row in rows(results)]
-    columns = list(dict.fromkeys(key for row in table for key in row))
+    columns = sorted(dict.fromkeys(key for row in table for key in row), key=lambda key: key == "notes")
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)

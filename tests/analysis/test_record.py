@@ -11,7 +11,7 @@ from scripts.benchmarks.records import DEPENDENT, READINGS, judged, simulated
 
 @pytest.mark.parametrize("readings", READINGS)
 def test_the_interval_covers(readings):
-    coverage, width, corrected = judged(readings, 500, 2000)
+    coverage, width, corrected = judged(readings, 500, 8000 if readings == "exact" else 2000)
     assert 0.92 < coverage < 0.99 and (readings != "exact" or (width < 1.25 and corrected < 0.02))
 
 

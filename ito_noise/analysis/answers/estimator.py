@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ito_noise._base.checks import Caution
-from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level, Weight
-from ito_noise.analysis.answers.means import Mean
+from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level, Weight
+from ito_noise.analysis.answers.means import Mean, Rung
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.paths.mesh import Mesh
@@ -87,6 +87,14 @@ class Estimator:
         allowed = np.minimum(_DOUBT_SHARE * goal, _SETTLED * (abs(self.value) + size)) + 1e-300
         return np.where(certain > allowed, size / allowed, 0)
 
+    def rungs(self) -> list[Rung]:
+        value = self.value - (sum(self.weights[-1]) - 1) * self.levels[-1].mean(CHANGE)
+        found, variance = [], np.zeros_like(value)
+        for level in reversed(self.levels):
+            found.append(Rung(level.mesh.n, level.count, value, STUDENT * np.sqrt(variance)))
+            value, variance = value - level.mean(CHANGE), variance + level.variance(CHANGE)
+        return found[::-1]
+
     def in_words(self) -> str:
         sampler, used = "Sobol points" if self.base.paths.sobol else "random paths", sum(map(any, self.weights))
         return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
@@ -106,7 +114,15 @@ class Estimator:
         estimate = valued.packed(means, total.to(base.paths.device) if total.requires_grad else 0.0)
         paths = sum(level.count for level in self.levels)
         return Mean(
-            estimate, means, judged + cautions, base.sampler.backend, self.levels[-1].mesh.n, paths, method, cost
+            estimate,
+            means,
+            judged + cautions,
+            base.sampler.backend,
+            self.levels[-1].mesh.n,
+            paths,
+            method,
+            cost,
+            rungs=self.rungs() if len(self.levels) > 1 else (),
         )
 
 

@@ -112,6 +112,16 @@ class Valuation:
         return Estimate(*ends)
 
 
+class Rung(NamedTuple):
+    """For each of the payoff's values: the estimate if the levels had ended here, and how well it is known beside
+    that of the finest."""
+
+    n: int
+    paths: int
+    values: np.ndarray
+    halves: np.ndarray
+
+
 class Mean(NamedTuple):
     estimate: Estimate[Scalar]  # as the user gets it
     means: list[Estimate]  # one for each of its values
@@ -122,6 +132,7 @@ class Mean(NamedTuple):
     method: str
     cost: int  # in path-steps
     too_wide: np.ndarray = np.zeros(0)  # see Estimator
+    rungs: Sequence[Rung] = ()
 
 
 def sampled(valued: Valuation, mesh: Mesh) -> Mean:

@@ -16,7 +16,7 @@ _CLEAR, _CLEAR_EITHER_WAY, _BEYOND_DOUBT, _UNSELECTED, _COLOURED = 2.5, 3.5, 4, 
 # A lopsided interval spends 3 to 4% on the near side and 2% on the far one, where two bounds share the work.
 # These two, one for a dependence that may be chance, and the allowance for a correction that may have been
 # selected by luck, were tuned on `scripts/benchmark records`.
-_NEAR_SIDE, _FAR_SIDE, _FAINT, _SELECTED = 1.78, 1.62, 1.4, 0.4
+_NEAR_SIDE, _FAR_SIDE, _FAINT, _SELECTED = 1.78, 1.62, 1.3, 0.4
 _SUSPECT = 2  # standard errors: a noise may be so much larger than it seems
 # Of the correlation of neighbouring steps, which pure noise takes to −½. Above the first, a real dependence is a fair
 # reading of any record. Below the second, a process that reverts so fast is noise by another name.

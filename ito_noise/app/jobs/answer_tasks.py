@@ -11,6 +11,7 @@ from ito_noise._base.types import Group
 from ito_noise.analysis.answers import expectations
 from ito_noise.analysis.answers.derivatives import Sensitivity
 from ito_noise.analysis.samples import intervals
+from ito_noise.app.jobs import fans
 from ito_noise.app.jobs.series import Series
 from ito_noise.app.jobs.tasks import Found, Panels, Simulation
 from ito_noise.model.payoff import Payoff
@@ -58,6 +59,7 @@ class Means(Simulation):
         chosen: Sequence[Mesh | None] = self._meshes() or [None]
         with torch.no_grad():
             self.asked = [(series, asked(series, mesh)) for series in self.series for mesh in chosen]
+        self.drawn = self.asked[len(chosen) - 1][1]  # the first noise, on the finest mesh
         self.problem, self.payoff = self.asked[0][1].valued.scheme.problem, self.asked[0][1].valued.payoff
 
     @torch.no_grad()
@@ -73,6 +75,13 @@ class Means(Simulation):
                     "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
                     "method": found.method, "cost": found.cost, "notes": notes,
                 })  # fmt: skip
+                if found.rungs:
+                    answers[-1]["levels"] = [
+                        {"n": x.n, "paths": x.paths, "value": float(x.values[place]), "half": float(x.halves[place])}
+                        for x in found.rungs
+                    ]
+                if not place and asked is self.drawn:
+                    answers[-1]["fans"] = fans.of(asked, found.n)
                 if keys:
                     answers[-1]["wrt"] = keys[place // values]
         return Found(found.backend, answers=answers)

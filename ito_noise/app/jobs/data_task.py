@@ -2,6 +2,7 @@
 
 import hashlib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,10 +13,13 @@ from ito_noise.app.jobs.tasks import Found, Panels, device_of
 from ito_noise.model.settings import checked_device
 from ito_noise.storage.schema import Answer, Trace
 
+if TYPE_CHECKING:
+    import pandas
+
 _DRAWN = 400  # points of the running integral
 
 
-def _trace(x: np.ndarray, w: np.ndarray, found: record.Measurement) -> Trace:
+def _trace(x: np.ndarray, w: np.ndarray, times: "pandas.Index", found: record.Measurement) -> Trace:
     """What the figure shows. The correction and the band grow along the record as their causes do."""
     a, b = np.diff(x), np.diff(w)
     rows = np.unique(np.linspace(0, len(b), _DRAWN).astype(int))
@@ -27,11 +31,18 @@ def _trace(x: np.ndarray, w: np.ndarray, found: record.Measurement) -> Trace:
     sums = [float(x[:-1:k] @ np.diff(np.append(w[:-1:k], w[-1]))) for k in strides]
     with np.errstate(invalid="ignore"):  # an interval may be infinite
         band = [(running + (end - value) * share).tolist() for end in (low, high)]
-    return {
-        "noise_x": float(found.noise_x), "noise_w": float(found.noise_w), "corrected": bool(found.corrected),
+    trace: Trace = {
+        "plain": float(found.plain), "noise_x": float(found.noise_x),
+        "noise_w": float(found.noise_w), "corrected": bool(found.corrected),
         "faster": float(found.faster), "rows": rows.tolist(), "running": running.tolist(), "low": band[0],
         "high": band[1], "strides": strides.tolist(), "sums": sums,
     }  # fmt: skip
+    if times.name is not None:
+        drawn, clock = times.to_numpy()[rows], times.dtype.kind == "m"
+        numbers = drawn / np.timedelta64(1, "h") if clock else drawn
+        trace["times"] = (np.datetime_as_string(drawn, "ms") if times.dtype.kind == "M" else numbers).tolist()
+        trace["time_name"] = f"{times.name}{', in hours' * clock}"
+    return trace
 
 
 class Data:
@@ -59,7 +70,7 @@ class Data:
                 "noise_w": "measured", "delta_w": float(found.noise_w), "noise_drift": "exact", "delta_drift": 0.0,
                 "component": None, "n": len(w) - 1, "paths": 1, "value": float(found), "low": float(found.low),
                 "high": float(found.high), "method": "corrected sum" if found.corrected else "plain sum",
-                "cost": len(w) - 1, "notes": found.notes + notes, "trace": _trace(x, w, found),
+                "cost": len(w) - 1, "notes": found.notes + notes, "trace": _trace(x, w, self.record.w.index, found),
             }
             for place, config in self.panels
         ]  # fmt: skip

@@ -4,6 +4,7 @@ import datetime
 import io
 import math
 import os
+import re
 import shlex
 import sys
 import time
@@ -88,12 +89,18 @@ def say(text: str) -> None:
 
 
 def _interval(value: float, low: float | None, high: float | None, least: int) -> str:
-    shown = 3 if low is None or high is None else intervals.digits(value, low, high, 4) - 1
-    shown = max(shown, min(len(f"{abs(value):.0f}"), 6))  # thousands need no exponent
-    return f"{number(value, max(shown, least))} [{number(low, shown)}, {number(high, shown)}]"
+    digits = 3 if low is None or high is None else intervals.digits(value, low, high, 4) - 1
+    digits = max(digits, min(len(f"{abs(value):.0f}"), 6))  # thousands need no exponent
+    return f"{number(value, max(digits, least))} [{number(low, digits)}, {number(high, digits)}]"
 
 
-def estimate(given: Interval | None) -> str:
+def shown(label: str) -> str:
+    """A stored label calls the absence of noise "exact", which would read as a result without error."""
+    label = re.sub(r"(^X|, W) exact(?=,|$)", r"\1 without noise", label)
+    return re.sub(r"^exact(?=,|$| \()", "no noise", label)
+
+
+def estimate(given: Interval | Answer | None) -> str:
     if given is None or given["value"] is None:
         return "n/a"
     return _interval(given["value"], given["low"], given["high"], 3)
@@ -116,7 +123,8 @@ def plan_rows(results: Results) -> list[list[str]]:
     for choice in filter(None, (curve["choice"] for curve in results["curves"])):
         reachable = choice["status"] == "reachable"
         rows.append([
-            choice["format"], "cheapest" if choice["best"] else choice["status"], f"{choice['n']:,}",
+            shown(choice["format"]).replace("noise", "rounding"),
+            "cheapest" if choice["best"] else choice["status"], f"{choice['n']:,}",
             f"{choice['paths']:,}" if choice["paths"] else "", "at best " * (not reachable) + estimate(choice["error"]),
             f"{choice['bits']:,}" if reachable else "",
         ])  # fmt: skip
@@ -153,7 +161,7 @@ def _curve_lines(curves: list[Curve], where: str) -> list[str]:
         part = curves[start : start + 4]
         body = [[str(n), *(_point(curve, j) for curve in part)] for j, n in enumerate(first["n"])]
         orders = ["order", *(estimate(curve["order"]) for curve in part)]
-        lines += aligned([["n", *(curve["label"] for curve in part)], *body, orders])
+        lines += aligned([["n", *(shown(curve["label"]) for curve in part)], *body, orders])
     return lines
 
 
@@ -163,7 +171,7 @@ def derivative_name(results: Results, answer: Answer) -> str:
 
 
 def answer_name(results: Results, answer: Answer) -> str:
-    name = ", ".join(filter(None, [derivative_name(results, answer), answer["label"]]))
+    name = ", ".join(filter(None, [derivative_name(results, answer), shown(answer["label"])]))
     if (place := answer["component"]) is None:
         return name
     strikes = panel_config(results, answer)["payoff"].get("strike")
@@ -172,7 +180,7 @@ def answer_name(results: Results, answer: Answer) -> str:
 
 
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
-    rows = [["run", "problem", "series", "n", "paths", "value [95% interval]", "method"]]
+    rows = [["run", "problem", "series", "n", "paths", "value [95% interval]", "plain sum", "method"]]
     for results in runs:
         for each in results["answers"]:
             value = "not finite" if each["value"] is None else _interval(each["value"], each["low"], each["high"], 4)
@@ -184,15 +192,18 @@ def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
                     f"{each['n']:,}",
                     f"{each['paths']:,}",
                     value,
+                    number(each["trace"]["plain"], 10) if "trace" in each else "",
                     each["method"] + f"; {each['cost']:.2g} path-steps" * (each["task"] != "data"),
                 ]
             )
-    return rows
+    return rows if any(row[-2] for row in rows[1:]) else [row[:-2] + row[-1:] for row in rows]
 
 
 def answer_notes(runs: Sequence[Results]) -> list[str]:
     return list(
-        dict.fromkeys(f"{each['label']}: {note}" for run in runs for each in run["answers"] for note in each["notes"])
+        dict.fromkeys(
+            f"{shown(each['label'])}: {note}" for run in runs for each in run["answers"] for note in each["notes"]
+        )
     )
 
 
@@ -211,7 +222,7 @@ def table(results: Results) -> str:
             ]
         else:
             lines += _curve_lines(curves, where)
-        lines += [f"  {curve['label']}: {note}" for curve in curves for note in curve["notes"]]
+        lines += [f"  {shown(curve['label'])}: {note}" for curve in curves for note in curve["notes"]]
     if results["answers"]:
         what = config["payoff"]["name"] if "_target_" in config["payoff"] else "end state"
         kind = "Derivatives of the expectation" if config["wrt"] else "Expectation"

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from ito_noise.app.views.console import number
+from ito_noise.app.views.console import number, shown
 from ito_noise.app.views.plots import MARKERS, MOST_LABELS, Plot, legend, text
 from ito_noise.storage.schema import Bound, Config, Curve, Results, panel_config
 
@@ -80,7 +80,8 @@ def _caption(curve: Curve) -> str:
     elif choice:
         about.append(choice["status"])
     findings = f": {', '.join(about)}" if about else ""
-    return text(curve["label"], 92 - len(findings)) + findings
+    name = shown(curve["label"]).replace("no noise", "no rounding" if curve["choice"] else "no noise")
+    return text(name, 92 - len(findings)) + findings
 
 
 def _draw_curve(axes: Axes, curve: Curve, colour: tuple[float, float, float], marker: str) -> Line2D:

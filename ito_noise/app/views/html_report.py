@@ -28,7 +28,7 @@ def _curves(runs: Sequence[Results]) -> list[list[str]]:
     return [["run", "curve", "order", "floor", "best n", "notes"]] + [
         [
             results["name"],
-            f"{curve['title'] or curve['problem']}: {curve['label']}",
+            f"{curve['title'] or curve['problem']}: {console.shown(curve['label'])}",
             console.estimate(curve["order"]),
             console.estimate(curve["floor"]),
             str(curve["best_n"] or "n/a"),

@@ -4,17 +4,33 @@ import io
 import math
 import re
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ito_noise.app.views.console import answer_name
+from ito_noise.app.views.console import answer_name, shown
 from ito_noise.storage.schema import Cell, Curve, Results
 from ito_noise.storage.table import rows
 
-_FOUND = ("value", "component", "wrt", "error", "low", "high", "status", "label", "panel", "run", "floor", "best_n")
+_FOUND = (
+    "notes",
+    "plain",
+    "value",
+    "component",
+    "wrt",
+    "error",
+    "low",
+    "high",
+    "status",
+    "label",
+    "panel",
+    "run",
+    "floor",
+    "best_n",
+)
 
 
 def _scale(results: Results) -> int:
@@ -58,16 +74,29 @@ def _answers(writer: SummaryWriter, results: Results, scale: int) -> None:
         for tag, value in (("value", each["value"]), ("low", each["low"]), ("high", each["high"])):
             step = round(scale * math.log2(each["n"]))
             writer.add_scalar(tag + names[answer_name(results, each)], math.nan if value is None else value, step)
+        name = names[answer_name(results, each)]
+        if "trace" in each:
+            writer.add_scalar(f"plain_sum{name}", each["trace"]["plain"], step)
+        for level in (level for level in each.get("levels", ()) if level["value"] is not None):
+            writer.add_scalar(f"levels{name}", level["value"], round(scale * math.log2(level["n"])))
+        for fan in each.get("fans", ()):
+            edges = np.array(fan["edges"])
+            ends = np.repeat((edges[1:] + edges[:-1]) / 2, fan["counts"])
+            writer.add_histogram(f"end_state/{fan['component']}", ends, 0, bins=cast(str, edges))
 
 
 def write(folder: Path, results: Results, png: bytes) -> None:
     curves, scale = results["curves"], _scale(results)
     family = "log2_error" if scale == 1000 else f"log2_error_at_{scale}_log2_n"
-    names = _names([curve["label"] for curve in curves])
+    names = _names([shown(curve["label"]) for curve in curves])
     with SummaryWriter(str(folder)) as writer:
         for name, curve in zip(names, curves, strict=True):
             _draw(writer, family + name, curve, scale)
-        writer.add_image("error_against_n", np.uint8(255 * imread(io.BytesIO(png))[..., :3]), dataformats="HWC")
+        writer.add_image(
+            "error_against_n" if curves else "figure",
+            np.uint8(255 * imread(io.BytesIO(png))[..., :3]),
+            dataformats="HWC",
+        )
 
         # add_hparams would open a second run beside this one. The experiment summary is left out too: TensorBoard
         # would take the first run's as the filter for all the others, and without one it reads them all.

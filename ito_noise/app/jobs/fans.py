@@ -1,0 +1,59 @@
+"""Simulates a few paths once more, for the figure."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ito_noise._base import progress
+from ito_noise._base.checks import InputError
+from ito_noise.analysis.answers.expectations import Expectation
+from ito_noise.backends.engine import engine
+from ito_noise.model.equation import Equation
+from ito_noise.model.path.statistics import sides_of
+from ito_noise.model.scheme import Side
+from ito_noise.paths.mesh import Mesh
+from ito_noise.storage.schema import QUANTILES, Fan
+
+_PATHS, _SHOWN, _BINS, _COMPONENTS = 1024, 5, 40, 2
+_FEWEST_STEPS, _MOST_STEPS, _POINTS = 128, 512, 128  # so few take a tenth of a second, without a compiler
+
+
+def _levels(sides: list[Side], k: int) -> list[float]:
+    return [float(level) for component, _, level in sides if component == k and level is not None]
+
+
+def _rounded(values: np.ndarray) -> list[list[float]]:
+    return [[float(f"{x:.6g}") for x in row] for row in values]
+
+
+@torch.no_grad()
+def of(asked: Expectation, n: int) -> list[Fan]:
+    """For the first components, those that are watched coming first. n is that of the answer."""
+    scheme, settings, found = asked.valued.scheme, asked.valued.settings, list[Fan]()
+    problem = scheme.problem
+    dates = [date for each in scheme.statistics if each.dates is not None for date in each.dates.tolist()]
+    mesh = asked.mesh if asked.mesh and n <= _MOST_STEPS else Mesh(min(max(n, _FEWEST_STEPS), _MOST_STEPS), asked.T)
+    paths = replace(settings.paths, count=min(problem.rows or _PATHS, _PATHS), sobol=False)
+    walls: list[Side] = [*problem.walls.levels] if isinstance(problem, Equation) else []
+    passages, nodes = sides_of(scheme.statistics), torch.arange(min(mesh.n, _POINTS) + 1, device="cpu")
+    nodes = nodes * mesh.n // (len(nodes) - 1)
+    with contextlib.suppress(InputError), progress.unseen():  # the answer stands without its picture
+        ready = engine(
+            replace(scheme, statistics=()), mesh, replace(settings, paths=paths, backend="torch"), 0, "chosen"
+        )
+        outputs = ready.run(paths, nodes=nodes).outputs
+        for k in [*dict.fromkeys([*(side[0] for side in walls + passages), *range(len(outputs))])][:_COMPONENTS]:
+            values = outputs[k].double().cpu().numpy()
+            if not len(values := values[(abs(values) < float(problem.limit)).all(-1)]):
+                continue
+            low, high = np.quantile(values[:, -1], [0.002, 0.998])
+            counts, edges = np.histogram(values[:, -1], _BINS, (low, max(high, low + 1e-6 * abs(low))))
+            found.append({
+                "component": k, "n": mesh.n, "paths": len(values), "times": mesh.at(nodes).tolist(),
+                "quantiles": _rounded(np.quantile(values, QUANTILES, axis=0)), "samples": _rounded(values[:_SHOWN]),
+                "edges": edges.tolist(), "counts": counts.tolist(), "walls": _levels(walls, k),
+                "passages": _levels(passages, k), "dates": dates[:: 1 + len(dates) // _MOST_STEPS],
+            })  # fmt: skip
+    return found
