@@ -32,7 +32,7 @@ _ROUNDS = 3
 _SAME = 1.5  # standard deviations: a shift serves those that are so near it
 _NEGLIGIBLE = 1e-6  # of the largest way's part of a value
 _MOST_SHIFTS, _MOST_DRIVERS, _MOST_VALUES = 32, 32, 16
-_WIDE = 2  # of a shifted path's variance: where an event's paths spread so widely, the weights have heavy tails
+_WIDE = 1.25  # of a shifted path's variance: where an event's paths spread so widely, the weights have heavy tails
 _MOST_PARTS = 6  # into which such a way is cut
 _WORTHWHILE = 2  # the gain in variance, beyond what running each shift costs
 
@@ -63,9 +63,11 @@ def _effective(weights: Tensor) -> Tensor:
 
 def _halves(weights: Tensor, moves: Tensor, may_split: bool) -> list[Tensor]:
     """Their mean; or a point on either side of it, along a direction in which they are too wide."""
+    outliers = _effective(weights) < _SEEN  # they would set the mean by themselves, and show that one shift is too few
+    weights = weights.clamp(max=weights.topk(_SEEN).values[-1]) if outliers else weights
     centre = (weights := weights / weights.sum()) @ moves
     variances, directions = torch.linalg.eigh((off := moves - centre).T @ (weights[:, None] * off))
-    by_chance = (1 + (len(centre) / _effective(weights)).sqrt()) ** 2
+    by_chance = (1 + (len(centre) / _effective(weights)).sqrt()) ** 2 if not outliers else 1
     if not may_split or variances[-1] < _WIDE - 1 + by_chance:
         return [centre]
     return [centre + sign * (variances[-1] - 1).sqrt() * directions[:, -1] for sign in (-1, 1)]
@@ -155,7 +157,7 @@ class _Pilot:
             shares, found = logs.softmax(0) * (unusual * (-logs.logsumexp(0)).exp()), list[Tensor]()
             for place, own in enumerate(shares):
                 room = len(found) + len(shifts) - place < _MOST_PARTS
-                found += _halves(own, moves, room) if _effective(own) >= _SEEN else [shifts[place]]
+                found += _halves(own, moves, room) if own.count_nonzero() > 2 * _SEEN else [shifts[place]]
             if len(shifts := found) == 1:
                 break
         return shifts
