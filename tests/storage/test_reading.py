@@ -189,6 +189,15 @@ def test_what_is_unclear_is_named(content, message, read):
     assert len(str(error.value)) < 400 and "\n" not in str(error.value)
 
 
+def test_the_rest_is_checked_against_the_format_of_the_sample(read):
+    rows = ["02.03.2019;1;2,5"] * 300_000
+    rows[-77] = "02.03.2019;1;1.002,5"
+    assert read("\n".join(["date;held;price", *rows]))[1].sum() == 2.5 * 300_000 + 1000
+    rows[-77] = "02.03.2019;1;2.5"
+    with pytest.raises(ito.InputError, match="Line 299925 has '2.5'"):
+        read("\n".join(["date;held;price", *rows]))
+
+
 def test_what_is_left_out_is_counted(read):
     x, w = read("Title\nat,held,price\ns,,EUR\n1,1,2\n2,,3\n3,1,4\n3,2,5\n\nThe end\n", time="at")
     notes = " ".join(x.attrs["notes"])

@@ -96,6 +96,11 @@ def _completed(column: pandas.Series, times: pandas.Series, format: str) -> pand
 
 
 def _of_text(column: pandas.Series, some: pandas.Series) -> list[pandas.Series]:
+    if len(column) > _SAMPLE and column.iloc[:_SAMPLE].nunique(dropna=False) < _SAMPLE / 2:
+        codes, distinct = pandas.factorize(column, use_na_sentinel=False)
+        return [
+            each.iloc[codes].set_axis(column.index) for each in _of_text(pandas.Series(distinct, dtype=object), some)
+        ]
     examples = dict.fromkeys(some.iloc[[len(some) // 2, 0, -1]])
     misses = {format: int(_parsed(some, format).isna().sum()) for cell in examples for format in _formats(cell)}
     first, *others = [format for format, count in misses.items() if count == min(misses.values())] or ["mixed"]

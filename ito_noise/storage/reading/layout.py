@@ -11,6 +11,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ito_noise._base.checks import InputError
 from ito_noise.storage.reading.cells import is_missing, is_number
 from ito_noise.storage.reading.clocks import looks_like_a_time
@@ -124,6 +126,15 @@ def _by_positions(head: Sequence[bytes], wanted: Sequence[Column]) -> _Header | 
     return _Header(min(gaps, default=first), mark, [""] * width)
 
 
+def _unbroken(data: bytes, start: int, separator: str) -> bool:
+    """Whether no line from there on is blank or lacks a separator. It is far quicker to see than where one is."""
+    text = np.frombuffer(data, np.uint8)[start:]
+    starts = np.flatnonzero(text[:-1] == ord("\n")) + 1
+    each = data.count(separator.encode(), start, start + starts[0]) if len(starts) else 0
+    even = np.count_nonzero(text == ord(separator)) == each * (len(starts) + 1) > 0
+    return bool(even) and not np.isin(text[starts], list(f'\n "{separator}'.encode())).any()
+
+
 @dataclass(frozen=True)
 class _Rows:
     """Tells the rows of the table from what stands around it."""
@@ -142,6 +153,8 @@ class _Rows:
 
     def second_table(self, data: bytes, start: int) -> int | None:
         """Where the first of several tables ends: at a blank line or a title, with a header before further numbers."""
+        if _unbroken(data, start, self.separator):
+            return None
         mark, seen = re.escape(self.separator.encode()), start
         for gap in re.compile(rb"\n(?:[^%b\n]*+|[%b \"]*+)\n" % (mark, mark)).finditer(data, start):
             if gap.start() < seen:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -47,13 +48,15 @@ def _frame(found: Layout, mark: str | None, texts: Sequence[int], path: Path) ->
     """A row with too many fields is an error, since its values have slipped. A column that has anything but numbers
     with that mark comes as text."""
     width, slipped = len(found.names), None
-    if not found.body.strip():
+    if not found.body or found.body.isspace():
         return pandas.DataFrame(columns=range(width))
     try:
-        frame = pandas.read_csv(
-            io.BytesIO(found.body), sep=found.separator, header=None, names=range(width + 1), skip_blank_lines=False,
-            skipinitialspace=True, decimal=mark or _NO_MARK, dtype=dict.fromkeys(texts, object), low_memory=False,
-        )  # fmt: skip
+        with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+            frame = pandas.read_csv(
+                io.BytesIO(found.body), sep=found.separator, header=None, names=range(width + 1),
+                skip_blank_lines=False, skipinitialspace=True, decimal=mark or _NO_MARK,
+                dtype=dict.fromkeys(texts, object),
+            )  # fmt: skip
     except pandas.errors.ParserError as error:
         if not (line := re.search(r"fields in line (\d+)", str(error))):
             raise InputError(
@@ -70,6 +73,8 @@ def _frame(found: Layout, mark: str | None, texts: Sequence[int], path: Path) ->
             f"Line {found.line + slipped} of {path} has more fields than the header. "
             "Put quotes around a number with a comma."
         )
+    if mixed := [k for k in range(width) if k not in texts and frame[k].dtype == object]:  # numbers, and then text
+        return _frame(found, mark, [*texts, *mixed], path)
     return frame.set_axis(pandas.RangeIndex(found.line, found.line + len(frame))).drop(columns=width)
 
 
