@@ -124,7 +124,7 @@ class Equation:
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
         within, size = [each for each in statistics if not isinstance(each, Kick)], self.state.size
-        components = {each.component for each in [*within, *self.walls.levels]}
+        components = {each.component for each in within} | {each.component for each in self.walls.levels}
         bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
         # One step draws one thing from its bridge rightly, and a wall changes what the others would draw.
         drawn = {

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import parameter, whole
-from ito_noise._base.types import Function, Scalar
+from ito_noise._base.types import Function, Returned, Scalar
 from ito_noise.payoffs import At, Average, Minimum, OfPath, Option
 
 _MOST_DATES = 10**5
@@ -17,9 +17,9 @@ _MOST_DATES = 10**5
 class _OfComponents(Option):
     """As for any option, a state comes to it as a tuple. The function gets the strike first."""
 
-    function: Function = print
+    function: Function = torch.sub
 
-    def __call__(self, *seen: Tensor) -> object:
+    def __call__(self, *seen: Tensor) -> Returned:
         return self.function(self._beside(seen[0]), *seen)
 
 

@@ -122,8 +122,8 @@ def plots(runs: Sequence[Results]) -> list[Plot]:
         first = points[0].answer
         converged = len(runs) == 1 and "levels" in first and first["low"] is not None and len(levels) < _MOST_LEVELS
         if converged:
-            name = [title, *[quantity] * (quantity != "expectation"), *["first value"] * (len(points) > 1)]
-            levels.append(Plot(partial(path_plots.levels, ", ".join(name), first), 1))
+            parts = [title, *[quantity] * (quantity != "expectation"), *["first value"] * (len(points) > 1)]
+            levels.append(Plot(partial(path_plots.levels, ", ".join(parts), first), 1))
         if len(points) > 1 or not converged:
             series = _series(points, key := _axis(points))
             found.append(Plot(partial(_draw, title, quantity, key, series), min(len(series), MOST_LABELS + 1)))

@@ -21,7 +21,7 @@ def fan(title: str, given: Fan, axes: Axes) -> None:
         axes.plot(times, path, color=colour, lw=0.7)
     lines = axes.plot(times, median, color=blue, lw=1.8, label="the median, with half and 90% of the paths")
     for levels, style, name in ((given["walls"], "-", "wall"), (given["passages"], "--", "level of passage")):
-        axes.hlines(levels, 0, T, "black", style, lw=1.2)
+        axes.hlines(levels, 0, T, "black", ls=style, lw=1.2)
         lines += [Line2D([], [], color="black", ls=style, label=name)] * bool(levels)
     if dates := given["dates"]:
         lines += axes.plot(dates, [0.02] * len(dates), "k|", transform=axes.get_xaxis_transform(), label="dates")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ito_noise.compiler import stacks, tracer
-from ito_noise.compiler.graph import Column, Graph, Symbol, Traced, Values
+from ito_noise.compiler.graph import Column, Graph, Traced, Values
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.model.checks import mixing, probe
@@ -30,8 +30,8 @@ def of(function: probe.Checked) -> Witness:
             arguments.append(stacks.of(symbols, (1, len(symbols))) if x.ndim > 2 else symbols[0])
             count += len(symbols)
         found = function.all(Column(lambda values: values.times, times, False), *arguments)
-        symbols: list[Symbol] = [symbol for each in found for symbol in cast(Traced, each).elements()]
-        return Witness(graph, [graph.lift(each).node for each in symbols])
+        results = [symbol for each in found for symbol in cast(Traced, each).elements()]
+        return Witness(graph, [graph.lift(each).node for each in results])
 
     return tracer.traced(attempt)
 

@@ -100,10 +100,10 @@ def read(
                 free[index], levels[k] = frozenset(), [*levels.get(k, []), level]
             elsewhere |= level is None
         elif kinks and op in (*_COMPARISONS, "maximum", "minimum", "abs") and len(inputs[index]) == 1:
-            (k,), (side, *fixed) = inputs[index], args if inputs[args[0]] else args[::-1]
-            at = value(fixed[0]) if fixed else sample.new_zeros(())
+            (k,), (side, *bound) = inputs[index], args if inputs[args[0]] else args[::-1]
+            at = value(bound[0]) if bound else sample.new_zeros(())
             if (
-                not any(inputs[i] for i in fixed)
+                not any(inputs[i] for i in bound)
                 and (level := _level(graph, side, at, inputs, value, k in positive)) is not None
             ):
                 levels[k] = [*levels.get(k, []), level]

@@ -81,7 +81,7 @@ def _further_noise(step: Step, whole: Sequence[Tensor], rest: Sequence[Tensor], 
     """Normals with the covariance `rest`, by Cholesky's algorithm. Its pivots stay above the rounding of `whole`."""
     size, rows = len(forms), list[list[Tensor]]()
     for i in range(size):
-        rows.append(row := [])
+        rows.append(row := list[Tensor]())
         for j in range(i + 1):
             left = rest[i * size + j] - step.total(a * b for a, b in zip(row, rows[j], strict=False))
             least = 16 * torch.finfo(step.y.dtype).eps * whole[i * size + i] + tiny(step.y)

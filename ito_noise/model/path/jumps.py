@@ -168,5 +168,5 @@ def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) 
     learns = isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
     change = _change(given.change, state, sample)
     refusal = _Refused.apply(value) if learns else None
-    usual = float(cast(Tensor, value).detach().relu().mean()) if rate and readable(value) else ticks
+    usual = float(value.detach().relu().mean()) if rate and isinstance(value, Tensor) and readable(value) else ticks
     return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, (usual or ticks) * T)
