@@ -9,6 +9,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise import integrands, noise, payoffs, sde
+from ito_noise.analysis.answers import bias
 from ito_noise.analysis.samples import sampling
 from ito_noise.app.config import contracts
 from ito_noise.paths import sobol
@@ -75,6 +76,12 @@ def test_a_slow_weak_order_is_covered_or_warned_of(case):
         found = ito.expectation(equation, CALL, T=case["T"], tolerance=0.3, budget=2e8)
     truth = case["value"] * math.exp(case["r"] * case["T"])
     assert found.low < truth < found.high or any("bias could not" in str(each.message) for each in seen)
+
+
+@pytest.mark.parametrize(("error", "order"), [(0.45, 0.7), (0.01, 0.25)])
+def test_noise_alone_shows_no_low_order(error, order):
+    changes = bias.Changes(np.array([[3.1], [2.6]]), np.full((2, 1), error**2))
+    assert bias.weak_order(changes) == pytest.approx(order, abs=0.03)
 
 
 def test_a_rough_integrand():

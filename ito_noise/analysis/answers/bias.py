@@ -61,7 +61,9 @@ def weak_order(changes: Changes, rough: bool = False) -> np.ndarray:
         if rough:
             found = np.minimum(found - doubt, np.fmin(1, sum(_ratio(changes, i - 1, i))))
         else:
-            found = np.where(doubt < _SHARP, found + np.clip(1 - found, -doubt, doubt), found)
+            sharp = found + np.clip(1 - found, -doubt, doubt)
+            blurred = found + np.clip(_UNKNOWN_ORDER - found, 0, doubt)  # noise alone shows no order below that
+            found = np.where(doubt < _SHARP, sharp, blurred)
         order = np.where(np.isnan(found), order, found)
     return order
 
