@@ -1,6 +1,7 @@
-"""A payoff that jumps, replaced by its mean over a part of the noise. That keeps its mean and makes it continuous."""
+"""A payoff that jumps or bends, replaced by its mean over a part of the noise. That keeps its mean."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -9,19 +10,21 @@ from torch import Tensor
 
 from ito_noise.model.checks import discontinuities, thresholds
 from ito_noise.model.checks.thresholds import Reading
+from ito_noise.model.methods.method import Normal
 from ito_noise.model.path.statistics import Average, Extreme, Kick, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
 
 _MOST_STRIKES, _MOST_BARRIERS = 16, 3  # the payoff is called once for each piece between them
 _BESIDE = 2**-10  # of a level: a value so far from it is on that side in any precision
+_SAME = 1e-3  # of the spread: rounding makes the paths differ by less, and a random variance by more
 _DEGENERATE = 1e-3  # a spread below this share of the usual step smooths nothing
 
 
 class Smoothed(Protocol):
     statistics: tuple[Statistic, ...]
     continuous: bool  # no jump is left, as far as the paths so far have shown
-    whole: bool  # in one exact step nothing random is left
+    certain: bool  # nor is anything random
     how: str
 
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor: ...
@@ -38,22 +41,48 @@ def _with(outputs: Tensor, changed: dict[int, Tensor]) -> Tensor:
     return torch.stack([changed[i].to(row).expand_as(row) if i in changed else row for i, row in enumerate(outputs)])
 
 
+def _between(low: Tensor, high: Tensor) -> Tensor:
+    """The chance of a standard normal. A tail is exact on the left."""
+    side = torch.where(low + high > 0, 1, -1).to(low) * 2**-0.5
+    return 0.5 * side.sign() * (torch.erfc(side * low) - torch.erfc(side * high))
+
+
 class _OverTheKick:
     """The end of one component is normal on its scale, given the rest. Each piece of the payoff gets its chance."""
 
-    how = "with the last normal step integrated out"
-
-    def __init__(self, payoff: Payoff, reading: Reading, k: int, logarithmic: bool, accumulated: bool) -> None:
+    def __init__(self, payoff: Payoff, reading: Reading, k: int, logarithmic: bool, normal: Normal) -> None:
+        accumulated, self.jumps = normal != "last", discontinuities.may_jump(payoff.transcript.names)
+        self.how = f"with the {'normal steps' if accumulated else 'last normal step'} integrated out"
         self.payoff, self.k, self.levels, self.logarithmic = payoff, k, reading.levels[k].double(), logarithmic
         self.statistics: tuple[Statistic, ...] = tuple(
             Kick(k, accumulated, part) for part in ("kick", "kick_variance", "variance")
         )
-        self.continuous, self.whole = not reading.jumps_elsewhere, k not in reading.freely
+        self.continuous, self.constant = not reading.jumps_elsewhere, k not in reading.freely
+        self.affine = reading.affine and normal == "all, given a root"
+        self.certain = self.constant or self.affine
+
+    def _look_at(self, start: Tensor, variance: Tensor, whole: Tensor) -> None:
+        """start is the end without the kick."""
+        if self.jumps and self.continuous:
+            self.continuous = bool((variance > _DEGENERATE**2 * whole).double().mean() > 0.99)
+        if self.certain:
+            room = _SAME * (variance.sqrt() * (start.abs() if self.logarithmic else 1) + _SAME * start.abs())
+            self.certain = bool(
+                ((start - start[0]).abs() <= room).all() and ((variance - variance[0]).abs() < _SAME * variance).all()
+            )
+
+    def _moment(self, start: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """The mean of the end, times whether its normal lies between low and high."""
+        if not self.logarithmic:
+            densities = [(-0.5 * x * x).exp() / math.sqrt(2 * math.pi) for x in (low, high)]
+            return start * _between(low, high) + spread * (densities[0] - densities[1])
+        return start * (0.5 * spread * spread).exp() * _between(low - spread, high - spread)
 
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor:
         state, (kick, variance, whole) = outputs[:-3] * nudge, outputs[-3:].double()
         y, spread, levels = state[self.k].double(), (variance + 1e-200).sqrt(), self.levels[:, None]
-        self.continuous = self.continuous and bool((variance > _DEGENERATE**2 * whole).double().mean() > 0.99)
+        start = y * (-kick).exp() if self.logarithmic else y - kick
+        self._look_at(start.detach(), variance.detach(), whole)
         if self.logarithmic:
             distances = (levels / torch.where(y == 0, 1e-300, y)).clamp(1e-300, 1e300).log()
         else:
@@ -62,13 +91,17 @@ class _OverTheKick:
         cuts, far = (turned * (distances + kick) / spread).clamp(-37, 37), torch.full_like(y, 38)
         state, total = state.to(self.payoff.sample[0].dtype), torch.zeros((), device=y.device)
         for low, high, inside in zip([-far, *cuts], [*cuts, far], _inside_pieces(self.levels), strict=True):
-            side = torch.where(low + high > 0, -1.0, 1.0)  # a tail is exact on the left
-            near, beyond = (0.5 * torch.erfc(-side * x / 2**0.5) for x in (low, high))
-            if not self.whole:  # the path's own normal says where in the piece it lies
+            chance = torch.where((chance := _between(low, high)) > 1e-290, chance, 0)
+            if self.affine and not self.constant:  # its mean on the piece is its value at the piece's mean
+                inside = torch.where(
+                    chance == 0, inside, self._moment(start, turned * spread, low, high) / (chance + 1e-300)
+                )
+            elif not self.constant:  # the path's own normal says where in the piece it lies
+                side = torch.where(low + high > 0, -1.0, 1.0)
+                near, beyond = (0.5 * torch.erfc(-side * x / 2**0.5) for x in (low, high))
                 place = torch.lerp(near, beyond, torch.special.ndtr(turned * kick / spread))
                 moved = turned * side * torch.special.ndtri(place.clamp(1e-300, 1 - 1e-16)) * spread - kick
                 inside = y * moved.exp() if self.logarithmic else y + moved
-            chance = torch.where((beyond - near).abs() > 1e-290, side * (beyond - near), 0)
             total = total + torch.where(chance == 0, 0, chance * self.payoff(_with(state, {self.k: inside})))
         return total + 0 * y  # an end that is not finite must show
 
@@ -77,7 +110,7 @@ class _OverTheBridges:
     """The extremes of one component are only compared with barriers. The chance to stay between each pair of those
     gives the chance of each piece of the payoff."""
 
-    how, whole = "with the chance of survival between the nodes", False
+    how, certain = "with the chance of survival between the nodes", False
 
     def __init__(self, payoff: Payoff, reading: Reading, places: dict[int, int], component: int) -> None:
         self.payoff, self.places = payoff, places  # of the minimum, under −1, and of the maximum, under 1
@@ -129,11 +162,15 @@ def _extremes(statistics: Sequence[Statistic], size: int) -> dict[int, Extreme]:
 def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     """None where the graph does not allow it. The scheme must have no noise. A second derivative needs the kinks
     smoothed too."""
-    breaks = kinks or discontinuities.may_jump(payoff.transcript.names)
+    jumps = discontinuities.may_jump(payoff.transcript.names)
+    # Beside a random variance the kicks fill many dimensions, where Sobol points cannot even them out.
+    pays = not payoff.statistics and any(
+        problem.normal_part(k)[1] == "all, given a root" for k in range(problem.state.size)
+    )
     if (
-        not breaks
+        not (kinks or jumps or pays)
         or "wall" in problem.events
-        or not (reading := reading_of(payoff, problem, kinks and not payoff.statistics))
+        or not (reading := reading_of(payoff, problem, pays or (kinks and not payoff.statistics)))
     ):
         return None
     if extremes := _extremes(payoff.statistics, payoff.state.size):
@@ -150,6 +187,7 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     elif not payoff.statistics and len(reading.reads) == 1 and set(reading.levels) == reading.reads:
         (k,) = reading.reads
         scale, normal = problem.normal_part(k)
-        if normal and len(reading.levels[k]) <= _MOST_STRIKES:
-            return _OverTheKick(payoff, reading, k, scale == "log", normal == "all")
+        useful = kinks or jumps or (reading.affine and normal == "all, given a root")
+        if normal and useful and len(reading.levels[k]) <= _MOST_STRIKES:
+            return _OverTheKick(payoff, reading, k, scale == "log", normal)
     return None

@@ -1,9 +1,11 @@
 """Relative tolerances, the change of measure and smoothed payoffs, against closed forms."""
 
+import cmath
 import math
 
 import pytest
 import torch
+from scipy.integrate import quad
 from scipy.stats import norm, poisson
 
 import ito_noise as ito
@@ -124,6 +126,44 @@ def test_the_extremes_of_one_step_are_tied(backend):
 def test_spellings_of_a_digital(payoff):
     found = ito.expectation(GBM, payoff, tolerance=2e-4)
     assert within(norm.sf((math.log(1.1) - 0.03) / 0.2), found.value, found.low, found.high)
+
+
+HESTON = {"r": 0.0, "v0": 0.09, "kappa": 2.0, "theta": 0.09, "xi": 1.0, "rho": -0.3}
+
+
+def heston_call(strike):
+    """Lewis's Fourier integral (2001), for a start of 100 and T = 1."""
+    _, v0, kappa, theta, xi, rho = HESTON.values()
+
+    def term(u):
+        b = kappa - rho * xi * (0.5 + 1j * u)
+        d = cmath.sqrt(b * b + xi * xi * (u * u + 0.25))
+        g, e = (b - d) / (b + d), cmath.exp(-d)
+        power = kappa * theta * (b - d - 2 * cmath.log((1 - g * e) / (1 - g))) + v0 * (b - d) * (1 - e) / (1 - g * e)
+        return cmath.exp(power / xi**2 + 1j * u * math.log(100 / strike)).real / (u * u + 0.25)
+
+    return 100 - math.sqrt(100 * strike) / math.pi * quad(term, 0, 200, limit=200)[0]
+
+
+@pytest.mark.parametrize(
+    ("payoff", "calls", "integrated"),
+    [
+        (payoffs.Call(100.0), {100: 1}, True),
+        (lambda s, v: (s - 100).abs(), {100: 2}, True),
+        (lambda s, v: (s - 90).relu() - 2 * (s - 100).relu() + (s - 110).relu(), {90: 1, 100: -2, 110: 1}, True),
+        (lambda s, v: (s - 100).clamp(0, 20), {100: 1, 120: -1}, False),
+    ],
+)
+def test_a_payoff_of_straight_pieces_beside_a_random_variance(payoff, calls, integrated):
+    found = ito.expectation(ito.sde.heston(**HESTON), payoff, tolerance=0.02)
+    assert within(sum(x * heston_call(k) for k, x in calls.items()), found.value, found.low, found.high)
+    assert "integrated out" in found.method or not integrated
+
+
+def test_a_curved_piece_is_not_taken_for_a_straight_one():
+    squared = ito.expectation(ito.sde.heston(**HESTON), lambda s, v: (100 - s).relu() ** 2, tolerance=2)
+    truth = 2 * quad(lambda k: heston_call(k) - 100 + k, 1, 100)[0]
+    assert within(truth, squared.value, squared.low, squared.high)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

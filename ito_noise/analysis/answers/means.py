@@ -37,8 +37,8 @@ class Valuation:
 
     @property
     def certain(self) -> bool:
-        """Whether every path gives the true mean, since all that is random has been integrated out."""
-        return self.smoothed is not None and self.smoothed.whole and self.scheme.is_exact
+        """Whether every path gives its mesh's mean, since all that is random has been integrated out."""
+        return self.smoothed is not None and self.smoothed.certain
 
     def __call__(self, outputs: Tensor, nudge: float = 1) -> Tensor:
         """(k, paths). nudge multiplies what the payoff reads."""

@@ -1,5 +1,6 @@
 """Reads from a payoff's graph which outputs it uses, and at which of their values it jumps."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Reading(NamedTuple):
     levels: dict[int, Tensor]  # in order: those that an output by itself is compared with
     freely: frozenset[int]  # those that it reads in other ways too
     jumps_elsewhere: bool
+    affine: bool  # between the levels
 
 
 def _is_clip(graph: Graph, where: int) -> bool:
@@ -53,6 +55,24 @@ def _level(
         else:
             return None
     return level if level.isfinite() else None
+
+
+def _degrees(graph: Graph, inputs: list[frozenset[int]], located: set[int]) -> list[float]:
+    """Of each node as a polynomial between the levels, which the `located` nodes have given."""
+    found: list[float] = []
+    for index, (op, args, _) in enumerate(graph.nodes):
+        given = [found[i] for i in args]
+        if op == "value" or not inputs[index]:
+            found.append(op == "value")
+        elif op in _COMPARISONS and index in located:
+            found.append(0)
+        elif op in ("add", "sub", "neg") or index in located or (op == "where" and not given[0]):
+            found.append(max(given))
+        elif op == "mul" or (op == "div" and not given[1]) or not any(given):
+            found.append(sum(given))
+        else:
+            found.append(math.inf)
+    return found
 
 
 def _traced(function: Callable[..., object], state: State, sample: Tensor) -> tuple[Graph, list[int]]:
@@ -89,7 +109,7 @@ def read(
     unclipped = {
         arg for i, node in enumerate(graph.nodes) for arg in node.args if node.op != "where" or not _is_clip(graph, i)
     }
-    elsewhere = False
+    elsewhere, located = False, set[int]()
     for index, (op, args, detail) in enumerate(graph.nodes):
         for found in (inputs, free):
             found.append(frozenset([detail] if op == "value" else []).union(*(found[i] for i in args)))
@@ -98,6 +118,7 @@ def read(
             level = None if others or inputs[fixed] else _level(graph, side, value(fixed), inputs, value, k in positive)
             if level is not None:
                 free[index], levels[k] = frozenset(), [*levels.get(k, []), level]
+                located.add(index)
             elsewhere |= level is None
         elif kinks and op in (*_COMPARISONS, "maximum", "minimum", "abs") and len(inputs[index]) == 1:
             (k,), (side, *bound) = inputs[index], args if inputs[args[0]] else args[::-1]
@@ -107,6 +128,8 @@ def read(
                 and (level := _level(graph, side, at, inputs, value, k in positive)) is not None
             ):
                 levels[k] = [*levels.get(k, []), level]
+                located.add(index)
         elsewhere |= op in _OTHER_JUMPS and bool(free[index])
     reads, freely = (frozenset().union(*(found[i] for i in results)) for found in (inputs, free))
-    return Reading(reads, {k: torch.stack(found).sort().values for k, found in levels.items()}, freely, elsewhere)
+    degrees, ordered = _degrees(graph, inputs, located), {k: torch.stack(x).sort().values for k, x in levels.items()}
+    return Reading(reads, ordered, freely, elsewhere, all(degrees[i] <= 1 for i in results))
