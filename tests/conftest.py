@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from ito_noise.backends import engine
+from ito_noise.model.checks import memo
 
 CUDA = torch.cuda.is_available()
 if not CUDA:
@@ -21,6 +22,12 @@ torch.set_num_threads(1)
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not CUDA:
         pytest.skip("no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_calls(monkeypatch):
+    """A job that is repeated moves to the kernel, whose last bits differ. When it does must not hang on other tests."""
+    monkeypatch.setattr(memo, "_known", {})
 
 
 @pytest.fixture(params=["fused", "torch"])

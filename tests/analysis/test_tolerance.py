@@ -34,7 +34,7 @@ def test_sobol_paths_are_the_same_on_each_back_end_and_for_any_batch(n, monkeypa
         return ito.expectation(PROBLEMS["poisson_exp"], torch.square, n, 192, **keywords).value
 
     whole = run("fused")
-    monkeypatch.setattr(sampling, "batch_size", lambda paths: 64)
+    monkeypatch.setattr(sampling, "batch_size", lambda paths, outputs=1: 64)
     assert [run("fused"), run("torch")] == pytest.approx([whole] * 2, rel=1e-10)
 
 

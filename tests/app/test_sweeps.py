@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import json
 import os
 import random
@@ -200,12 +201,15 @@ def test_stored_results_open_whole(version, column, tmp_path):
 
 
 def test_the_quick_reproduction(command, no_figures, recwarn):
+    gc.collect()  # what earlier tests left open would warn in this one
+    recwarn.clear()
     Path("scripts").mkdir()
     script = shutil.copy(ROOT / "scripts/reproduce", "scripts")
     (run := Path("scripts/run")).write_text('#!/bin/sh\nprintf "%s\\n" "$@"')  # we run it here, without its pictures
     run.chmod(0o755)
     code, printed = command(*subprocess.check_output([script, "--quick"], text=True).split())
-    assert code == 0 and not recwarn.list, printed
+    assert code == 0, printed
+    assert not [f"{each.filename}: {each.message}" for each in recwarn]
     (folder,) = Path("outputs").iterdir()
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == page.count("src=") == len(configs.options("experiment"))
