@@ -169,3 +169,10 @@ def test_noise_acts_on_the_values_of_the_coefficients():
 def test_an_unknown_equation_keeps_its_numbers():
     f = lambda method: ito.SDE(lambda t, y: y.sin(), lambda t, y: y.cos(), 1.0, method=method)
     assert torch.equal(*(ito.solve(f(each), 8, 8, backend="fused") for each in ("auto", "euler")))
+
+
+def test_the_square_root_step_from_zero_has_three_true_moments():
+    """From zero the true law is a gamma's, here of the shape 0.08."""
+    root = ito.SDE(lambda t, v: 0.04, lambda t, v: v.relu().sqrt(), 0.0, method="auto")
+    found = ito.expectation(root, lambda v: torch.stack([v, v**2, v**3], -1), 1, 2**22, sampler="sobol", **F64)
+    assert found.value.tolist() == pytest.approx([0.04, 0.04 * 0.54, 0.04 * 0.54 * 1.04], rel=0.02)

@@ -1,7 +1,7 @@
 """For dV = (α + β V) dt + ξ √V dN: a next value that is never negative, with the true mean m and variance s².
 
-Where ψ = s² / m² is small it is a normal's square, and otherwise zero or exponential. L. Andersen, Simple and efficient
-simulation of the Heston stochastic volatility model (2008).
+Above a small certain part it is a normal's square where ψ = s² / m² is small, and otherwise zero or exponential.
+L. Andersen, Simple and efficient simulation of the Heston stochastic volatility model (2008).
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from ito_noise.model.methods.method import Method, Move, Step, growth, tiny
 from ito_noise.model.methods.structure import Structure
 
 _SWITCH = 1.5**0.5  # of √ψ, as Andersen chose it
+_LEAST = 1 / 4  # of what α adds: with that share certain, a start near zero gets the true third moment too
 
 
 class Root(NamedTuple):
@@ -22,7 +23,7 @@ class Root(NamedTuple):
 
     value: Tensor
     variance: Tensor  # ξ² h / 4, of √V
-    mean: Tensor  # of V over the step, given both ends
+    mean: Tensor  # of V over the step, by its regression on V′
     direction: Mapping[int, Tensor]  # N as a sum of the processes
     increment: Tensor  # of N
     integral: Tensor  # ∫ √V dN
@@ -48,21 +49,31 @@ def root(structure: Structure, k: int, step: Step) -> Root:
 
 
 def _root(structure: Structure, k: int, step: Step) -> Root:
-    h, v, size = step.dt, step.parts[k].relu(), structure.roots[k]
+    h, v, unit = step.dt, step.parts[k].relu(), structure.roots[k]
     # What depends on no component of the state is the same for all paths, and a kernel computes it once for a tile.
     alpha = step.at("drift", dict.fromkeys(structure.roots, 0.0))[k]
-    z = (step.at("drift", structure.roots)[k] - alpha) * (h / size)
+    z = (step.at("drift", structure.roots)[k] - alpha) * (h / unit)
     loads = step.row(step.at("diffusion", at_one(structure)), k, structure.forms[k].loads)
     xi2 = step.covariance(loads, loads)
     direction = {j: x / (xi2 + tiny(v)).sqrt() for j, x in loads.items()}
     phi, increment = growth(z), step.kick_of(direction)
-    decay, reach, small = z.exp(), h * phi, z.abs() < 0.02
-    m, s = v * decay + alpha * reach, ((v * decay + 0.5 * alpha * reach) * (xi2 * reach) + tiny(v)).sqrt()
-    value, deviation = _drawn(m, s, increment * h.rsqrt())
-    second = torch.where(small, 1 / 2 + z * (1 / 6 + z * (1 / 24 + z / 120)), (phi - 1) / torch.where(small, 1.0, z))
-    expected = v * phi + alpha * h * second
-    mean = (expected + (value - m) * (phi / (1 + decay))).relu()
-    return Root(value, 0.25 * xi2 * h, mean, direction, increment, (expected * h + tiny(v)).sqrt() * deviation)
+    decay, reach = z.exp(), h * phi
+    left, least = v * decay, _LEAST * (alpha * reach).relu()
+    m, size = left + alpha * reach, left + 0.5 * alpha * reach
+    above, deviation = _drawn(m - least, (size * (xi2 * reach) + tiny(v)).sqrt(), increment * h.rsqrt())
+    second, third = _integrals(z, phi, decay)
+    expected, slope = v * phi + alpha * h * second, (left * second + alpha * h * third) / (size * phi + tiny(v) ** 0.5)
+    mean = (expected + (least + above - m) * slope).relu()
+    return Root(least + above, 0.25 * xi2 * h, mean, direction, increment, (expected * h + tiny(v)).sqrt() * deviation)
+
+
+def _integrals(z: Tensor, phi: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
+    """(e^z − 1 − z) / z² and e^z (sinh z − z) / z³. They give V's mean over the step, and its covariance with V′."""
+    small, z2 = z.abs() < 0.1, z * z
+    divisor = torch.where(small, 1.0, z)
+    second = torch.where(small, 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z / 720))), (phi - 1) / divisor)
+    series = decay * (1 / 6 + z2 * (1 / 120 + z2 / 5040))
+    return second, torch.where(small, series, (0.5 * phi * (1 + decay) - decay) / (divisor * divisor))
 
 
 def at_one(structure: Structure) -> dict[int, float]:
