@@ -41,10 +41,12 @@ def _with(outputs: Tensor, changed: dict[int, Tensor]) -> Tensor:
     return torch.stack([changed[i].to(row).expand_as(row) if i in changed else row for i, row in enumerate(outputs)])
 
 
-def _between(low: Tensor, high: Tensor) -> Tensor:
-    """The chance of a standard normal. A tail is exact on the left."""
-    side = torch.where(low + high > 0, 1, -1).to(low) * 2**-0.5
-    return 0.5 * side.sign() * (torch.erfc(side * low) - torch.erfc(side * high))
+def _chances(cuts: Tensor) -> list[Tensor]:
+    """Of a standard normal, below, between and above the cuts. Each is taken from the nearer tail, which is exact."""
+    x = cuts * 2**-0.5
+    side = torch.where(x[:-1] + x[1:] > 0, 1, -1).to(x)
+    inner = side * (torch.erfc(side * x[:-1]) - torch.erfc(side * x[1:]))
+    return [0.5 * each for each in (torch.erfc(-x[0]), *inner, torch.erfc(x[-1]))]
 
 
 class _OverTheKick:
@@ -71,12 +73,13 @@ class _OverTheKick:
                 ((start - start[0]).abs() <= room).all() and ((variance - variance[0]).abs() < _SAME * variance).all()
             )
 
-    def _moment(self, start: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """The mean of the end, times whether its normal lies between low and high."""
-        if not self.logarithmic:
-            densities = [(-0.5 * x * x).exp() / math.sqrt(2 * math.pi) for x in (low, high)]
-            return start * _between(low, high) + spread * (densities[0] - densities[1])
-        return start * (0.5 * spread * spread).exp() * _between(low - spread, high - spread)
+    def _moments(self, start: Tensor, spread: Tensor, cuts: Tensor, chances: list[Tensor]) -> list[Tensor]:
+        """For each piece, the mean of the end times whether it lies there."""
+        if self.logarithmic:
+            mean = start * (0.5 * spread * spread).exp()
+            return [mean * each for each in _chances(cuts - spread)]
+        densities = torch.nn.functional.pad((-0.5 * cuts * cuts).exp() / math.sqrt(2 * math.pi), (0, 0, 1, 1))
+        return [start * each - spread * rise for each, rise in zip(chances, densities.diff(dim=0), strict=True)]
 
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor:
         state, (kick, variance, whole) = outputs[:-3] * nudge, outputs[-3:].double()
@@ -90,12 +93,14 @@ class _OverTheKick:
         turned = 1 - 2.0 * ((y < 0) & self.logarithmic)  # the normal then lowers y as it grows
         cuts, far = (turned * (distances + kick) / spread).clamp(-37, 37), torch.full_like(y, 38)
         state, total = state.to(self.payoff.sample[0].dtype), torch.zeros((), device=y.device)
-        for low, high, inside in zip([-far, *cuts], [*cuts, far], _inside_pieces(self.levels), strict=True):
-            chance = torch.where((chance := _between(low, high)) > 1e-290, chance, 0)
-            if self.affine and not self.constant:  # its mean on the piece is its value at the piece's mean
-                inside = torch.where(
-                    chance == 0, inside, self._moment(start, turned * spread, low, high) / (chance + 1e-300)
-                )
+        chances, straight = _chances(cuts), self.affine and not self.constant
+        moments = self._moments(start, turned * spread, cuts, chances) if straight else []
+        for i, (low, high, inside) in enumerate(
+            zip([-far, *cuts], [*cuts, far], _inside_pieces(self.levels), strict=True)
+        ):
+            chance = torch.where(chances[i] > 1e-290, chances[i], 0)
+            if straight:  # its mean on the piece is its value at the piece's mean
+                inside = torch.where(chance == 0, inside, moments[i] / (chance + 1e-300))
             elif not self.constant:  # the path's own normal says where in the piece it lies
                 side = torch.where(low + high > 0, -1.0, 1.0)
                 near, beyond = (0.5 * torch.erfc(-side * x / 2**0.5) for x in (low, high))

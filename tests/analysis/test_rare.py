@@ -160,6 +160,14 @@ def test_a_payoff_of_straight_pieces_beside_a_random_variance(payoff, calls, int
     assert "integrated out" in found.method or not integrated
 
 
+def test_straight_pieces_of_a_normal_beside_a_random_variance():
+    """With a variance that is not random after all, the end is normal."""
+    sde = ito.SDE(lambda t, x, v: (0, 1 - v), lambda t, x, v: (v.relu().sqrt(), 1e-4 * v.relu().sqrt()), (0.0, 1.0))
+    found = ito.expectation(sde, lambda x, v: (x - 0.5).relu() - (x - 1).relu(), tolerance=1e-4)
+    truth = sum(sign * (norm.pdf(k) - k * norm.sf(k)) for sign, k in ((1, 0.5), (-1, 1)))
+    assert found.value == pytest.approx(truth, abs=1e-5) and "integrated out" in found.method
+
+
 def test_a_curved_piece_is_not_taken_for_a_straight_one():
     squared = ito.expectation(ito.sde.heston(**HESTON), lambda s, v: (100 - s).relu() ** 2, tolerance=2)
     truth = 2 * quad(lambda k: heston_call(k) - 100 + k, 1, 100)[0]
