@@ -96,6 +96,7 @@ class Level:
         self.broken = self.overflows = 0
         self._earlier: _Groups | None = None
         self._variances: dict[Weight, np.ndarray] = {}
+        self._skews: dict[Weight, np.ndarray] = {}
 
     @property
     def spent(self) -> int:
@@ -143,7 +144,7 @@ class Level:
         sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
         if shape:
             self.shape = self.shape + shape[0] if self.count else shape[0]
-        self._earlier, self._variances = self.groups if self.count else None, {}
+        self._earlier, self._variances, self._skews = self.groups if self.count else None, {}, {}
         self.sums, self.count = self.sums + sums, self.count + count
         self.broken, self.overflows = self.broken + broken, self.overflows + overflows
         payoff, change, *doubt = self.sums.detach().numpy() * (SCRAMBLES / self.count)
@@ -160,9 +161,11 @@ class Level:
 
     def skewness(self, weight: Weight) -> np.ndarray:
         """Of the groups' means."""
-        off = (means := self.groups.weighted(weight)) - means.mean(-1, keepdims=True)
-        off /= abs(off).max(-1, keepdims=True) + 1e-300
-        return (off**3).mean(-1) / ((off**2).mean(-1) ** 1.5 + 1e-300)
+        if weight not in self._skews:
+            off = (means := self.groups.weighted(weight)) - means.mean(-1, keepdims=True)
+            off /= abs(off).max(-1, keepdims=True) + 1e-300
+            self._skews[weight] = (off**3).mean(-1) / ((off**2).mean(-1) ** 1.5 + 1e-300)
+        return self._skews[weight]
 
     def variance(self, weight: Weight) -> np.ndarray:
         """Of that mean. Stopping on a variance that fell by luck would cost coverage, so it may not fall faster

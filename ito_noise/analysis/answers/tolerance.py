@@ -41,6 +41,8 @@ _LONG = 2**28  # path-steps: several times what the pilot for a change of measur
 _FIRST_SHARE = 1 / 8  # of the budget that is left, at most, for a new level
 _BIAS_SHARE = 0.4  # of the tolerance; beyond it a finer level is cheaper than the paths that would make room
 _STARVED = 1 / 128  # of all the work: such a level can be given four times its paths at next to no cost
+_LOW_ORDER, _KNOWN = 0.9, 0.05  # two changes that are known to this share of themselves tell their order to ±0.2
+_FOR_THE_ORDER = 1 / 12  # of all the work, for each coarser level
 _WORTHWHILE = 1 / 8  # of the best level's gain for its cost
 _LARGE = 2**25  # path-steps, beyond which a level grows by quarters and is not doubled lightly
 _NEAR, _FAR_OFF = 1.4, 4  # times the tolerance; doubling the paths gains at least √2, and quadrupling at most 4
@@ -191,9 +193,18 @@ class Search:
             del self.levels[: bad[-1] + 1]
         return True
 
+    def _sharpen(self, order: float) -> bool:
+        """In a long search, an order that only seems low costs far more than the paths that would tell."""
+        if not self.limit or self.spent < _LARGE / 4 or order > _LOW_ORDER:
+            return False
+        cheap = [level for level in self.levels[:-1] if level.spent < _FOR_THE_ORDER * self.spent]
+        return self._widen([x for x in cheap if (x.variance(CHANGE) > (_KNOWN * x.mean(CHANGE)) ** 2).any()], 1)
+
     def _narrow(self, reading: _Reading, goal: np.ndarray) -> bool:
         """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
         worst = int(np.argmax(excess := reading.half / (goal + 1e-300)))
+        if self._sharpen(reading.order):
+            return True
         if (reading.certain > _BIAS_SHARE * goal).any():
             if self._deepen():
                 return True
