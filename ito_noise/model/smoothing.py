@@ -25,6 +25,7 @@ class Smoothed(Protocol):
     statistics: tuple[Statistic, ...]
     continuous: bool  # no jump is left, as far as the paths so far have shown
     certain: bool  # nor is anything random
+    underflows: bool  # an end was too small for its dtype, and its mean may not be
     how: str
 
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor: ...
@@ -60,8 +61,8 @@ class _OverTheKick:
             Kick(k, accumulated, part) for part in ("kick", "kick_variance", "variance")
         )
         self.continuous, self.constant = not reading.jumps_elsewhere, k not in reading.freely
-        self.affine = reading.affine and normal == "all, given a root"
-        self.certain = self.constant or self.affine
+        self.affine = reading.affine and normal == "all"
+        self.certain, self.underflows = self.constant or self.affine, False
 
     def _look_at(self, start: Tensor, variance: Tensor, whole: Tensor) -> None:
         """start is the end without the kick."""
@@ -85,7 +86,10 @@ class _OverTheKick:
         state, (kick, variance, whole) = outputs[:-3] * nudge, outputs[-3:].double()
         y, spread, levels = state[self.k].double(), (variance + 1e-200).sqrt(), self.levels[:, None]
         start = y * (-kick).exp() if self.logarithmic else y - kick
-        self._look_at(start.detach(), variance.detach(), whole)
+        if nudge == 1:
+            self._look_at(start.detach(), variance.detach(), whole)
+        if self.logarithmic and (lost := y.abs() < (least := torch.finfo(self.payoff.sample[0].dtype).tiny)).any():
+            self.underflows |= bool((lost & (0.5 * variance - kick > -0.5 * math.log(least))).any())
         if self.logarithmic:
             distances = (levels / torch.where(y == 0, 1e-300, y)).clamp(1e-300, 1e300).log()
         else:
@@ -115,7 +119,7 @@ class _OverTheBridges:
     """The extremes of one component are only compared with barriers. The chance to stay between each pair of those
     gives the chance of each piece of the payoff."""
 
-    how, certain = "with the chance of survival between the nodes", False
+    how, certain, underflows = "with the chance of survival between the nodes", False, False
 
     def __init__(self, payoff: Payoff, reading: Reading, places: dict[int, int], component: int) -> None:
         self.payoff, self.places = payoff, places  # of the minimum, under −1, and of the maximum, under 1
@@ -168,10 +172,7 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     """None where the graph does not allow it. The scheme must have no noise. A second derivative needs the kinks
     smoothed too."""
     jumps = discontinuities.may_jump(payoff.transcript.names)
-    # Beside a random variance the kicks fill many dimensions, where Sobol points cannot even them out.
-    pays = not payoff.statistics and any(
-        problem.normal_part(k)[1] == "all, given a root" for k in range(problem.state.size)
-    )
+    pays = not payoff.statistics and any(problem.normal_part(k)[1] == "all" for k in range(problem.state.size))
     if (
         not (kinks or jumps or pays)
         or "wall" in problem.events
@@ -192,7 +193,7 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     elif not payoff.statistics and len(reading.reads) == 1 and set(reading.levels) == reading.reads:
         (k,) = reading.reads
         scale, normal = problem.normal_part(k)
-        useful = kinks or jumps or (reading.affine and normal == "all, given a root")
+        useful = kinks or jumps or (reading.affine and normal == "all")
         if normal and useful and len(reading.levels[k]) <= _MOST_STRIKES:
             return _OverTheKick(payoff, reading, k, scale == "log", normal)
     return None

@@ -36,8 +36,14 @@ def of_extremes(function):
     return payoffs.OfPath(function, payoffs.Minimum(), payoffs.Maximum())
 
 
+def sampled_call(strike, T=1.0):
+    """Read on a date, it is not integrated out."""
+    return payoffs.OfPath(lambda s, seen: (seen[..., 0] - strike).relu(), payoffs.At([T]))
+
+
 RARE = {
     "far call": (GBM, payoffs.Call(250.0), call(250)),
+    "far call, sampled": (GBM, sampled_call(250.0), call(250)),
     "far put": (GBM, payoffs.Put(35.0), call(35) - 100 * math.exp(0.05) + 35),
     "two sides": (WIENER, lambda y: (y.abs() > 5.5) * 1.0, 2 * norm.sf(5.5)),
     "unequal sides": (WIENER, lambda y: (y * y - 0.2 * y > 30) * 1.0, norm.sf(5.578138) + norm.sf(5.378138)),
@@ -59,8 +65,21 @@ def test_rare_events(name):
 
 def test_a_heavy_tail():
     wild = ito.SDE(lambda t, s: 0.05 * s, lambda t, s: 0.6 * s, 100.0)
-    found = ito.expectation(wild, payoffs.Call(100.0), T=30, rtol=1e-3)
+    found = ito.expectation(wild, sampled_call(100.0, 30.0), T=30, rtol=1e-3)
     assert within(call(100, 0.6, 30), found.value, found.low, found.high) and "change of measure" in found.method
+
+
+@pytest.mark.parametrize("sigma", [0.6, 2.3, 3.0])
+def test_an_end_that_is_too_small_for_float32_keeps_its_mean(sigma):
+    wild = ito.SDE(lambda t, s: 0.05 * s, lambda t, s: sigma * s, 100.0)
+    assert ito.expectation(wild, payoffs.Call(100.0), T=30, rtol=1e-4).value == pytest.approx(
+        call(100, sigma, 30), 1e-5
+    )
+
+
+def test_straight_pieces_of_a_normal_leave_nothing_random():
+    found = ito.expectation(WIENER, torch.abs, rtol=1e-4)
+    assert found.value == pytest.approx((2 / math.pi) ** 0.5) and found.paths == 2048
 
 
 def test_a_hill_that_may_be_crossed_at_any_time():
@@ -75,7 +94,7 @@ def test_rows_gradients_and_noise_under_a_change_of_measure(backend):
     row = ito.expectation(GBM, payoffs.Call(strikes), rtol=0.01, backend=backend)
     assert all(within(call(k), *each) for k, *each in zip(strikes, row.value, row.low, row.high, strict=True))
     strike = torch.tensor(250.0, requires_grad=True)
-    ito.expectation(GBM, payoffs.Call(strike), rtol=0.003, backend=backend).value.backward()
+    ito.expectation(GBM, sampled_call(strike), rtol=0.003, backend=backend).value.backward()
     assert float(strike.grad) == pytest.approx(call(250.5) - call(249.5), rel=0.02)
     noisy = ito.expectation(
         WIENER, lambda y: (y > 6) * 1.0, n=4, rtol=0.02, noise_w=noise.Relative(0.1), backend=backend
@@ -84,7 +103,7 @@ def test_rows_gradients_and_noise_under_a_change_of_measure(backend):
 
 
 def test_a_mild_problem_keeps_its_measure():
-    assert "measure" not in ito.expectation(GBM, payoffs.Call(100.0), rtol=1e-3).method
+    assert "measure" not in ito.expectation(GBM, sampled_call(100.0), rtol=1e-3).method
 
 
 def test_what_no_shift_reaches_draws_a_warning():

@@ -83,6 +83,9 @@ class Valuation:
         if (jumps := count * self.scheme.problem.rarest_jump) < _FEW_JUMPS:
             text = f"Only about {jumps:.2g} of the rarest jumps fall on all {count:,} paths, so the interval may miss"
             cautions.append(Caution("rare event", f"{text} what they add. Use more paths, or a larger budget."))
+        if self.smoothed and self.smoothed.underflows:
+            text = "The state fell below the range of its dtype on some paths, so the value may be too small."
+            cautions.append(Caution("precision", f"{text} Use dtype=torch.float64, or a shorter T."))
         if self.certain and all(mean.value for mean in means):
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):

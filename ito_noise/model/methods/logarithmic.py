@@ -84,9 +84,7 @@ def _normal(structure: Structure, form: Form) -> Normal:
     driven, roots = roots_of(structure, form) or {}, form.reads & structure.roots.keys()
     if roots and (len(roots) > 1 or len(driven) < len(form.loads)):  # some of its kick then goes with a root
         return None
-    if form.steep or not form.reads <= {form.k, TIME, *roots}:
-        return "last"
-    return "all, given a root" if roots else "all"
+    return "all" if form.reads <= {form.k, TIME, *roots} and not form.steep else "last"
 
 
 def method(structure: Structure, form: Form) -> Method:

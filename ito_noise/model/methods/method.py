@@ -157,7 +157,7 @@ class Move(NamedTuple):
 
 
 Scale = Literal["plain", "log", "root"]  # on which the noise of a component does not depend on it
-Normal = Literal[None, "last", "all", "all, given a root"]  # the steps whose kicks add up to a normal, given all else
+Normal = Literal[None, "last", "all"]  # the steps whose kicks add up to a normal, given all else
 
 
 @dataclass(frozen=True)
