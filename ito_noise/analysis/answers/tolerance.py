@@ -193,17 +193,21 @@ class Search:
             del self.levels[: bad[-1] + 1]
         return True
 
-    def _sharpen(self, order: float) -> bool:
+    def _sharpen(self, order: float, goal: np.ndarray) -> bool:
         """In a long search, an order that only seems low costs far more than the paths that would tell."""
         if not self.limit or self.spent < _LARGE / 4 or order > _LOW_ORDER:
             return False
-        cheap = [level for level in self.levels[:-1] if level.spent < _FOR_THE_ORDER * self.spent]
-        return self._widen([x for x in cheap if (x.variance(CHANGE) > (_KNOWN * x.mean(CHANGE)) ** 2).any()], 1)
+
+        def tells(level: Level) -> bool:
+            size = abs(level.mean(CHANGE))
+            return bool(((size > goal) & (level.variance(CHANGE) > (_KNOWN * size) ** 2)).any())
+
+        return self._widen([x for x in self.levels[-3:-1] if x.spent < _FOR_THE_ORDER * self.spent and tells(x)], 1)
 
     def _narrow(self, reading: _Reading, goal: np.ndarray) -> bool:
         """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
         worst = int(np.argmax(excess := reading.half / (goal + 1e-300)))
-        if self._sharpen(reading.order):
+        if self._sharpen(reading.order, goal):
             return True
         if (reading.certain > _BIAS_SHARE * goal).any():
             if self._deepen():
