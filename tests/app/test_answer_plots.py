@@ -75,6 +75,11 @@ def test_answers_are_drawn_against_the_number_that_differs(words, axis, places, 
     assert files.read(next(Path("run").rglob("results.json")))["answers"][0]["label"] == "exact"
 
 
+def test_a_narrow_interval_is_labelled_with_whole_values(command):
+    assert command(*GBM, "payoff=call", "payoff.strike=100", "rtol=0.01", "hydra.run.dir=run")[0] == 0
+    assert [float(each.get_text()) for each in drawn()[0].get_yticklabels()[:1]] == pytest.approx([10.9864], abs=1e-3)
+
+
 def test_a_record_keeps_its_dates_notes_and_plain_sum(command):
     record = pandas.read_csv(ROOT / "docs/trades.csv", parse_dates=["date"])
     record[::-1].to_csv("a.csv", index=False)
