@@ -84,6 +84,12 @@ def test_noise_alone_shows_no_low_order(error, order):
     assert bias.weak_order(changes) == pytest.approx(order, abs=0.03)
 
 
+def test_an_order_that_only_passes_one_is_not_taken_for_it():
+    """The changes of a chance to cross a hill, in percent of it. Those on finer meshes add up to 5.6."""
+    changes = bias.Changes(np.array([[9.4], [37.5], [30.0], [14.0]]), np.full((4, 1), 1.0))
+    assert all(abs(each.extrapolation * 14 - 5.6) < each.bound for each in bias.bounds(changes))
+
+
 def test_a_rough_integrand():
     f = integrands.Weierstrass(0.3)
     truth = float(f(torch.tensor(np.random.default_rng(0).random(2**18)), None).square().mean())
