@@ -18,6 +18,7 @@ import ito_noise as ito
 from ito_noise import noise
 from ito_noise.app.config import settings as configs
 from ito_noise.app.jobs.compute import Computation
+from ito_noise.app.views import console
 from ito_noise.storage import files as stored
 from tests.common import PROBLEMS
 
@@ -248,6 +249,7 @@ def test_claims_are_judged_from_the_results():
     claims = ",".join(map(claim, ("[0.4,0.6]", "[0.9,null]", "[0.5,0.5]")))
     judged = Computation(composed("problem=wiener", "delta=0", f"claims=[{claims}]", *SMALL[:1])).run()["claims"]
     assert [each["verdict"] for each in judged] == ["held", "failed", "unclear"]
+    assert console.claim_rows(judged)[1][1] == "wiener: no noise"
 
 
 def test_help_has_examples(command):

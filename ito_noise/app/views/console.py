@@ -135,12 +135,17 @@ def _range(low: float | None, high: float | None) -> str:
     return f"at most {high}" if low is None else f"at least {low}" if high is None else f"{low} to {high}"
 
 
+def _ending_in_a_label(text: str, after: str) -> str:
+    head, mark, label = text.rpartition(after)
+    return head + mark + shown(label)
+
+
 def claim_rows(claims: Sequence[Verdict]) -> list[list[str]]:
     return [["claim", "curve", "measure", "measured", "claimed", "verdict"]] + [
         [
             each["says"],
-            each["curve"],
-            each["measure"],
+            _ending_in_a_label(each["curve"], ": "),
+            _ending_in_a_label(each["measure"], "that of "),
             estimate(each["measured"]),
             _range(*each["between"]),
             each["verdict"],
