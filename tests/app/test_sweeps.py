@@ -1,5 +1,4 @@
 import contextlib
-import gc
 import json
 import os
 import random
@@ -201,8 +200,6 @@ def test_stored_results_open_whole(version, column, tmp_path):
 
 
 def test_the_quick_reproduction(command, no_figures, recwarn):
-    gc.collect()  # what earlier tests left open would warn in this one
-    recwarn.clear()
     Path("scripts").mkdir()
     script = shutil.copy(ROOT / "scripts/reproduce", "scripts")
     (run := Path("scripts/run")).write_text('#!/bin/sh\nprintf "%s\\n" "$@"')  # we run it here, without its pictures

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import shutil
 import tempfile
+import weakref
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO
@@ -46,6 +47,7 @@ class References:
             used -= freed
         if size <= room:
             file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+            weakref.finalize(self, file.close)
             torch.save(tensors, file)
             self.files[key] = file, size
 
