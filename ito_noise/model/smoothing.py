@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ito_noise.model.checks import discontinuities, thresholds
 from ito_noise.model.checks.thresholds import Reading
-from ito_noise.model.methods.method import Normal
 from ito_noise.model.path.statistics import Average, Extreme, Kick, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
@@ -53,15 +52,15 @@ def _chances(cuts: Tensor) -> list[Tensor]:
 class _OverTheKick:
     """The end of one component is normal on its scale, given the rest. Each piece of the payoff gets its chance."""
 
-    def __init__(self, payoff: Payoff, reading: Reading, k: int, logarithmic: bool, normal: Normal) -> None:
-        accumulated, self.jumps = normal != "last", discontinuities.may_jump(payoff.transcript.names)
+    def __init__(self, payoff: Payoff, reading: Reading, k: int, logarithmic: bool, accumulated: bool) -> None:
+        self.jumps = discontinuities.may_jump(payoff.transcript.names)
         self.how = f"with the {'normal steps' if accumulated else 'last normal step'} integrated out"
         self.payoff, self.k, self.levels, self.logarithmic = payoff, k, reading.levels[k].double(), logarithmic
         self.statistics: tuple[Statistic, ...] = tuple(
             Kick(k, accumulated, part) for part in ("kick", "kick_variance", "variance")
         )
         self.continuous, self.constant = not reading.jumps_elsewhere, k not in reading.freely
-        self.affine = reading.affine and normal == "all"
+        self.affine = reading.affine and accumulated
         self.certain, self.underflows = self.constant or self.affine, False
 
     def _look_at(self, start: Tensor, variance: Tensor, whole: Tensor) -> None:
@@ -195,5 +194,5 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
         scale, normal = problem.normal_part(k)
         useful = kinks or jumps or (reading.affine and normal == "all")
         if normal and useful and len(reading.levels[k]) <= _MOST_STRIKES:
-            return _OverTheKick(payoff, reading, k, scale == "log", normal)
+            return _OverTheKick(payoff, reading, k, scale == "log", normal == "all")
     return None
