@@ -4,7 +4,7 @@ A monomial is a product of powers of atoms. An atom is an input, or any node tha
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,7 +13,6 @@ from ito_noise.compiler.graph import Graph
 
 TIME = -1  # among the inputs that an atom depends on
 _MOST_TERMS = 64
-_NEGLIGIBLE = 1e-6  # of an input's size: a floor as small as this is a guard against rounding, and stands for zero
 
 
 class Atom(NamedTuple):
@@ -65,10 +64,13 @@ def _number(x: Sum) -> float | None:
 
 
 class Algebra:
-    """`positive` has the inputs that are supposed never to be negative, each with its size. `relied_on` gathers those
-    for which that has mattered. With `opaque`, no tensor is taken for its value, since any may carry a gradient."""
+    """`positive` has the inputs that are supposed never to be negative. `relied_on` gathers those for which that has
+    mattered. With `opaque`, no tensor is taken for its value, since any may carry a gradient.
 
-    def __init__(self, graph: Graph, positive: Mapping[int, float], opaque: bool = False) -> None:
+    Every rule is an identity. A floor or a constant is never dropped for being small, since a path may reach it.
+    """
+
+    def __init__(self, graph: Graph, positive: Collection[int], opaque: bool = False) -> None:
         self.graph, self.positive, self.opaque = graph, positive, opaque
         self.relied_on: set[int] = set()
         self.sums: list[Sum] = []
@@ -105,17 +107,11 @@ class Algebra:
         if op == "abs":
             return self._clipped(x[0], index, op)
         if op == "maximum":
-            return next((self._clipped(a, index, op) for a, b in (x, x[::-1]) if self._is_floor(b, a)), None)
+            return next((self._clipped(a, index, op) for a, b in (x, x[::-1]) if not b), None)
         return self._chosen(index) if op == "where" else None
-
-    def _is_floor(self, bound: Sum, x: Sum) -> bool:
-        sizes = [self.positive[k] for k in inputs(x) if k in self.positive]
-        return (number := _number(bound)) is not None and 0 <= number <= _NEGLIGIBLE * min(sizes, default=0)
 
     def _factored(self, x: Sum) -> tuple[Monomial, Sum]:
         """The powers of positive inputs that all terms share, and what is left."""
-        if _ONE in x and self._is_floor({_ONE: x[_ONE]}, x):
-            x = _added(x, {_ONE: x[_ONE]}, -1)
         atoms = {atom for each in x for atom, _ in each if atom.key in self.positive}
         common = _times(_ONE, frozenset((atom, min(dict(each).get(atom, 0) for each in x)) for atom in atoms))
         self.relied_on.update(atom.key for atom, _ in common)
@@ -147,10 +143,10 @@ class Algebra:
             return None
         for place in (0, 1):
             x, bound = self.sums[sides[place]], self.sums[sides[1 - place]]
-            if not self._is_floor(bound, x):
+            if bound:
                 continue
             above, below = (self.sums[i] for i in (branches if (test[0] == "g") == (place == 0) else branches[::-1]))
-            if above == x and self._is_floor(below, x):
+            if above == x and not below:
                 return self._clipped(x, index, "maximum")
             common, rest = self._factored(x)
             vanish = all(power_of(term, atom.key) > 0 for term in _added(above, below, -1) for atom, _ in common)

@@ -21,7 +21,7 @@ ROOTS = [
     lambda v: v.abs().sqrt(),
     lambda v: torch.sqrt(torch.maximum(v, torch.zeros_like(v))),
     lambda v: torch.where(v > 0, v, 0.0).pow(0.5),
-    lambda v: (4 * v.clamp(min=1e-14)).sqrt() / 2,
+    lambda v: (4 * v.clamp(min=0.0)).sqrt() / 2,
     torch.sqrt,
 ]
 PULLS = [lambda v: 0.5 * (0.04 - v), lambda v: 0.02 - v.relu() / 2, lambda v: -(v.clamp_min(0) - 0.04) * 0.5]
@@ -70,13 +70,17 @@ def test_every_spelling_of_heston_gives_the_same_paths():
         auto(lambda t, v: torch.where(v > 0, 0.02 - v, 0.0), lambda t, v: v.relu().sqrt(), 0.04),
         auto(lambda t, v: 0.02 - v, lambda t, v: v.clamp(min=0.01).sqrt(), 0.04),
         auto(lambda t, v: 0.02 - v, lambda t, v: v.relu().sqrt(), 0.04, calculus="stratonovich"),
+        auto(lambda t, v: 0.02 - v, lambda t, v: v.clamp(min=1e-14).sqrt(), 0.04),
+        auto(lambda t, v: 0 * v, lambda t, v: (v + 1).sqrt(), 2e6),
+        auto(lambda t, s: 0.05 * s, lambda t, s: 0.2 * s.clamp(min=10.0), 1e8),
+        auto(lambda t, s: 0.05 * s, lambda t, s: 0.2 * torch.where(s > 10, s, 10.0), 1e8),
         auto(lambda t, y: y - 1, lambda t, y: y, 1.0),
         auto(lambda t, y: y, lambda t, y: y.abs(), -1.0),
         auto(lambda t, y: y, lambda t, y: y * y.cos(), 1.0),
     ],
 )
 def test_near_misses_get_the_general_step(equation):
-    assert "Euler" in steps(equation)
+    assert "Euler" in steps(equation) or "linearisation" in steps(equation)  # both read the real state
 
 
 LIMITS = {

@@ -109,7 +109,7 @@ def read(equation: Coefficients, lowest: Tensor, T: float) -> Structure | None:
         witnesses = [witness(equation.drift), witness(equation.diffusion)]
     except Untraceable:
         return None
-    positive = {k: start or 1e-3 for k, start in enumerate(lowest.tolist()) if start >= 0}
+    positive = [k for k, start in enumerate(lowest.tolist()) if start >= 0]
     while True:  # suppose that these stay positive, and drop those whose form then does not prove it
         algebras = [Algebra(each.graph, positive, opaque) for each, opaque in witnesses]
         a, b = ([read.sums[node] for node in each.results] for read, (each, _) in zip(algebras, witnesses, strict=True))
@@ -119,7 +119,7 @@ def read(equation: Coefficients, lowest: Tensor, T: float) -> Structure | None:
         forms = [Form(k, a[k], {j: x for j, x in rows[k].items() if x}) for k in range(size)]
         candidates = [forms[k] for k in positive if forms[k].root and not equation.stratonovich]
         roots = {each.k: found for each in candidates if (found := _size_of_root(equation.drift, lowest, each, T))}
-        proved = {k: start for k, start in positive.items() if k in roots or forms[k].proportional}
+        proved = [k for k in positive if k in roots or forms[k].proportional]
         if proved == positive:
             return Structure(forms, roots, frozenset().union(*(each.relied_on for each in algebras)))
         positive = proved

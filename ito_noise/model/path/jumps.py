@@ -147,7 +147,7 @@ def _sums(function: probe.Checked) -> list[Sum] | None:
         witness, opaque = structure.witness(function)
     except Untraceable:
         return None
-    read = Algebra(witness.graph, {}, opaque)
+    read = Algebra(witness.graph, (), opaque)
     return [read.sums[node] for node in witness.results]
 
 
