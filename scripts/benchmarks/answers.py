@@ -1,8 +1,7 @@
-"""The time to an answer, beside brute force and peers, and how often the intervals cover."""
+"""The time to an answer, beside brute force and peers, and how often the intervals of error curves cover."""
 
 import json
 import math
-import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -141,26 +140,11 @@ def _study(options: Namespace) -> str:
     )
 
 
-def coverage(options: Namespace) -> str:
-    """The targets at ten times their tolerance."""
+def curves(options: Namespace) -> str:
+    """Counts how often the intervals of error curves hold the true errors, at n = 4 and 16."""
     seeds, rows = range(20 if options.quick else 200), []
-    for name, target in _chosen(options):
-        found = [target.answer(10, seed=seed) for seed in seeds]
-        rows.append([name, f"{np.mean([each.low <= target.truth <= each.high for each in found]):.1%}"])
-        print(*rows[-1], file=sys.stderr)
-    return markdown(
-        [[f"{len(seeds)} seeds", "coverage"], *(_mild_coverage(seeds) if "mild" in options.groups else []), *rows]
-    )
-
-
-def _mild_coverage(seeds: range) -> list[list[str]]:
-    """Each answer to 5 · 10⁻³ of its value, and curves at n = 4 and 16."""
-    rows = []
-    for name, (f, payoff, truth) in PROBLEMS.items():
-        found = [ito.expectation(f, payoff, tolerance=5e-3 * truth, seed=seed) for seed in seeds]
-        rows.append([name, f"{np.mean([each.low < truth < each.high for each in found]):.1%}"])
     biases = [EXACT["weak_limit"] - EXACT["weak_value"][0]]
-    curves = {
+    studies = {
         **{
             f"strong error, {name}": (
                 partial(ito.strong_error, INTEGRANDS[name], [4, 16], rtol=0.1),
@@ -170,7 +154,7 @@ def _mild_coverage(seeds: range) -> list[list[str]]:
         },
         "weak error": (partial(ito.weak_error, *PROBLEMS["weak problem"][:2], [4], rtol=0.3), biases),
     }
-    for name, (run, truths) in curves.items():
+    for name, (run, truths) in studies.items():
         held = [
             low < x < high
             for seed in seeds
@@ -178,4 +162,4 @@ def _mild_coverage(seeds: range) -> list[list[str]]:
             for low, x, high in zip(each.low, truths, each.high, strict=False)
         ]
         rows.append([name, f"{np.mean(held):.1%}"])
-    return rows
+    return markdown([[f"{len(seeds)} seeds", "coverage"], *rows])
