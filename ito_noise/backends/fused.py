@@ -18,7 +18,7 @@ from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.carry import value_row
 from ito_noise.kernel.program import Program
 from ito_noise.model.checks import memo
-from ito_noise.model.steps import EXCEEDED
+from ito_noise.model.steps import InvalidRate
 from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
@@ -178,7 +178,7 @@ class Fused:
             carry[program.carry.overflows].sum() if self.graph.tables or program.having("store", "bounded") else 0
         )
         if program.having("bounded") and not overflows >= 0:
-            raise InputError(EXCEEDED)
+            raise InvalidRate
         if self.graph.tables and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:

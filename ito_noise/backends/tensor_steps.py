@@ -8,11 +8,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
-from ito_noise.model.steps import EXCEEDED, FEW_STEPS, LONG_STEPS, SOURCE_STREAMS, Advance, Events, Start
+from ito_noise.model.steps import FEW_STEPS, LONG_STEP, SOURCE_STREAMS, Advance, Events, InvalidRate, Start
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose
@@ -97,7 +96,7 @@ class TensorSteps:
         # A tensor is a sequence of its rows, which are then only made where they are needed.
         self.values = cast(Sequence[Tensor], window.values[..., :-1])
         self.increments = cast(Sequence[Tensor], window.increments)
-        self.many, self.long = mesh.n > FEW_STEPS, mesh.n <= LONG_STEPS
+        self.many, self.long = mesh.n > FEW_STEPS, mesh.longest_step >= LONG_STEP * mesh.T
         self.compensates = paths.dtype == torch.float32 and self.many  # below that it would only cost time
         self.overflows: list[Tensor] = []
         self.carried: list[Tensor] = []  # for the next window, in the order in which they are asked for
@@ -148,7 +147,7 @@ class TensorSteps:
 
     def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
         if exceeded.any():
-            raise InputError(EXCEEDED)
+            raise InvalidRate
         return x
 
     def _arrival(self, rows: Tensor, purpose: Purpose, source: int, index: Tensor, t: Tensor) -> Site:

@@ -19,7 +19,7 @@ from ito_noise.compiler.stacks import Stack
 from ito_noise.kernel import rounding
 from ito_noise.model.checks import probe
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import FEW_STEPS, LONG_STEPS, SOURCE_STREAMS, Advance, Events, Start, Track
+from ito_noise.model.steps import FEW_STEPS, LONG_STEP, SOURCE_STREAMS, Advance, Events, Start, Track
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
@@ -78,7 +78,7 @@ class _TracedSteps:
 
     def __init__(self, graph: Graph, drivers: int, mesh: Mesh) -> None:
         self.graph, self.mesh, self.compensates = graph, mesh, graph.dtype == torch.float32
-        self.many, self.long = mesh.n > FEW_STEPS, mesh.n <= LONG_STEPS
+        self.many, self.long = mesh.n > FEW_STEPS, mesh.longest_step >= LONG_STEP * mesh.T
         self.values: Sequence[Tensor] = [graph.add("value", detail=i) for i in range(drivers)]
         self.increments: Sequence[Tensor] = [graph.add("increment", detail=i) for i in range(drivers)]
         self._example = probe.sample_times(mesh.T, torch.float64, graph.device)
@@ -184,7 +184,7 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device) 
         mesh.T,
         mesh.uniform and mesh.n < 2**22,
         mesh.n > FEW_STEPS,
-        mesh.n <= LONG_STEPS,
+        mesh.longest_step >= LONG_STEP * mesh.T,
         None if scheme.noises.exact else mesh.n,
     )
     if (key := (about, dtype, device, torch.is_grad_enabled())) not in scheme.traces:

@@ -27,6 +27,8 @@ from ito_noise.model.scheme import Side, Statistic
 from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
 
+_FEW_JUMPS = 16  # each loses at most half of a last bit, and intervals allow for eight last bits
+
 
 class _Parts(NamedTuple):
     """Of the recurrence's state."""
@@ -43,6 +45,13 @@ class _Parts(NamedTuple):
 
 def _chosen(condition: Tensor, a: Tensor, b: Tensor, vector: bool) -> Tensor:
     return torch.where(joined([condition]) if vector else condition, a, b)
+
+
+def _compensated_sum(total: Tensor, lost: Tensor, term: Tensor) -> list[Tensor]:
+    """Kahan's summation: the new total, and what rounding has taken from it."""
+    term = term - lost
+    following = total + term
+    return [following, ((following - total) - term).detach()]
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,15 @@ class Stepper:
         """How many vectors hold the state: itself, and what rounding has taken from it."""
         if self.noises.sum:
             return self.noises.sum_parts
+        if self._adds_many_jumps:
+            return 2
         return 1 + (self.steps.compensates and (self.steps.many or not self._fitted))
+
+    @cached_property
+    def _adds_many_jumps(self) -> bool:
+        """Whether jumps need compensated summation. Equal jumps are all rounded alike, so their errors add up."""
+        short = self.coefficients.drift.sample[1].dtype == torch.float32
+        return short and sum(each.most for each in self.sources) > _FEW_JUMPS
 
     @cached_property
     def _inside(self) -> list[Statistic]:
@@ -94,15 +111,13 @@ class Stepper:
             return self._rounded(sites(Purpose.NOISE_SUM), state, change)
         if len(state) == 1:
             return [state[0] + change]
-        change = change - state[1]
-        return [total := state[0] + change, ((total - state[0]) - change).detach()]
+        return _compensated_sum(state[0], state[1], change)
 
     def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
         place, both = (step.sites, k), tied(self._sides, k, self.steps)
         if move and move.variance is not None:
-            return Bridge(
-                step.parts[k], after, move.variance, self._fitted[k].scale, *place, move.kick, move.kick_variance, both
-            )
+            normal_part, scale = (move.kick, move.kick_variance), self._fitted[k].scale
+            return Bridge(step.parts[k], after, move.variance, scale, *place, *normal_part, both, move.travelled)
         b = step.b
         rate = b[:, k].square() if b.ndim == 2 else self.coefficients.processes.variance(b[:, k].unbind(-1))
         variance = columns(rate[:, None])[0] * step.dt
@@ -118,6 +133,9 @@ class Stepper:
         else:
             change = joined([move.change for move in moves]) if moves else cast(Tensor, self.methods[0].change(step))
             following = self._stored(sites, state[: self._kept], change)
+            if moves and not (self.steps.many or self.noises.sum):
+                pairs = zip(moves, columns(following[0]), strict=True)
+                following = self._put(following, [x if move.value is None else move.value for move, x in pairs])
         if not (self._inside or self.walls.levels or self.sources):
             return following
         parts, after = self._parts(state), columns(following[0])
@@ -151,11 +169,14 @@ class Stepper:
 
     def _jumped(self, site: Site, parts: _Parts, change: Tensor) -> _Parts:
         change = seen(self.noises.x, site, change) if self.noises.x else change
-        kept = (
-            self._rounded(site, parts.kept, change)
-            if self.noises.sum
-            else self._put(parts.kept, columns(parts.kept[0] + change))
-        )
+        if self.noises.sum:
+            kept = self._rounded(site, parts.kept, change)
+        elif self._adds_many_jumps:
+            y, lost = parts.kept
+            # A jump as large as the state, such as one to zero, must land where it was aimed.
+            kept = _compensated_sum(y, torch.where(2 * change.abs() < y.abs(), lost, 0.0), change)
+        else:
+            kept = self._put(parts.kept, columns(parts.kept[0] + change))
         after = columns(kept[0])
         if self.walls.levels:
             kept = self._put(kept, after := [self.walls.inside(k, x) for k, x in enumerate(after)])

@@ -10,13 +10,15 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
 from ito_noise.paths.philox import Purpose
 
 FEW_STEPS = 1024  # on no more than these, float32 loses too little of each step to matter
-# On more than these, one step holds both extremes of a path with a chance like exp(−n), and they need no tie.
-LONG_STEPS = 16
+# A step that is shorter than this share of T holds both extremes of a path with a chance like exp(−T / step), so they
+# can be drawn independently.
+LONG_STEP = 1 / 16
 
 Sites = Callable[[Purpose], Site]
 # One step of a recurrence: from the places where noise may act, the state and the step's inputs to the next state.
@@ -26,7 +28,16 @@ Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]
 # The place where a jump draws: from the purpose, the source of the jump, its index and its time.
 Arrivals = Callable[[Purpose, int, Tensor, Tensor], Site]
 SOURCE_STREAMS = 2**17  # each source has so many streams of a purpose
-EXCEEDED = "The rate of a jump exceeded its bound on some path. Raise bound=, or clamp the rate."
+
+
+class InvalidRate(InputError):
+    """The rate of a jump was out of range on some path. A mesh that is too coarse can cause that."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The rate of a jump exceeded its bound, or was not a number, on some path. Raise bound=, or clamp the rate "
+            "and whatever it takes the root or logarithm of."
+        )
 
 
 @dataclass(frozen=True)
@@ -77,7 +88,7 @@ class Steps(Protocol):
 
     @property
     def long(self) -> bool:
-        """Whether it has no more than LONG_STEPS."""
+        """Whether any step of the mesh reaches LONG_STEP."""
 
     @property
     def compensates(self) -> bool:

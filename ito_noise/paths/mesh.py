@@ -83,6 +83,14 @@ class Mesh:
     def uniform(self) -> bool:
         return self.given is None and self.grading == 1
 
+    @property
+    def longest_step(self) -> float:
+        if self.given is not None:
+            return float(self.given.diff().max()) * (len(self.given) - 1) / self.n
+        if self.grading <= 1:
+            return self.T / self.n**self.grading
+        return self.T * (1 - (1 - 1 / self.n) ** self.grading)
+
     def refined(self, parts: int) -> "Mesh":
         """A mesh that has each of these nodes, and parts − 1 more in every step."""
         if self.given is None:

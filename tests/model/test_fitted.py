@@ -80,7 +80,7 @@ def test_every_spelling_of_heston_gives_the_same_paths():
     ],
 )
 def test_near_misses_get_the_general_step(equation):
-    assert "Euler" in steps(equation) or "linearisation" in steps(equation)  # both read the real state
+    assert "Euler" in steps(equation)
 
 
 LIMITS = {

@@ -98,7 +98,7 @@ def moves(methods: Sequence[Method], step: Step, positive: Sequence[int]) -> lis
     if positive:
         outside = step.total((step.parts[k] < 0) * 1.0 for k in positive) > 0
         for k, plain in enumerate(columns(cast(Tensor, named("euler", step.equation.stratonovich).change(step)))):
-            change, value, variance, _, _ = found[k]
+            change, value, variance, *_ = found[k]
             value = None if value is None else torch.where(outside, step.parts[k] + plain, value)
             found[k] = Move(torch.where(outside, plain, change), value, variance)
     return [found[k] for k in sorted(found)]

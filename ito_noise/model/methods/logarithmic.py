@@ -77,7 +77,7 @@ def _move(structure: Structure, form: Form, step: Step) -> Move:
         x = step.at("drift", _units(structure, form) | means)[form.k] * step.dt - ito + kick
     if not form.proportional:
         return Move(x, None, variance, free, free_variance)
-    return Move(step.parts[form.k] * x.expm1(), step.parts[form.k] * x.exp(), variance, free, free_variance)
+    return Move(step.parts[form.k] * x.expm1(), step.parts[form.k] * x.exp(), variance, free, free_variance, x)
 
 
 def _normal(structure: Structure, form: Form) -> Normal:

@@ -147,13 +147,14 @@ def tiny(x: Tensor) -> float:
 
 
 class Move(NamedTuple):
-    """One component's step. The last three are on the method's scale."""
+    """One component's step. The last four are on the method's scale."""
 
     change: Tensor
     value: Tensor | None = None  # the next value, where adding the change would lose it
     variance: Tensor | None = None  # of its bridge over the step, if that is not b² h
     kick: Tensor | None = None  # the part of it that is normal, given the start and the roots' steps
     kick_variance: Tensor | None = None
+    travelled: Tensor | None = None  # the change of its logarithm, which is still known where the value underflows
 
 
 Scale = Literal["plain", "log", "root"]  # on which the noise of a component does not depend on it

@@ -23,7 +23,19 @@ LOST = -1e4  # the logarithm of no chance
 _LEAST = 2e-7  # a smaller chance of survival would be none in float32, and have no derivative
 _FAR = 50  # standard deviations; a bridge that ends further away is as good as a straight line
 _HALVINGS = 5  # and then a straight line, which leaves the tied law right to about 10⁻³
+_OUT_OF_REACH = 1e6  # on the scale of logarithms: the distance from zero, where a path stays, to any other value
+_STRAIGHT = 1e-3  # of the product of both ends' distances from a barrier: no lower variance changes the chance
 _NARROW = 0.7  # of the variance over the squared width. Either series below then gives seven digits.
+
+
+def _nonzero(x: Tensor) -> Tensor:
+    """Replaces 0 by 1, for a quotient or a root whose value is not used there."""
+    return torch.where(x == 0, 1.0, x)
+
+
+def _sqrt(x: Tensor) -> Tensor:
+    """The square root, with a derivative of 0 and not of infinity at 0."""
+    return torch.where(x == 0, 0.0, _nonzero(x).sqrt())
 
 
 def _below_given_top(low: Tensor, top: Tensor, end: Tensor) -> Tensor:
@@ -85,12 +97,14 @@ class Bridge:
     kick: Tensor | None = None  # as for a `Move`
     kick_variance: Tensor | None = None
     tied: bool = False  # its lowest is drawn given its highest
+    travelled: Tensor | None = None  # as for a `Move`
     until: Tensor | None = None  # the share of the step after which a wall has stopped it
 
     def distance(self, y: Tensor) -> Tensor:
         """From a to y on its scale. It grows with y."""
         if self.scale == "log":
-            return self.a.sign() * (y / torch.where(self.a == 0, 1.0, self.a)).clamp(min=tiny(y)).log()
+            ratio = (y / _nonzero(self.a)).clamp(tiny(y), 1 / tiny(y))
+            return torch.where(self.a == 0, _OUT_OF_REACH * y.sign(), self.a.sign() * ratio.log())
         return self._root(y) - self._root(self.a) if self.scale == "root" else y - self.a
 
     def _root(self, y: Tensor) -> Tensor:
@@ -103,7 +117,11 @@ class Bridge:
 
     @cached_property
     def end(self) -> Tensor:
-        return self.distance(self.b)
+        measured = self.distance(self.b)
+        if self.travelled is None:
+            return measured
+        underflowed = self.b.abs() <= tiny(self.b) * self.a.abs().clamp(min=1)
+        return torch.where(underflowed, self.a.sign() * self.travelled, measured)
 
     def _uniform(self, sign: int) -> Tensor:
         return self.sites(Purpose.EXTREMES).draws(2 * self.component + (sign > 0), False)
@@ -111,7 +129,7 @@ class Bridge:
     def _drawn(self, sign: int) -> Tensor:
         """The extremes are (end ± √(end² − 2 v log U)) / 2."""
         uniform = self._uniform(sign)
-        reach = (self.end.square() - 2 * self.variance * uniform.log() + 1e-30).sqrt()  # at 0 it has no derivative
+        reach = _sqrt(self.end.square() - 2 * self.variance * uniform.log())
         return 0.5 * (self.end + reach if sign > 0 else self.end - reach)
 
     @cached_property
@@ -137,18 +155,21 @@ class Bridge:
         c / d and the shape c² / v. It is drawn as by Michael, Schucany and Haas (1976).
         """
         site, stream = self.sites(Purpose.PASSAGES), 2 * self.component
-        there, small = self.distance(torch.zeros_like(self.a) + level.value), tiny(self.a)
+        there = self.distance(torch.zeros_like(self.a) + level.value)
         c, d = (level.sign * there).relu(), (self.end - there).abs()
-        q, cd = 0.5 * site.draws(stream, True).square() * self.variance, c * d
-        r = cd + q + (q * (q + 2 * cd) + small).sqrt()
+        # Fourth powers of lengths follow, so they are taken in a unit that keeps them within the dtype's range.
+        unit = 1 / _nonzero(c + d + _sqrt(self.variance))
+        c, d = c * unit, d * unit
+        q, cd = 0.5 * site.draws(stream, True).square() * (self.variance * unit * unit), c * d
+        r = cd + q + (q * (q + 2 * cd) + tiny(q)).sqrt()
         share = torch.where(site.draws(stream + 1, False) * (r + cd) <= r, c * c / (c * c + r), r / (r + d * d))
         share = share if self.until is None else torch.minimum(share, self.until)
         return torch.where(level.reached_by(self.extreme(level.sign)), share, NEVER)
 
     def _lowest_given_highest(self) -> Tensor:
         """By inversion. The search is in the uniform that would give the same value if the two were independent."""
-        spread, uniform = (self.variance + tiny(self.a) ** 0.5).sqrt(), self._uniform(-1)
-        end = (self.end / spread).clamp(-_FAR, _FAR)
+        spread, uniform = _sqrt(self.variance), self._uniform(-1)
+        end = (self.end / _nonzero(spread)).clamp(-_FAR, _FAR)
         top = 0.5 * (end + (end.square() - 2 * self._uniform(1).log()).sqrt())
 
         def depth(x: Tensor) -> Tensor:
@@ -164,7 +185,6 @@ class Bridge:
 
     def log_survival(self, low: Scalar | None, high: Scalar | None) -> Tensor:
         """Of the chance that it stays between these."""
-        variance = self.variance + tiny(self.a) ** 0.5
         sides = [
             (sign, self.distance(torch.zeros_like(self.variance) + x))
             for sign, x in ((-1, low), (1, high))
@@ -173,6 +193,8 @@ class Bridge:
         rooms = [(sign * x, sign * (x - self.end)) for sign, x in sides]  # at the start and at the end
         inside = functools.reduce(torch.logical_and, (room > 0 for pair in rooms for room in pair))
         (start, end), *other = ([torch.where(inside, room, 1.0) for room in pair] for pair in rooms)
+        products = [first * last for first, last in [(start, end), *other]]
+        variance = torch.maximum(self.variance, _STRAIGHT * functools.reduce(torch.minimum, products) + tiny(start))
         if other:
             return torch.where(inside, _log_between(start, end, start + other[0][0], variance), LOST)
         return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), LOST)

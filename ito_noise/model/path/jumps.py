@@ -106,6 +106,7 @@ class Source:
     reads_state: bool  # the rate may
     sums: Sequence[Sum] | None  # the change of each component, if that is known
     expected: float  # jumps on a path, roughly
+    most: float  # ticks on a path, on average
 
     @property
     def functions(self) -> list[probe.Checked]:
@@ -125,7 +126,12 @@ class Source:
 
     def watched(self, steps: Steps, t: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """x, once the rate is seen to be within its bound."""
-        return x if self.rate is None else steps.bounded(x, self._rate(t, y) > self.ticks * (1 + _ROUNDING))
+        return x if self.rate is None else steps.bounded(x, self._is_invalid(self._rate(t, y), y))
+
+    def _is_invalid(self, rate: Tensor, y: Tensor) -> Tensor:
+        """Whether the rate is above its bound, or is NaN although the state is not, which is another fault."""
+        known = either.columns(y.abs().sum(-1)[:, None])[0].isfinite()
+        return known & ~(rate <= self.ticks * (1 + _ROUNDING))
 
     def _rate(self, t: Tensor, y: Tensor) -> Tensor:
         return either.columns(cast(Field, self.rate)(t, y)[:, None])[0]
@@ -137,7 +143,7 @@ class Source:
         following, jumps = t - (-draws(0, False)).log1p() / torch.full_like(t, self.ticks), own & (index > 0)
         if self.rate:
             rate = self._rate(t, y)
-            following = steps.bounded(following, jumps & (rate > self.ticks * (1 + _ROUNDING)))
+            following = steps.bounded(following, jumps & self._is_invalid(rate, y))
             jumps = jumps & (draws(1, False) * self.ticks < rate)
         return Tick(following, jumps, self.change(t, y, either.joined([draws(0, True)])))
 
@@ -169,4 +175,5 @@ def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) 
     change = _change(given.change, state, sample)
     refusal = _Refused.apply(value) if learns else None
     usual = float(value.detach().relu().mean()) if rate and isinstance(value, Tensor) and readable(value) else ticks
-    return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, (usual or ticks) * T)
+    expected = (usual if usual > 0 else ticks) * T
+    return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, expected, ticks * T)
