@@ -9,10 +9,11 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import asdict
+from itertools import groupby
 
 import torch
 
-from scripts.benchmarks.generated import Outcome, judge, problem
+from scripts.benchmarks.generated import VARIANTS, Outcome, judge, problem
 from scripts.benchmarks.problems import markdown
 
 COUNT, QUICK_COUNT = 1000, 10
@@ -63,11 +64,13 @@ def _outcomes(seeds: range, workers: int) -> Iterator[Outcome]:
     context = multiprocessing.get_context("spawn")  # a fork would inherit the locks of this process's threads
     pool = ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,))
     try:
-        for future in as_completed([pool.submit(_outcome, seed) for seed in seeds]):
-            yield future.result()
+        # Seeds that share their kernels go to one process, so that each kernel is compiled once.
+        batches = [list(batch) for _, batch in groupby(seeds, key=lambda seed: seed // VARIANTS)]
+        for future in as_completed([pool.submit(_judged, batch) for batch in batches]):
+            yield from future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _outcome(seed: int) -> Outcome:
-    return judge(problem(seed))
+def _judged(seeds: Sequence[int]) -> list[Outcome]:
+    return [judge(problem(seed)) for seed in seeds]

@@ -4,9 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import TypeVar
 
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 
 Option = TypeVar("Option")
+
+# So many consecutive seeds share the form of their functions, and differ in all numbers. Compiling the kernels of a new
+# form takes longer than most answers do.
+VARIANTS = 4
+
+
+def streams(seed: int) -> tuple[Generator, Generator]:
+    """Returns the generator `form`, for choices that change the functions, and `rng`, for the numbers in them."""
+    return default_rng([0, seed // VARIANTS]), default_rng([1, seed])
 
 
 def rounded(value: float, digits: int = 3) -> float:

@@ -72,22 +72,22 @@ def sampled_payoffs(system: System, u: Observable, paths: np.ndarray) -> np.ndar
     return u.value(NUMPY, system.horizon, list(paths[-1])) - np.trapezoid(rates, times, axis=0)
 
 
-def draw_observable(rng: Generator, paths: np.ndarray) -> Observable:
+def draw_observable(form: Generator, rng: Generator, paths: np.ndarray) -> Observable:
     """Returns a u whose argument is of order one at the ends of the paths."""
     spreads = paths[-1].std(axis=1) * math.sqrt(paths.shape[1])
     weights = tuple(rounded(rng.choice([-1, 1]) * rng.uniform(0.5, 1.2) / spread) for spread in spreads)
-    u = Observable(weighted(rng, {"cosine": 60, "square": 40}), weights, 0.0, uniform(rng, -0.5, 0.5))
+    u = Observable(weighted(form, {"cosine": 60, "square": 40}), weights, 0.0, uniform(rng, -0.5, 0.5))
     return replace(u, shift=rounded(rng.uniform(-1, 1) - u.argument(list(paths[-1])).mean()))
 
 
-def draw(seed: int, rng: Generator) -> Problem:
-    system = draw_system(rng)
+def draw(seed: int, form: Generator, rng: Generator) -> Problem:
+    system = draw_system(form, rng)
     paths = system.simulate(rng, PILOT_PATHS, PILOT_STEPS)
-    u = draw_observable(rng, paths)
+    u = draw_observable(form, rng, paths)
     truth = float(u.value(NUMPY, 0.0, system.start))
     tolerance = log_uniform(rng, *TOLERANCES) * float(sampled_payoffs(system, u, paths).std())
-    units = draw_units(rng, paths[-1].std(axis=1).min(), may_shift=not system.positive)
-    spelling = weighted(rng, SPELLINGS)
+    units = draw_units(form, rng, paths[-1].std(axis=1).min(), may_shift=not system.positive)
+    spelling = weighted(form, SPELLINGS)
     if spelling.state == "number":
         spelling = replace(spelling, state="tuple")
     features = [f"family: {system.name}", "task: value", "kind: ordinary", "payoff: Dynkin's formula", units.feature]

@@ -44,25 +44,27 @@ BISECTIONS = 10  # these place the level of a rare event to about a percent of a
 SMALLEST_DEVIATION = 1e-3  # a payoff that varies by less than this share of its mean is constant but for the grid
 
 
-def draw(seed: int, rng: Generator) -> Problem:
-    family, task = weighted(rng, FAMILIES), weighted(rng, TASKS)
+def draw(seed: int, form: Generator, rng: Generator) -> Problem:
+    family, task = weighted(form, FAMILIES), weighted(form, TASKS)
     for _ in range(ATTEMPTS):
-        equation, paths = _equation(rng, family, with_walls=task != "rare event")
+        equation, paths = _equation(form, rng, family, with_walls=task != "rare event")
         if not np.isfinite(paths).all():
             continue
         if task == "rare event":
-            question, truth, tolerance = _rare_event(rng, equation, paths)
+            question, truth, tolerance = _rare_event(form, rng, equation, paths)
         else:
-            question, truth, tolerance = _common_event(rng, equation, paths, task == "derivative")
+            question, truth, tolerance = _common_event(form, rng, equation, paths, task == "derivative")
         if truth.error < TRUTH_ERROR * tolerance:
-            return _in_units(seed, rng, task, question, truth, tolerance)
+            return _in_units(seed, form, rng, task, question, truth, tolerance)
     raise RuntimeError(f"Seed {seed} gave no {task} of the family {family.name!r} with an accurate truth.")
 
 
-def _in_units(seed: int, rng: Generator, task: str, question: Question, truth: Truth, tolerance: float) -> Problem:
+def _in_units(
+    seed: int, form: Generator, rng: Generator, task: str, question: Question, truth: Truth, tolerance: float
+) -> Problem:
     family = question.equation.family
-    units = draw_units(rng, question.claim.width, may_shift=family.coordinate == "linear")
-    spelling = weighted(rng, SPELLINGS)
+    units = draw_units(form, rng, question.claim.width, may_shift=family.coordinate == "linear")
+    spelling = weighted(form, SPELLINGS)
     unit, asked = units.payoff, task
     if question.wrt:
         unit /= statement.unit_of_variable(question.wrt, units) ** question.order
@@ -96,43 +98,43 @@ def _features(task: str, question: Question) -> list[str]:
     return features
 
 
-def _equation(rng: Generator, family: Family, with_walls: bool) -> tuple[Equation, np.ndarray]:
+def _equation(form: Generator, rng: Generator, family: Family, with_walls: bool) -> tuple[Equation, np.ndarray]:
     """Returns an equation of the family, and pilot paths of it."""
     pilot = partial(simulate, rng=rng, paths=PILOT_PATHS, steps=PILOT_STEPS * family.time_refinement)
     equation = Equation(family, family.draw_parameters(rng, weighted(rng, HORIZONS)))
     paths = pilot(equation)
     # Many time steps with a dense matrix of jumps would make the truth slow.
-    if family.time_refinement == 1 and rng.random() < SHARE_WITH_JUMPS:
-        equation = replace(equation, jumps=_jumps(rng, equation, paths[-1].std()))
+    if family.time_refinement == 1 and form.random() < SHARE_WITH_JUMPS:
+        equation = replace(equation, jumps=_jumps(form, rng, equation, paths[-1].std()))
         paths = pilot(equation)
-    if with_walls and rng.random() < SHARE_WITH_WALLS:
-        levels = _levels(rng, equation, paths)
-        walls = {side: Wall(level, str(rng.choice(["absorbing", "reflecting"]))) for side, level in levels.items()}
+    if with_walls and form.random() < SHARE_WITH_WALLS:
+        levels = _levels(form, rng, equation, paths)
+        walls = {side: Wall(level, str(form.choice(["absorbing", "reflecting"]))) for side, level in levels.items()}
         equation = replace(equation, **walls)
         paths = pilot(equation)
     return equation, paths
 
 
-def _jumps(rng: Generator, equation: Equation, spread: float) -> JumpLaw:
+def _jumps(form: Generator, rng: Generator, equation: Equation, spread: float) -> JumpLaw:
     rate = rounded(log_uniform(rng, 0.2, 5) / equation.horizon)
     if equation.family.coordinate == "log":
         law = JumpLaw("proportional", rate, uniform(rng, -0.25, 0.1), uniform(rng, 0.08, 0.3))
-    elif equation.family.coordinate == "root" or rng.random() < 0.25:
+    elif equation.family.coordinate == "root" or form.random() < 0.25:
         law = JumpLaw("exponential", rate, rounded(spread * rng.uniform(0.3, 0.8)))
     else:
         law = JumpLaw("normal", rate, rounded(spread * rng.uniform(-0.8, 0.8)), rounded(spread * rng.uniform(0.3, 1)))
-    if rng.random() < SHARE_WITH_VARYING_RATE:
+    if form.random() < SHARE_WITH_VARYING_RATE:
         return replace(law, slope=rounded(rng.choice([-1, 1]) * rng.uniform(0.3, 1) / spread), centre=equation.start)
     return law
 
 
-def _levels(rng: Generator, equation: Equation, paths: np.ndarray) -> dict[str, float]:
+def _levels(form: Generator, rng: Generator, equation: Equation, paths: np.ndarray) -> dict[str, float]:
     """Returns a level on one side of the start or on both, which a fair share of the paths reaches.
 
     It keeps some distance from the start, and from the limits of the state.
     """
     levels = {}
-    for side in weighted(rng, SIDES):
+    for side in weighted(form, SIDES):
         sign, limit = (-1, equation.limits[0]) if side == "low" else (1, equation.limits[1])
         excursions = (sign * (paths - equation.start)).max(axis=0)
         distance = max(np.quantile(excursions, rng.uniform(0.35, 0.9)), 0.2 * paths[-1].std())
@@ -141,9 +143,9 @@ def _levels(rng: Generator, equation: Equation, paths: np.ndarray) -> dict[str, 
     return levels
 
 
-def _claim(rng: Generator, equation: Equation, paths: np.ndarray) -> Claim:
-    kind, width = weighted(rng, CLAIMS), rounded(paths[-1].std() * rng.uniform(0.7, 1.3))
-    barriers = {} if kind in ("end", "average") else _levels(rng, equation, paths)
+def _claim(form: Generator, rng: Generator, equation: Equation, paths: np.ndarray) -> Claim:
+    kind, width = weighted(form, CLAIMS), rounded(paths[-1].std() * rng.uniform(0.7, 1.3))
+    barriers = {} if kind in ("end", "average") else _levels(form, rng, equation, paths)
     if kind == "touch":
         return Claim(kind, width=width, **barriers)
     if kind == "passage":
@@ -151,13 +153,13 @@ def _claim(rng: Generator, equation: Equation, paths: np.ndarray) -> Claim:
     low, high = barriers.get("low", equation.limits[0]), barriers.get("high", equation.limits[1])
     ends = paths[-1][(paths[-1] > low) & (paths[-1] < high)]
     strike = np.quantile(np.append(ends, equation.start), rng.uniform(0.15, 0.85))
-    return Claim(kind, weighted(rng, SHAPES[kind]), rounded(strike, digits=5), width, **barriers)
+    return Claim(kind, weighted(form, SHAPES[kind]), rounded(strike, digits=5), width, **barriers)
 
 
-def _derivative(rng: Generator, equation: Equation, claim: Claim) -> Question:
-    derivative = weighted(rng, DERIVATIVES)
+def _derivative(form: Generator, equation: Equation, claim: Claim) -> Question:
+    derivative = weighted(form, DERIVATIVES)
     if derivative == "coefficient":
-        return Question(equation, claim, str(rng.choice(equation.family.sensitive)), 1)
+        return Question(equation, claim, str(form.choice(equation.family.sensitive)), 1)
     if derivative == "strike" and claim.shape not in (None, "linear"):
         return Question(equation, claim, "strike", 1)
     return Question(equation, claim, "x0", 2 if derivative == "gamma" else 1)
@@ -184,11 +186,11 @@ def _extremes(equation: Equation, paths: np.ndarray) -> tuple[float, float]:
 
 
 def _common_event(
-    rng: Generator, equation: Equation, paths: np.ndarray, derivative: bool
+    form: Generator, rng: Generator, equation: Equation, paths: np.ndarray, derivative: bool
 ) -> tuple[Question, Truth, float]:
     """Returns a question, its truth and its tolerance. The tolerance is zero if the payoff hardly varies."""
-    claim = _claim(rng, equation, paths)
-    question = _derivative(rng, equation, claim) if derivative else Question(equation, claim)
+    claim = _claim(form, rng, equation, paths)
+    question = _derivative(form, equation, claim) if derivative else Question(equation, claim)
     grid = _grid(question, *_extremes(equation, paths))
     deviation = kolmogorov.standard_deviation(question, grid)
     mean = kolmogorov.evaluate(Question(equation, claim), grid, 1)
@@ -199,11 +201,13 @@ def _common_event(
     return question, kolmogorov.truth(question, grid, lambda value: TRUTH_ERROR * tolerance), tolerance
 
 
-def _rare_event(rng: Generator, equation: Equation, paths: np.ndarray) -> tuple[Question, Truth, float]:
+def _rare_event(
+    form: Generator, rng: Generator, equation: Equation, paths: np.ndarray
+) -> tuple[Question, Truth, float]:
     """Returns the question whether the state ends beyond a far level or touches it, its truth and its tolerance."""
     probability, rtol = log_uniform(rng, *RARE_PROBABILITIES), uniform(rng, *RARE_RTOLS)
-    upward = equation.family.coordinate == "root" or rng.random() < 0.6
-    touch = rng.random() < 0.4
+    upward = equation.family.coordinate == "root" or form.random() < 0.6
+    touch = form.random() < 0.4
     low, high = _extremes(equation, paths)
     width = rounded(paths[-1].std())
 

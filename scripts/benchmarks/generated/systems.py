@@ -81,8 +81,8 @@ class System:
         return np.array(states)
 
 
-def draw_system(rng: Generator) -> System:
-    name, size = weighted(rng, MODELS)
+def draw_system(form: Generator, rng: Generator) -> System:
+    name, size = weighted(form, MODELS)
 
     def row(low: float, high: float) -> tuple[float, ...]:
         return tuple(uniform(rng, low, high) for _ in range(size))
@@ -92,7 +92,7 @@ def draw_system(rng: Generator) -> System:
     correlation = [[1.0 if i == j else round(loadings[i] * loadings[j], 3) for j in range(size)] for i in range(size)]
     horizon = weighted(rng, {0.5: 25, 1.0: 50, 2.0: 25})
     system = System(name, row(0.3, 1.3), horizon, row(0.5, 2), row(0.2, 0.6), uniform(rng, 0.2, 1), correlation)
-    if name == "competing species" or rng.random() >= SHARE_WITH_JUMPS:
+    if name == "competing species" or form.random() >= SHARE_WITH_JUMPS:
         return system
     rate, mean, width = log_uniform(rng, 0.3, 3), uniform(rng, -0.3, 0.3), uniform(rng, 0.1, 0.4)
     return replace(system, jump_rate=rate, jump_mean=mean, jump_width=width)

@@ -75,12 +75,12 @@ class Units:
         return value if self.natural else factor * value
 
 
-def draw_units(rng: Generator, spread: float, may_shift: bool) -> Units:
+def draw_units(form: Generator, rng: Generator, spread: float, may_shift: bool) -> Units:
     """Draws units for a state whose standard deviation in natural units is `spread`."""
-    if rng.random() < SHARE_NATURAL:
+    if form.random() < SHARE_NATURAL:
         return Units()
     state, time, payoff = (log_uniform(rng, 1 / LARGEST_UNIT, LARGEST_UNIT) for _ in range(3))
-    if not may_shift or rng.random() >= SHARE_SHIFTED:
+    if not may_shift or form.random() >= SHARE_SHIFTED:
         return Units(state, time, payoff)
     offset = rng.choice([-1, 1, 1]) * log_uniform(rng, *OFFSETS)
     return Units(state, time, payoff, rounded(offset * spread * state))
