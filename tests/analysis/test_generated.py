@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from scripts.benchmarks.coverage import report
-from scripts.benchmarks.generated import Outcome, dynkin, judge, kolmogorov, problem, systems
+from scripts.benchmarks.generated import VARIANTS, Outcome, dynkin, judge, kolmogorov, problem, systems
 from scripts.benchmarks.generated.claims import Claim
 from scripts.benchmarks.generated.equation import Equation, JumpLaw, Wall
 from scripts.benchmarks.generated.families import FAMILIES
@@ -168,7 +168,8 @@ def test_only_a_far_miss_with_no_warning_is_wrong():
 
 
 def test_the_package_answers_generated_problems():
-    outcomes = [judge(problem(seed)) for seed in range(28)]
+    seeds = [VARIANTS * form + variant for form in range(14) for variant in range(2)]
+    outcomes = [judge(problem(seed)) for seed in seeds]
     assert [each for each in outcomes if each.wrong or each.error] == []
     # If 95% are covered and 5% warn, each of these fails for about one set of seeds in a hundred.
     assert sum(each.right for each in outcomes) >= 24
