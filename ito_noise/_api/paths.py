@@ -101,7 +101,7 @@ def _outputs(
         if not (largest if isinstance(problem.limit, Tensor) else largest.item()) < problem.limit / ends.shape[0]:
             if lost:
                 warn(overflowed(int(lost)))
-            if count := breakdown.broken(problem, ends):
+            if count := breakdown.broken(problem, ends, mesh):
                 warn(breakdown.explained(scheme, mesh, settings, count))
         breaks = [discontinuities.jumps(scheme.breaks)] if result.requires_grad and scheme.breaks else []
         for caution in breaks or scheme.discontinuities():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -35,7 +36,7 @@ from ito_noise.model.steps import Start, Steps, Track
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
 
-_BLOWN_UP = 1e12  # times the start
+_SUSPICIOUS = 1e12  # times the size of the problem: a state beyond it is examined for a blow-up
 _Problem = TypeVar("_Problem")
 CHOOSES_PATHS = (
     "a tolerance, rtol=, Sobol points and plan choose their own paths, and each row would be another problem. "
@@ -46,7 +47,9 @@ CHOOSES_PATHS = (
 @dataclass(frozen=True)
 class Equation:
     state: State
+    T: float
     start: Start
+    centre: Tensor  # the start of the first path, (d,)
     rows: int | None  # how many paths have a start of their own
     coefficients: Coefficients
     exact: Field | None
@@ -74,6 +77,10 @@ class Equation:
         return min((each.expected for each in self.sources if each.expected > 0), default=math.inf)
 
     @property
+    def ticks(self) -> float:
+        return sum(each.most for each in self.sources)
+
+    @property
     def breaks(self) -> str | None:
         if any(each.reads_state or each.refusal is not None for each in self.sources):
             return "number of jumps"
@@ -97,10 +104,39 @@ class Equation:
     def sample(self) -> Tensor:
         return self.coefficients.drift.sample[1][:, 0]
 
-    @property
+    @cached_property
     def limit(self) -> Scalar:
-        sizes = (x.detach().abs().amax() if isinstance(x, Tensor) else abs(x) for x in self._starts)
-        return _BLOWN_UP * sum(sizes, 1.0)
+        size = sum(x.detach().abs().amax() if isinstance(x, Tensor) else abs(x) for x in self._starts)
+        return _SUSPICIOUS * (size if isinstance(size, float) and size else size + self._travel)
+
+    @cached_property
+    def _travel(self) -> Tensor:
+        """How far the drift and the noise would carry the state if they stayed as they are at the start."""
+        drift, noise = self.coefficients.sizes(self.T / 2, self.centre[None])
+        return (drift * self.T + noise * math.sqrt(self.T)).nan_to_num(0, 0).sum().double()
+
+    def unstable(self, states: Tensor, step: float) -> Tensor:
+        """Tells for each of these huge states, (paths, d), whether the steps made it so and not the equation.
+
+        In a unit of time the equation adds 2⟨y, a⟩ + |b|² to the mean of |y|², and Euler's steps add h |a|² more. They
+        are to blame if that part is the larger one, and is enough to matter by T.
+        """
+        found = torch.zeros(len(states), dtype=torch.bool, device=states.device)
+        if self.is_fitted:
+            return found
+        states = states.to(self.centre.dtype)
+        size = states.double().norm(dim=-1, keepdim=True)
+        for share in (0.25, 0.5, 0.75, 1):
+            drift = self.coefficients.drift(states.new_full((1, 1), share * self.T), states).detach() / size
+            noise = self.coefficients.sizes(share * self.T, states)[1] / size
+            true_growth = (2 * drift * states / size + noise.square()).sum(-1)
+            found |= ~(step * drift.square().sum(-1) < true_growth.clamp(min=1 / self.T))
+        return found & (size[:, 0] >= _SUSPICIOUS * self._travel).logical_or(self._travel == 0)
+
+    @property
+    def is_fitted(self) -> bool:
+        """True if every component takes a step that was fitted to its form, which is stable on any mesh."""
+        return all(each.components for each in self.methods)
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
@@ -151,7 +187,7 @@ class Equation:
     @property
     def is_linear(self) -> bool:
         """And is solved as such, however stiff it is."""
-        whole = all(each.components for each in self.methods) and self.state.size <= linearised.MOST_COUPLED
+        whole = self.is_fitted and self.state.size <= linearised.MOST_COUPLED
         return whole and self.structure is not None and all(each.linear for each in self.structure.forms)
 
     @property
@@ -244,6 +280,8 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
+    if ours or sde.method == "auto":
+        coefficients = _sampled_near_the_start(coefficients, centre, T)
     form = structure.read(coefficients, _outermost(start, centre, -1), T) if ours or sde.method == "auto" else None
     methods = choice.fitted(form, coefficients, T) if form else []
     if methods:
@@ -262,9 +300,23 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
         walls.checked(given, _outermost(start, centre, -1), _outermost(start, centre, 1)) if given else Enclosure()
     )
     sources = tuple(jumps.checked(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps))
-    return Equation(
-        state, Start(start, paths.first), rows, coefficients, exact, tuple(methods), form, enclosure, sources
-    )
+    first = Start(start, paths.first)
+    return Equation(state, T, first, centre, rows, coefficients, exact, tuple(methods), form, enclosure, sources)
+
+
+def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float) -> Coefficients:
+    """Gives the functions sample states that a path is likely to reach, whatever the units and the origin.
+
+    The choice of the steps and of the mesh is made on these states.
+    """
+    drift, noise = (x[0].nan_to_num(0, 0) for x in coefficients.sizes(T / 2, centre[None]))
+    reach = torch.where(noise > 0, noise * math.sqrt(T), drift * T)
+    t, states = fields.sample_states(centre, T, 1, reach)
+    moved = [
+        each if len(each.sample[0].flatten()) > 1 else replace(each, sample=[t, states])
+        for each in (coefficients.drift, coefficients.diffusion)
+    ]
+    return replace(coefficients, drift=moved[0], diffusion=moved[1])
 
 
 def _outermost(start: Sequence[Scalar] | Tensor, centre: Tensor, sign: int) -> Tensor:

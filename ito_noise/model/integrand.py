@@ -37,7 +37,9 @@ class Integral:
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
-    steps_in_words, events, breaks, rarest_jump = "", frozenset[str](), None, math.inf
+    rarest_jump: float  # of its Poisson drivers
+
+    steps_in_words, events, breaks, ticks = "", frozenset[str](), None, 0.0
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property
@@ -221,4 +223,6 @@ def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> In
     if state and given is not None:
         flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T), count)
     x, update, exact = _tried(f, function, flat, count, processes, T, probe.sample_times(T, dtype, device))
-    return Integral(f"The integrand {probe.name_of(source)}", processes, x, exact, precise_time, state, update)
+    jumps = [each.rate * T for each in processes.drivers if isinstance(each, Poisson) and each.rate]
+    name = f"The integrand {probe.name_of(source)}"
+    return Integral(name, processes, x, exact, precise_time, state, update, min(jumps, default=math.inf))

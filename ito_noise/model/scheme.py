@@ -41,7 +41,7 @@ class Problem(Protocol):
 
     @property
     def limit(self) -> Scalar:
-        """The size beyond which the state has blown up."""
+        """The size beyond which the state may have blown up."""
 
     @property
     def rows(self) -> int | None:
@@ -87,6 +87,10 @@ class Problem(Protocol):
     @property
     def rarest_jump(self) -> float:
         """About how many jumps a path has from the source that has the fewest."""
+
+    @property
+    def ticks(self) -> float:
+        """How many jumps are drawn on a path on average, with those that thinning rejects."""
 
     @property
     def breaks(self) -> str | None:

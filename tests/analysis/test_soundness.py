@@ -91,3 +91,29 @@ def test_a_rate_that_is_not_a_number_is_refused(backend):
     jumps = Jumps(lambda t, y: (y - 5).sqrt(), lambda t, y, z: 1.0, bound=1)
     with pytest.raises(ito.InputError, match="not a number"):
         ito.solve(brownian(jumps=jumps), 4, 64, backend=backend)
+
+
+def test_growth_is_no_blow_up():
+    assert holds(29.85, expectation(gbm(1.0, 1.0, 0.1), torch.log, T=30, rtol=0.01))
+    assert ito.solve(gbm(1.0, 1.0, 0.1), 200, 64, T=40).min() > 1e13  # Euler's steps follow it too
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_unstable_steps_are_warned_of_in_any_unit(unit):
+    with pytest.warns(ito.ResultWarning, match="steps are too long"):
+        ito.solve(SDE(lambda t, y: -200 * y, lambda t, y: unit, 0.0), 16, 64)
+
+
+@pytest.mark.parametrize(
+    ("equation", "T", "cause"),
+    [
+        (SDE(lambda t, y: y * y, lambda t, y: 0.1, 1.0), 2, "grew without bound"),
+        (SDE(lambda t, y: -1.0, lambda t, y: y.sqrt(), 0.1), 1, "diffusion is not a number at the state -"),
+        (gbm(1.0, 1.0, 0.1), 200, "outgrow the range"),
+        (brownian(jumps=Jumps(5.0, lambda t, y, z: z.log())), 1, "change of the jumps"),
+    ],
+)
+def test_a_warning_names_why_paths_broke_down(equation, T, cause):
+    with pytest.warns(ito.ResultWarning, match=cause) as seen:
+        ito.solve(equation, 250, 64, T=T)
+    assert ("Clip" in str(seen[0].message)) == ("not a number" in cause)

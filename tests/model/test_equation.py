@@ -257,9 +257,9 @@ def test_float32_does_not_lose_small_steps():
 
 
 def test_a_blow_up_is_counted_and_timed(backend):
-    with pytest.warns(ito.ResultWarning, match=r"on 4 of 4 paths.*from t = 0\.5\. Clip"):
+    with pytest.warns(ito.ResultWarning, match=r"on 4 of 4 paths.*from t = 0\.5\. The drift is not a number.*Clip"):
         ito.solve(ito.SDE(lambda t, y: (0.45 - t).sqrt(), lambda t, y: 1, 0.0), 10, 4, backend=backend)
-    with pytest.warns(ito.ResultWarning, match="blew up"):
+    with pytest.warns(ito.ResultWarning, match="blew up.*steps are too long"):
         ito.expectation(sde.ornstein_uhlenbeck(kappa=200), torch.sign, 16, backend=backend)
 
 

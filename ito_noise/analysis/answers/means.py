@@ -149,7 +149,7 @@ def sampled(valued: Valuation, mesh: Mesh) -> Mean:
         values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
         total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
         moments = Moments.of(torch.cat([values, ends[:1]]), None)
-        return moments, total, breakdown.broken(problem, ends), int(outcome.overflows)
+        return moments, total, breakdown.broken(problem, ends, mesh), int(outcome.overflows)
 
     moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths, scheme.outputs))
     means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]

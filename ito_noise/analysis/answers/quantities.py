@@ -64,7 +64,7 @@ class Single:
         def broken(outputs: Tensor) -> int:
             # A shifted path may go as far as it likes.
             ends = outputs[:size].detach()
-            return int((~ends.sum(0).isfinite()).sum()) if scheme.tilt else breakdown.broken(scheme.problem, ends)
+            return int((~ends.sum(0).isfinite()).sum()) if scheme.tilt else breakdown.broken(scheme.problem, ends, mesh)
 
         def draw(batch: Paths, sloped: bool) -> Sample:
             outputs, record, _, overflows = fine.run(batch, nodes=nodes)

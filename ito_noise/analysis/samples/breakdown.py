@@ -1,4 +1,4 @@
-"""Says how many paths blew up or left their domain, and when the first did."""
+"""Counts the paths that blew up or left their domain, and finds out when the first one did, and why."""
 
 import math
 from dataclasses import replace
@@ -10,32 +10,93 @@ from ito_noise._base import progress
 from ito_noise._base.checks import Caution, not_finite
 from ito_noise.analysis.samples import sampling
 from ito_noise.backends.engine import engine
+from ito_noise.model.equation import Equation
 from ito_noise.model.path.statistics import Lifetime
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
+from ito_noise.paths import sobol
 from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.philox import Paths
+
+_UNSTABLE = (
+    "The state grew without bound. Either the steps are too long for a drift that is stiff or grows fast, and more "
+    "steps will help, or the true solution explodes."
+)
 
 
-def broken(problem: Problem, ends: Tensor) -> int:
-    """How many of the end states, (d, paths), are not finite or beyond the limit."""
-    if torch.stack(torch.aminmax(ends := ends.detach())).abs().sum() * len(ends) < problem.limit:  # as is usual
+def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
+    """Counts the end states, (d, paths), that are not finite, or that are huge because the steps are unstable."""
+    ends = ends.detach()
+    if torch.stack(torch.aminmax(ends)).abs().sum() * len(ends) < problem.limit:  # as is usual
         return 0
-    return int((~(ends.abs().sum(0) < problem.limit)).sum())
+    sizes = ends.abs().sum(0)
+    huge = sizes.isfinite() & (sizes >= problem.limit)
+    count = int((~sizes.isfinite()).sum())
+    if isinstance(problem, Equation) and huge.any():
+        count += int(problem.unstable(ends[:, huge].T, mesh.longest_step).sum())
+    return count
+
+
+def _first_to_break(scheme: Scheme, mesh: Mesh, settings: Settings) -> tuple[float, int]:
+    """Finds the earliest time from which a step leaves the limit, and the path on which it does."""
+    paths, watched = settings.paths, replace(scheme, statistics=(Lifetime(float(scheme.problem.limit)),))
+    ready, found = engine(watched, mesh, settings, paths.count * mesh.n), []
+    for batch in paths.batches(sampling.batch_size(paths)):
+        time, row = ready.run(batch).outputs[-1].min(0)
+        found.append((float(time), batch.first + int(row)))
+    return min(found)
+
+
+def _step_from(time: float, path: int, scheme: Scheme, mesh: Mesh, settings: Settings) -> Tensor:
+    """Gives that path's state at the node at that time and at the next node, as (2, d)."""
+    row = (path - settings.paths.first) % sobol.UNIT if settings.paths.sobol else 0
+    paths: Paths = replace(settings.paths, first=path - row, count=sobol.UNIT if settings.paths.sobol else 1)
+    node = min(int(mesh.nearest(torch.tensor([time], dtype=torch.float64, device="cpu"))), mesh.n - 1)
+    nodes = torch.tensor(sorted({node, node + 1, mesh.n}), device="cpu")
+    ready = engine(replace(scheme, statistics=()), mesh, settings, paths.count * mesh.n, "chosen")
+    return ready.run(paths, nodes=nodes).outputs[:, row, :2].T.to(paths.dtype)
+
+
+def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh: Mesh) -> str:
+    """Explains a step from the state `before` to the state `after`, which is not finite or is beyond the limit."""
+    if not after.isfinite().all():
+        drift, diffusion, t = (
+            equation.coefficients.drift,
+            equation.coefficients.diffusion,
+            before.new_full((1, 1), time),
+        )
+        for function in (drift, diffusion):
+            value, where = function(t, before[None]), ", ".join(f"{x:.4g}" for x in before[:4].tolist())
+            if value.isnan().any():
+                return (
+                    f"The {function.role} is not a number at the state {where}. Clip what goes under a root or "
+                    "logarithm, as in v.relu().sqrt()."
+                )
+            if value.isinf().any():
+                return f"The {function.role} is infinite at the state {where}. Look for a pole, or take more steps."
+        if equation.sources:
+            return "The drift and the diffusion were still finite, so look at the change of the jumps."
+    elif not equation.unstable(after[None], mesh.longest_step).any():
+        return (
+            "The steps follow the equation there, so the true solution may outgrow the range of its dtype. Use "
+            "dtype=torch.float64 or a shorter T, or solve for the logarithm of the state."
+        )
+    return _UNSTABLE
 
 
 @torch.no_grad()
 def explained(scheme: Scheme, mesh: Mesh, settings: Settings, count: int) -> Caution:
-    paths, limit = settings.paths, float(scheme.problem.limit)
-    if limit == math.inf:
+    """Writes the warning for so many broken paths. They are walked again, since watching them would slow every run."""
+    paths, problem = settings.paths, scheme.problem
+    if not isinstance(problem, Equation):
         return not_finite(count, paths.count, "The integral")
-    watched = replace(scheme, statistics=(Lifetime(limit),))
-    with progress.unseen():  # the paths are walked again, since this is rare and watching them would cost every run
-        ready = engine(watched, mesh, settings, paths.count * mesh.n)
-        first = min(float(ready.run(batch).outputs[-1].min()) for batch in paths.batches(sampling.batch_size(paths)))
-    when = f"This first happened in the step from t = {first:.4g}. " if first < mesh.T * (1 - 1e-6) else ""
+    text = f"The solution blew up or left its domain on {count:,} of {paths.count:,} paths."
+    with progress.unseen():
+        time, path = _first_to_break(scheme, mesh, settings)
+        if math.isclose(time, mesh.T, rel_tol=1e-6):  # it happened on a coarser mesh, or under importance sampling
+            return Caution("not finite", f"{text} Take more steps, and clip what goes under a root or logarithm.")
+        before, after = _step_from(time, path, scheme, mesh, settings)
+    cause = _cause(problem, time, before, after, mesh)
     return Caution(
-        "not finite",
-        f"The solution blew up or left its domain on {count:,} of {paths.count:,} paths: it is not finite, or beyond "
-        f"{limit:.0g}. {when}Clip what goes under a root or logarithm, "
-        "as in v.relu().sqrt(); if the drift is stiff or grows fast, take more steps.",
+        "not finite", f"{text} With n = {mesh.n:,} it first happened in the step from t = {time:.4g}. {cause}"
     )

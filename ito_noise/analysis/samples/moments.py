@@ -18,15 +18,18 @@ class Moments:
     count: int
     scale: np.ndarray
     mean: np.ndarray
-    products: np.ndarray  # Σ (y_j − mean_j)(y_k − mean_k)
+    products: np.ndarray  # Σ (y_j − mean_j)(y_k − mean_k); or, if the moments are not joint, its diagonal alone
     cubes: np.ndarray
     fourths: np.ndarray
     not_finite: np.ndarray  # how many paths
 
     @classmethod
-    def of(cls, samples: Tensor, r: float | None, coarser: Tensor | None = None, weight: float = 0.0) -> "Moments":
+    def of(
+        cls, samples: Tensor, r: float | None, coarser: Tensor | None = None, weight: float = 0.0, joint: bool = True
+    ) -> "Moments":
         """samples is (quantities, paths). Given the same against a coarser reference, y goes on by weight times the
-        difference, toward what no reference at all would give."""
+        difference, toward what no reference at all would give. Joint moments take work and memory that grow with the
+        square of the number of quantities."""
         samples = samples.detach().double()
         finite = samples.isfinite()
         samples = torch.where(finite, samples, 0)
@@ -39,12 +42,27 @@ class Moments:
         mean = y.mean(-1)
         y -= mean[:, None]
         squares = y * y
-        parts = (scale, mean, y @ y.T, (squares * y).sum(-1), (squares * squares).sum(-1), (~finite).sum(-1))
+        products = y @ y.T if joint else squares.sum(-1)
+        parts = (scale, mean, products, (squares * y).sum(-1), (squares * squares).sum(-1), (~finite).sum(-1))
         return cls(r, samples.shape[-1], *(part.cpu().numpy() for part in parts))
 
     @property
     def squares(self) -> np.ndarray:
-        return np.diag(self.products)
+        return np.diag(self.products) if self.products.ndim == 2 else self.products
+
+    def _pairs(self, x: np.ndarray) -> np.ndarray:
+        """Multiplies the entries of x in pairs, in the layout of `products`."""
+        return np.outer(x, x) if self.products.ndim == 2 else x * x
+
+    @property
+    def means(self) -> np.ndarray:
+        """The mean of each quantity, where r is None."""
+        return self.scale * self.mean
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The standard deviation of each quantity, where r is None."""
+        return self.scale * np.sqrt(self.squares / self.count)
 
     def spread(self, j: int) -> float:
         """The standard deviation, where r is None."""
@@ -53,7 +71,7 @@ class Moments:
     def part(self, which: slice) -> "Moments":
         """Of some of the quantities."""
         each = {name: getattr(self, name)[which] for name in ("scale", "mean", "cubes", "fourths", "not_finite")}
-        return replace(self, products=self.products[which, which], **each)
+        return replace(self, products=self.products[(which,) * self.products.ndim], **each)
 
     def _rescaled(self, scale: np.ndarray) -> "Moments":
         factor = (self.scale / scale) ** (self.r or 1)
@@ -61,7 +79,7 @@ class Moments:
             self,
             scale=scale,
             mean=self.mean * factor,
-            products=self.products * np.outer(factor, factor),
+            products=self.products * self._pairs(factor),
             cubes=self.cubes * factor**3,
             fourths=self.fourths * factor**4,
         )
@@ -74,7 +92,7 @@ class Moments:
         products, cubes, fourths = np.zeros_like(self.products), np.zeros_like(mean), np.zeros_like(mean)
         for part in parts:
             d = part.mean - mean
-            products += part.products + part.count * np.outer(d, d)
+            products += part.products + part.count * self._pairs(d)
             cubes += part.cubes + 3 * d * part.squares + part.count * d**3
             fourths += part.fourths + 4 * d * part.cubes + 6 * d**2 * part.squares + part.count * d**4
         return Moments(self.r, count, scale, mean, products, cubes, fourths, self.not_finite + other.not_finite)

@@ -38,12 +38,20 @@ def shared(find: Callable[[], _Found], settings: Settings) -> _Found:
 
 def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _Sums:
     """The sum of sample(batch) over all batches on all ranks, item by item and in order."""
-    sums = _added(map(sample, settings.own_paths.batches(size)))
+    batches = settings.own_paths.batches(size)
     if settings.group is None:
-        return sums
+        return _added(map(sample, batches))
+    sums: _Sums | InputError
+    try:
+        sums = _added(map(sample, batches))
+    except InputError as error:  # only some paths may show it, and the other ranks must not be left waiting
+        sums = error
     own = (settings.paths.seed, settings.paths.count, sums)
     gathered = [own] * settings.group.size()
     torch.distributed.all_gather_object(gathered, own, settings.group)
+    for _, _, each in gathered:
+        if isinstance(each, InputError):
+            raise each
     if len({each[:2] for each in gathered}) > 1:
         raise InputError("The ranks of group= differ in seed or paths. Give all the same; each takes its own share.")
-    return _added(each[2] for each in gathered)
+    return _added(cast(_Sums, each[2]) for each in gathered)

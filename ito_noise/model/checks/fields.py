@@ -142,8 +142,14 @@ def _waves(size: int, times: int, dtype: torch.dtype, device: torch.device) -> T
     return mixing.picked([waves[:, None]], range(34, 34 - 2 * paths * times, -2), [0])[0].reshape(paths, times, -1)
 
 
-def sample_states(centre: Tensor, T: float, times: int) -> list[Tensor]:
-    """A time or several, and states around the centre, (d,), which keep its signs."""
+def sample_states(centre: Tensor, T: float, times: int, reach: Tensor | None = None) -> list[Tensor]:
+    """Gives one time or several, and states around the centre, (d,), which keep its signs.
+
+    `reach` tells how far each component is likely to move, or is 0 where that is not known.
+    """
     waves = _waves(len(centre), times, centre.dtype, centre.device)
     y = torch.where(centre == 0, waves / 2, centre * (1 + waves / 4))
+    if reach is not None:
+        nearer = (reach > 0) & ((centre == 0) | (reach < centre.abs()))
+        y = torch.where(nearer, centre + reach * waves / 4, y)
     return [probe.sample_times(T, centre.dtype, centre.device)[:, 3 : 3 + times], y]

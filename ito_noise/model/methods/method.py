@@ -29,6 +29,13 @@ class Coefficients:
     processes: Processes
     stratonovich: bool
 
+    @torch.no_grad()
+    def sizes(self, time: float, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Gives the size of each component's drift and of its noise at these states. Each is (paths, d)."""
+        t = states.new_full((1, 1), time)
+        b = self.diffusion(t, states).double()
+        return self.drift(t, states).double().abs(), b.abs() if b.ndim == 2 else b.norm(dim=-1)
+
 
 @dataclass
 class Step:
