@@ -12,6 +12,7 @@ SMALL_WORK = 2**20
 OPEN_ENDED = math.inf  # the work of a search, which goes on until it is satisfied and is always worth a kernel
 TORCH_COST = 20  # of a path-step on the torch back end
 OF_A_PATH = 16  # beside its steps: its start, its payoff and its part in the sums
+OF_A_JUMP = 4  # it takes two draws and a logarithm, and the other paths of its tile wait for it
 _PYTHON_STEP = 4096  # a state needs a step of Python on torch, which costs as much as so many paths do
 
 # In seconds, on one thread of an older CPU, for each driver and in float32. They serve a rough estimate alone.
@@ -29,6 +30,11 @@ _GPU_AHEAD = 400  # both together; an estimate, since no GPU has been timed
 
 def of_step(backend: str) -> int:
     return 1 if backend == "fused" else TORCH_COST
+
+
+def least(backend: str, steps: float) -> float:
+    """The cost of so many steps in turn, however few the paths are."""
+    return 0 if backend == "fused" else steps * _PYTHON_STEP
 
 
 def is_small(work: float, steps: int, sequential: bool) -> bool:

@@ -17,7 +17,7 @@ from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.events import Jumps, Walls, listed
-from ito_noise.model.checks import batches, fields, probe
+from ito_noise.model.checks import batches, fields, probe, stiffness
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
@@ -115,6 +115,12 @@ class Equation:
         drift, noise = self.coefficients.sizes(self.T / 2, self.centre[None])
         return (drift * self.T + noise * math.sqrt(self.T)).nan_to_num(0, 0).sum().double()
 
+    @property
+    def noisy_components(self) -> np.ndarray:
+        """Tells for each component whether its diffusion differs from 0 at y0, at any of a few times."""
+        sizes = [self.coefficients.sizes(share * self.T, self.centre[None])[1][0] for share in (0, 1 / math.e, 1)]
+        return (torch.stack(sizes) != 0).any(0).cpu().numpy()
+
     def unstable(self, states: Tensor, step: float) -> Tensor:
         """Tells for each of these huge states, (paths, d), whether the steps made it so and not the equation.
 
@@ -132,6 +138,15 @@ class Equation:
             true_growth = (2 * drift * states / size + noise.square()).sum(-1)
             found |= ~(step * drift.square().sum(-1) < true_growth.clamp(min=1 / self.T))
         return found & (size[:, 0] >= _SUSPICIOUS * self._travel).logical_or(self._travel == 0)
+
+    @property
+    def takes_fitted_steps(self) -> bool:
+        return any(each.components for each in self.methods)
+
+    @property
+    def relaxation_time(self) -> float:
+        rate = stiffness.rate(self.coefficients.drift, 0.0, self.sample)
+        return 1 / rate if rate else math.inf
 
     @property
     def is_fitted(self) -> bool:
@@ -255,7 +270,7 @@ def one_start(f: _Problem, why: str) -> _Problem:
     )
 
 
-def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
+def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Equation:
     """ours: only the limit is wanted, so that any method will do."""
     if (rows := rows_of(sde)) and rows != paths.count:
         sde, rows = one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
@@ -282,7 +297,8 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
     if ours or sde.method == "auto":
         coefficients = _sampled_near_the_start(coefficients, centre, T)
-    form = structure.read(coefficients, _outermost(start, centre, -1), T) if ours or sde.method == "auto" else None
+    fits = (ours and fitted) or sde.method == "auto"
+    form = structure.read(coefficients, _outermost(start, centre, -1), T) if fits else None
     methods = choice.fitted(form, coefficients, T) if form else []
     if methods:
         method = choice.named("euler", stratonovich)

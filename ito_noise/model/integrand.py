@@ -40,6 +40,7 @@ class Integral:
     rarest_jump: float  # of its Poisson drivers
 
     steps_in_words, events, breaks, ticks = "", frozenset[str](), None, 0.0
+    takes_fitted_steps, relaxation_time = False, math.inf
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 
     @property

@@ -50,7 +50,7 @@ class Payoff:
     statistics: tuple[Statistic, ...]
     sample: Sequence[Tensor]  # one tensor, (paths, 1, outputs)
     columns: bool = False  # a plain number is passed as (paths, 1), so that it broadcasts against a row of strikes
-    row: bool = False  # it gives k values, and not one
+    values: int = 1  # how many it gives for each path
     transcript: Transcript = NOTHING
     role = "payoff"
 
@@ -74,11 +74,16 @@ class Payoff:
             except (InputError, IndexError, RuntimeError):
                 payoff = replace(payoff, columns=True)
             values = replace(payoff, function=recorder).all(sample)[0]
-        payoff = replace(payoff, row=values.shape[-1] > 1, transcript=recorder.transcript)
+        payoff = replace(payoff, values=values.shape[-1], transcript=recorder.transcript)
         if state.form == "tensor" and values.shape[-1] == state.size > 1:
             _require_components(wanted, state.size)
         probe.require_elementwise(recorder, payoff.all, "payoff", [sample])
         return payoff
+
+    @property
+    def row(self) -> bool:
+        """True if it gives several values."""
+        return self.values > 1
 
     @property
     def _places(self) -> list[int | slice]:
@@ -94,14 +99,6 @@ class Payoff:
     def passages(self) -> list[int | slice]:
         pairs = zip(self._places, self.statistics, strict=True)
         return [place for place, each in pairs if isinstance(each, statistics.Passage)]
-
-    @property
-    def rows(self) -> list[list[int]]:
-        """The outputs that tell how near a path has come to an event, grouped by what they are of."""
-        others = [
-            [x] if isinstance(x, int) else [*range(x.start, x.stop)] for x in self._places if x not in self.passages
-        ]
-        return [[i] for i in range(self.state.size)] + others
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""
@@ -129,7 +126,7 @@ class Payoff:
         """From (outputs, paths) to (k, paths)."""
         values = self.all(outputs.T[:, None])[0][:, 0].T
         if self.passages:  # such a time may be infinite
-            outputs = outputs[sum(self.rows, [])]
+            outputs = outputs[[i for i in range(len(outputs)) if i not in self.passages]]
         if outputs.is_cpu and readable(outputs) and math.isfinite(outputs.detach().sum()):
             return values
         # A payoff such as the put would turn an infinite state into an innocent zero.

@@ -26,10 +26,10 @@ def defaults(
     return paths, dtype, device
 
 
-def checked(f: object, T: float, paths: Paths, ours: bool = False) -> Problem:
-    """ours: the choice of the step is."""
+def checked(f: object, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Problem:
+    """Checks either kind. If the choice of the step is `ours`, it is fitted to the equation unless told otherwise."""
     return (
-        equation.checked(f, T, paths, ours)
+        equation.checked(f, T, paths, ours, fitted)
         if isinstance(f, SDE)
         else integrand.checked(f, T, paths.dtype, paths.device)
     )

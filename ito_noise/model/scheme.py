@@ -19,7 +19,6 @@ from ito_noise.model.noises import Noises
 from ito_noise.model.path.bridge import Stretch
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
-from ito_noise.model.tilt import Tilt
 from ito_noise.paths.mesh import SAME_DATE, Mesh
 
 # An extreme of a component's bridge that is drawn: the component, −1 or 1, and the level whose passage is timed.
@@ -76,6 +75,14 @@ class Problem(Protocol):
     @property
     def steps_in_words(self) -> str:
         """Which component takes which step."""
+
+    @property
+    def takes_fitted_steps(self) -> bool:
+        """True if some component takes a step that was chosen for its form."""
+
+    @property
+    def relaxation_time(self) -> float:
+        """The shortest time in which the drift acts near the start."""
 
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
         """The scale on which that component is stepped, and what part of its end is known to be normal there."""
@@ -140,7 +147,6 @@ class Scheme:
     problem: Problem
     noises: Noises
     statistics: tuple[Statistic, ...] = ()
-    tilt: Tilt | None = None
 
     def __post_init__(self) -> None:
         if self.noises.drift and not hasattr(self.problem, "coefficients"):
@@ -176,6 +182,11 @@ class Scheme:
         return mesh.including(dates, SAME_DATE)[0] if (dates := self.dates(mesh.T)) else mesh
 
     @property
+    def draws_extremes(self) -> bool:
+        """True if a wall or a statistic draws an extreme of the bridge within each step."""
+        return "wall" in self.problem.events or any(each.sides for each in self.statistics)
+
+    @property
     def is_exact(self) -> bool:
         return self.noises.exact and self.problem.is_exact([each for each in self.statistics if each.dates is None])
 
@@ -208,8 +219,5 @@ class Scheme:
         return jump(self.suspects())
 
     def results(self, steps: Steps) -> list[Track]:
-        """The state, followed by the statistics and by any likelihood ratios."""
-        if self.tilt is None:
-            return self.problem.walk(steps, self.noises, self.statistics)
-        shifted, ratios = self.tilt.applied(steps, self.problem.processes.drivers)
-        return self.problem.walk(shifted, self.noises, self.statistics) + ratios()
+        """The state, followed by the statistics."""
+        return self.problem.walk(steps, self.noises, self.statistics)

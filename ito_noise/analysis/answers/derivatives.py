@@ -17,9 +17,9 @@ from ito_noise.analysis.answers import estimator, grids
 from ito_noise.analysis.answers.expectations import Expectation
 from ito_noise.analysis.answers.means import Mean, Valuation
 from ito_noise.analysis.answers.quantities import Quantity, Sample, Sampler, Sums, Term
+from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.model.checks import discontinuities
-from ito_noise.model.tilt import Tilt
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -196,7 +196,7 @@ class Sensitivity(Expectation):
             width /= 2
         return width
 
-    def quantity(self, tilt: Tilt | None) -> Quantity:
+    def quantity(self, tilt: Proposal | None) -> Quantity:
         if not self.widths:
             with torch.enable_grad():
                 return _PathByPath(self._differentiable.quantity(tilt), self.wrt)

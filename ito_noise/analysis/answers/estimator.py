@@ -11,6 +11,7 @@ from ito_noise._base.checks import Caution
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level, Weight
 from ito_noise.analysis.answers.means import Mean, Rung
 from ito_noise.analysis.answers.quantities import Quantity
+from ito_noise.analysis.samples import precision
 from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
@@ -20,7 +21,6 @@ _FOR_SKEW = 0.25  # Student's interval misses more often, by the square of the s
 _CERTAIN = 3  # standard errors
 _DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
 _SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
-_LAST_BITS = 8  # of rounding, in the payoff and in the state
 
 
 def _change_sizes(levels: Sequence[Level]) -> list[np.ndarray]:
@@ -42,9 +42,12 @@ def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.nda
 
 def rounding(level: Level) -> np.ndarray:
     """What the working precision may do to the values: some last bits of the payoff, and of the state under it."""
-    values, slopes = level.shape.values, level.shape.slopes
-    size = values.scale * np.hypot(values.mean, np.sqrt(values.squares / values.count))
-    return _LAST_BITS * torch.finfo(level.paths.dtype).eps * (size + abs(slopes.scale * slopes.mean))
+    values, eps = level.shape.values, torch.finfo(level.paths.dtype).eps
+    size = np.hypot(values.means, values.spreads)
+    # The slope misses a payoff that varies on the scale of the state's spread, if that is far below the state's size.
+    variation = size if level.valued.certain else values.spreads
+    coarseness = precision.coarseness(level.shape.state, level.paths.dtype)
+    return precision.LAST_BITS * (eps * size + np.maximum(eps * abs(level.shape.slopes.means), coarseness * variation))
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,9 @@ class Estimator:
         sampler, used = "Sobol points" if self.base.paths.sobol else "random paths", sum(map(any, self.weights))
         return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
 
-    def finished(self, half: np.ndarray, cautions: list[Caution], method: str, cost: int) -> Mean:
+    def finished(
+        self, half: np.ndarray, cautions: list[Caution], method: str, cost: int, wanted: np.ndarray | None = None
+    ) -> Mean:
         """The answer, with an interval of that half-width and with what the base level's sample has to say."""
         base, valued = self.base, self.base.valued
         valued.settings = valued.settings.having(base.paths, 0, base.count)
@@ -108,7 +113,7 @@ class Estimator:
             values = replace(values, not_finite=values.not_finite + 1)
         means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half.tolist(), strict=True)]
         broken = min(base.broken, base.count)
-        means, judged = valued.judged(means, values, base.shape.state.spread(0), base.mesh, broken, overflows)
+        means, judged = valued.judged(means, values, base.shape.state, base.mesh, broken, overflows, wanted)
         total = sum(level.differentiable_mean(weight) for level, weight in zip(self.levels, self.weights, strict=True))
         assert isinstance(total, torch.Tensor)
         estimate = valued.packed(means, total.to(base.paths.device) if total.requires_grad else 0.0)
@@ -131,8 +136,10 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     paths = quantity.valued.settings.paths
     level = Level(quantity, mesh, None, paths, paths.count * mesh.n)
     level.add(-(-paths.count // UNIT) * UNIT)
+    if level.refusal:
+        raise level.refusal
     alone, half = Estimator([level], [PAYOFF]), STUDENT * np.sqrt(level.variance(PAYOFF)) + level.doubt[0]
-    found = alone.finished(
-        half + rounding(level) * quantity.valued.certain, [], alone.in_words(), level.count * level.steps
-    )
+    cautions = precision.cautions(level.valued.scheme, level.shape.state, paths.dtype)
+    widened = half + rounding(level) * quantity.valued.certain
+    found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
     return found._replace(too_wide=alone.too_wide(half))

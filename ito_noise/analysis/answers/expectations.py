@@ -1,30 +1,37 @@
 """Checks what is asked of an expectation, and picks the estimator."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
+import numpy as np
 import torch
 
 from ito_noise._base.checks import InputError, one_of, real
-from ito_noise.analysis.answers import estimator, means, pilot
-from ito_noise.analysis.answers.means import Mean, Valuation
-from ito_noise.analysis.answers.quantities import Quantity, Single, Sums, Term
+from ito_noise.analysis.answers import estimator, means, plain_check
+from ito_noise.analysis.answers.levels import Level
+from ito_noise.analysis.answers.means import Mean, Searched, Valuation
+from ito_noise.analysis.answers.plain_check import Claim, PlainCheck
+from ito_noise.analysis.answers.quantities import Quantity, Single
 from ito_noise.analysis.answers.tolerance import Goal, Search
-from ito_noise.analysis.samples import sampling
+from ito_noise.analysis.rare.proposal import Proposal
+from ito_noise.backends import costs
 from ito_noise.model import equation, problems, smoothing
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
-from ito_noise.model.tilt import Tilt
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
+from ito_noise.paths.sobol import UNIT
+from ito_noise.sde import SDE
 
 SAMPLERS = ("random", "sobol")
-_PILOT_STEPS = 512  # a finer mesh would not change the shift
+_FOR_THE_CHECK = 1 / 4  # of the budget, at most
+_SHORT_HORIZON = 8  # times the time in which a stiff drift acts
 
 
 def goal(tolerance: object, rtol: object, budget: object) -> Goal | None:
@@ -50,6 +57,7 @@ class Expectation:
     sampler: str | None
     may_widen: bool  # to float64, if the goal needs it
     order: int = 0  # of the derivative that will be taken
+    plain: bool = False  # no shortcut is taken: no fitted step, no smoothing and no importance sampling
 
     def __post_init__(self) -> None:
         if self.mesh is None and not self.valued.scheme.noises.exact:
@@ -62,7 +70,9 @@ class Expectation:
         sampler = one_of("sampler", self.sampler or ("sobol" if self.goal else "random"), SAMPLERS)
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
         f = equation.one_start(self.f, equation.CHOOSES_PATHS) if self.goal or paths.sobol else self.f
-        problem = problems.checked(f, self.T, paths, self.mesh is None)
+        if self.plain and self.mesh is None and isinstance(f, SDE):
+            f = replace(f, method="euler")
+        problem = problems.checked(f, self.T, paths, self.mesh is None, fitted=not self.plain)
         payoff = Payoff.checked(self.payoff, problem, self.T)
         return Valuation(
             Scheme(problem, self.noises(paths), payoff.statistics), payoff, replace(self.settings, paths=paths)
@@ -71,7 +81,7 @@ class Expectation:
     @cached_property
     def smoothed(self) -> Valuation:
         scheme, payoff = self.valued.scheme, self.valued.payoff
-        if not scheme.noises.exact or not (found := smoothing.of(payoff, scheme.problem, self.order > 1)):
+        if self.plain or not scheme.noises.exact or not (found := smoothing.of(payoff, scheme.problem, self.order > 1)):
             return self.valued
         return Valuation(replace(scheme, statistics=found.statistics), payoff, self.valued.settings, found)
 
@@ -80,14 +90,8 @@ class Expectation:
         """Whether the interval leaves out a bias of the steps."""
         return self.mesh is not None and not (self.smoothed if self.goal else self.valued).scheme.is_exact
 
-    def quantity(self, tilt: Tilt | None) -> Quantity:
-        if tilt is None:
-            return Single(self.smoothed)
-        plain, one = self.smoothed, torch.ones(1, dtype=torch.float64, device="cpu")
-        schemes = [replace(plain.scheme, tilt=replace(tilt, own=own)) for own in range(tilt.ratios + 1)]
-        return Sums(
-            [Term(Single(Valuation(each, plain.payoff, plain.settings, plain.smoothed)), one) for each in schemes]
-        )
+    def quantity(self, tilt: Proposal | None) -> Quantity:
+        return Single(self.smoothed, tilt)
 
     def described(self, found: Mean, valued: Valuation) -> Mean:
         problem, named = valued.scheme.problem, self.mesh is None or getattr(self.f, "method", None) == "auto"
@@ -97,40 +101,80 @@ class Expectation:
 
     def run(self) -> Mean:
         if self.goal:
-            return self.searched(self.goal)
+            return self.checked(self.searched(self.goal), self.goal)
         assert self.mesh is not None
-        plain, sobol = self.valued, self.valued.settings.paths.sobol
-        return self.described(
-            estimator.in_groups(Single(plain), self.mesh) if sobol else means.sampled(plain, self.mesh), plain
-        )
+        valued, sobol = self.valued, self.valued.settings.paths.sobol
+        found = estimator.in_groups(Single(valued), self.mesh) if sobol else means.sampled(valued, self.mesh)
+        if any(each.kind == "precision" for each in found.cautions) and self._wider:
+            return _in_float64(self._wider.run())
+        return self.described(found, valued)
 
-    def _search(self, tilt: Tilt | None, goal: Goal) -> Search:
-        quantity = self.quantity(tilt)
-        exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
-        return Search(
-            quantity, self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None), self.T, goal
-        )
-
-    def _tilt(self, mesh: Mesh) -> Tilt | None:
-        valued, reading = self.valued, smoothing.reading_of(self.valued.payoff, self.valued.scheme.problem)
-        rows = [[i] for i in sorted(reading.reads)] if reading else valued.payoff.rows
-        mesh = mesh if mesh.n <= _PILOT_STEPS else valued.scheme.dated(Mesh(_PILOT_STEPS, self.T))
-        return sampling.shared(lambda: pilot.tilt(valued, mesh, rows), valued.settings)
+    def _in(self, dtype: torch.dtype) -> Self | None:
+        """Gives the same question in that dtype, unless it holds tensors that cannot follow, as a network does."""
+        with contextlib.suppress(InputError, RuntimeError):
+            return replace(self, settings=replace(self.settings, paths=replace(self.settings.paths, dtype=dtype)))
+        return None
 
     @cached_property
     def _wider(self) -> Self | None:
-        if self.may_widen and (paths := self.settings.paths).dtype == torch.float32:
-            with contextlib.suppress(InputError, RuntimeError):  # a float32 network cannot follow
-                return replace(self, settings=replace(self.settings, paths=replace(paths, dtype=torch.float64)))
-        return None
+        return self._in(torch.float64) if self.may_widen and self.settings.paths.dtype == torch.float32 else None
+
+    def _survives(self, mesh: Mesh) -> bool:
+        """True if no path of a small sample breaks down on that mesh."""
+        level = Level(Single(self.smoothed), mesh, None, self.smoothed.settings.paths, costs.OPEN_ENDED)
+        with torch.no_grad():
+            level.add(2 * UNIT)
+        return not level.failed
 
     def searched(self, goal: Goal) -> Mean:
-        search, tilt, spent = self._search(None, goal), None, 0
-        if search.starves and (tilt := self._tilt(search.levels[-1].mesh)):
-            search, spent = self._search(tilt, goal), search.cost
-        found = None if search.lacks_precision and self._wider else search.run()
-        if found is None or (any(each.kind == "precision" for each in found.cautions) and self._wider):
-            found = cast(Self, self._wider).searched(goal)
-            return found._replace(method=f"{found.method}, in float64")
-        shifts = f", under a change of measure with {tilt.ratios} shift{'s' * (tilt.ratios > 1)}" if tilt else ""
-        return self.described(found._replace(method=found.method + shifts, cost=found.cost + spent), search.valued)
+        quantity = self.quantity(None)
+        exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
+        mesh = self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None)
+        search = Search(quantity, mesh, self.T, goal, derivative=self.order > 0)
+        if search.lacks_precision and self._wider:
+            return _in_float64(self._wider.searched(goal))
+        search.resolve()
+        if not self.plain:
+            search.try_importance_sampling(self.smoothed, self.quantity, given=self.mesh is not None)
+        found = search.run()
+        overflowed = search.failed and self._wider and self._wider._survives(search.levels[-1].mesh)
+        if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
+            return _in_float64(self._wider.searched(goal))
+        return self.described(found, search.valued)._replace(
+            search=Searched(search.levels[-1].mesh, search.proposal is not None)
+        )
+
+    def checked(self, found: Mean, goal: Goal) -> Mean:
+        """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
+        assert found.search is not None
+        fitted = self.mesh is None and self.valued.scheme.problem.takes_fitted_steps
+        if not (fitted or self.smoothed.smoothed or found.search.moved) or not math.isfinite(found.means[0].high):
+            return found
+        plain = replace(self, plain=True)
+        check = PlainCheck(Single((plain._in(torch.float64) or plain).valued), _FOR_THE_CHECK * goal.budget, found.cost)
+        if self._confirmed(check, found) is not False:
+            return found._replace(cost=found.cost + check.cost)
+        again = plain.run()
+        method = f"{again.method}; plain steps contradicted a shortcut, so none was taken"
+        return again._replace(method=method, cost=again.cost + found.cost + check.cost)
+
+    def _confirmed(self, check: PlainCheck, found: Mean) -> bool | None:
+        """Tells whether the check agrees. None if it cannot tell."""
+        assert found.search is not None
+        shortcut, mesh, refines = Single(self.smoothed), found.search.mesh, self.mesh is None
+        if self.order:  # the derivative has a check of its own, and this one is of the value
+            claim = check.claim_of(shortcut, mesh)
+        else:
+            claim = Claim(*np.array([(each.value, (each.high - each.low) / 2) for each in found.means]).T)
+        finer = mesh.refined(-(-plain_check.STEPS // mesh.n)) if refines else mesh
+        verdict = claim and check.agrees(claim, finer, refines)
+        if verdict is not None or not refines or self.valued.scheme.dates(self.T):
+            return verdict
+        # Euler's steps cannot follow a stiff drift all the way to T, but they can for a short time.
+        short = Mesh(4 * plain_check.STEPS, self.valued.scheme.problem.relaxation_time * _SHORT_HORIZON)
+        claim = check.claim_of(shortcut, short) if short.T < self.T else None
+        return claim and check.agrees(claim, short, refines)
+
+
+def _in_float64(found: Mean) -> Mean:
+    return found._replace(method=f"{found.method}, in float64")

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from ito_noise.model.checks import discontinuities, probe, scan, stiffness
+from ito_noise.model.checks import discontinuities, probe, scan
 from ito_noise.model.equation import Equation
 from ito_noise.model.path import jumps
 from ito_noise.model.scheme import Scheme
@@ -20,19 +19,10 @@ _CLIPS = frozenset("relu abs clamp clip clamp_min maximum max".split())
 
 
 class Pull(NamedTuple):
-    """How fast the drift pulls at the start and at the end; 0 where that is not stiff."""
+    """The rates at which the law of the state changes at the start and at the end; 0 where that is not stiff."""
 
     start: float = 0
     end: float = 0
-
-
-def pull(scheme: Scheme, ends: Tensor, T: float) -> Pull:
-    """ends are some end states, (d, paths)."""
-    if not isinstance(problem := scheme.problem, Equation):
-        return Pull()
-    drift, places = problem.coefficients.drift, ((1e-3, problem.sample), (1 - 1e-3, ends.T))
-    rates = (stiffness.rate(drift, share * T, states) for share, states in places)
-    return Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in rates))
 
 
 def _toward_zero(rate: float, T: float) -> list[float]:
@@ -46,14 +36,14 @@ def features(scheme: Scheme, T: float) -> list[float]:
     ] + scheme.dates(T)
 
 
-def coarsest(times: Sequence[float], T: float, stiff: Pull) -> Mesh:
-    """It has these times. Under a stiff drift its steps shrink toward both ends, so that every level sees the drift
-    act, however stable the step is without that."""
+def coarsest(times: Sequence[float], T: float, stiff: Pull, step: float = math.inf) -> Mesh:
+    """Makes a mesh that has these times, and no longer steps than `step`. Under a stiff drift its steps shrink toward
+    both ends, so that every level sees the drift act, however stable the step is without that."""
     inner = np.unique([*times, *_toward_zero(stiff.start, T), *(T - each for each in _toward_zero(stiff.end, T))])
     inner = inner[(np.diff(inner, prepend=0) > _SAME_TIME * T) & (inner < T * (1 - _SAME_TIME))]
     if not len(inner):
-        return Mesh(2, T)
-    nodes, longest = [0, *inner, T], T / max(2, len(inner) / 2)
+        return Mesh(2 ** math.ceil(math.log2(max(T / step, 2))), T)
+    nodes, longest = [0, *inner, T], min(T / max(2, len(inner) / 2), step)
     parts = (np.linspace(a, b, math.ceil((b - a) / longest), False) for a, b in zip(nodes, nodes[1:], strict=False))
     return Mesh.checked(None, None, np.concatenate([*parts, [T]]))
 

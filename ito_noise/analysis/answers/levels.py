@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ito_noise._base import progress
 from ito_noise.analysis.answers.quantities import Quantity
-from ito_noise.analysis.samples import intervals, sampling
+from ito_noise.analysis.samples import sampling
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends import costs
+from ito_noise.model.steps import InvalidRate
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.sobol import SCRAMBLES, UNIT
@@ -20,6 +21,7 @@ from ito_noise.paths.sobol import SCRAMBLES, UNIT
 STUDENT = 2.04  # the 97.5% quantile of Student's law for 32 groups
 _STUDIED = 2**15  # the shape of the sample is studied on so many paths, or until enough of them carry it
 _CARRIERS = 200  # a variance that so many paths carry is known to about 7%
+_KEPT = 2**11  # paths whose outputs are kept, as a sample of where the paths go
 _RECORDED = {"cpu": 2**22, "cuda": 2**26}  # values of the drivers in a batch: a CPU's cache, or enough to fill a GPU
 
 
@@ -61,8 +63,8 @@ class Shape:
 
     @cached_property
     def state(self) -> Moments:
-        """Its first component."""
-        return self._part(3)
+        """The moments of each component of the end state."""
+        return self.moments.part(slice(3 * self.count, None))
 
 
 class _Groups(NamedTuple):
@@ -84,14 +86,18 @@ class Level:
 
     shape: Shape
     groups: _Groups
-    ends: Tensor  # a few end states
+    outputs: Tensor  # of the scheme on some of the paths
+    refusal: InvalidRate | None = None  # the level then has no sample
     doubt: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0)  # its size, and the variance of that
 
     def __init__(self, quantity: Quantity, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
         self.valued, self.mesh, self.paths, self.count = quantity.valued, mesh, paths, 0
         self.sampler = quantity.on(mesh, coarser, paths, work)
         self.steps = (mesh.n + (coarser.n if coarser else 0)) * self.sampler.runs  # for each path
-        self.cost = self.steps * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
+        jumps = self.valued.scheme.problem.ticks * costs.OF_A_JUMP * (2 if coarser else 1) * self.sampler.runs
+        self.cost = (
+            round(self.steps + jumps) * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
+        )
         self.sums = torch.zeros((), device="cpu")  # (payoff, change and doubt, values, groups), with their gradient
         self.broken = self.overflows = 0
         self._earlier: _Groups | None = None
@@ -102,46 +108,62 @@ class Level:
     def spent(self) -> int:
         return self.count * self.cost
 
+    def work(self, count: int) -> float:
+        """What so many more paths would cost."""
+        in_turn = self.steps if self.valued.scheme.sequential else 0
+        return max(count * self.cost, costs.least(self.sampler.backend, in_turn))
+
+    @property
+    def ends(self) -> Tensor:
+        """Some end states, (d, paths)."""
+        return self.outputs[: self.valued.scheme.problem.state.size]
+
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.groups.payoff).all() and np.isfinite(self.groups.change).all())
 
     @property
-    def thin(self) -> bool:
-        """Whether too few paths carry a value for its variance to be trusted."""
+    def failed(self) -> bool:
+        """True if some path broke down, on this mesh or on the coarser one."""
+        return self.refusal is not None or self.broken > 0 or not self.finite
+
+    @property
+    def thin(self) -> np.ndarray:
+        """Tells for each value whether too few paths carry it for its variance to be trusted."""
         values = self.shape.values
         if self.valued.certain and self.groups.payoff.all():
-            return False
-        flat = any(intervals.constant(values, j) for j in range(self.shape.count))
-        return flat or bool((values.squares**2 < _CARRIERS * values.fourths).any())
+            return np.zeros(self.shape.count, bool)
+        return values.constant | (values.squares**2 < _CARRIERS * values.fourths)
 
     def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Shape, ...]]:
-        values, changes, slopes, ends, broken, overflows, doubts = self.sampler.draw(batch, studied)
+        values, changes, slopes, outputs, broken, overflows, doubts = self.sampler.draw(batch, studied)
         parts = [values, changes] if doubts is None else [values, changes, doubts]
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in parts]).cpu()
         if slopes is None:
             return sums, broken, overflows
-        self.ends = ends[:, :UNIT].detach().clone()
-        return (
-            sums,
-            broken,
-            overflows,
-            Shape(Moments.of(torch.cat([values, changes, slopes, ends[:1]]), None), len(values)),
-        )
+        if not hasattr(self, "outputs") or self.outputs.shape[1] < min(batch.count, _KEPT):
+            self.outputs = outputs[:, :_KEPT].detach().clone()
+        ends = outputs[: self.valued.scheme.problem.state.size]
+        moments = Moments.of(torch.cat([values, changes, slopes, ends]), None, joint=False)
+        return sums, broken, overflows, Shape(moments, len(values))
 
     def add(self, count: int) -> None:
         """Takes so many more paths, a multiple of UNIT."""
         settings = self.valued.settings.having(self.paths, self.count, count)
-        studied = self.count < _STUDIED or self.thin
+        studied = self.count < _STUDIED or bool(self.thin.any())
         fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (
             self.mesh.n * len(self.valued.scheme.problem.processes.drivers)
         )
         size = min(
             max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT,
-            sampling.batch_size(self.paths, self.valued.scheme.outputs),
+            sampling.batch_size(self.paths, self.valued.scheme.outputs + self.valued.payoff.values),
         )
         progress.expect(settings.own_paths.count * self.mesh.n * self.sampler.runs)
-        sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
+        try:
+            sums, broken, overflows, *shape = sampling.total(lambda batch: self._sample(batch, studied), settings, size)
+        except InvalidRate as error:
+            self.refusal = error
+            return
         if shape:
             self.shape = self.shape + shape[0] if self.count else shape[0]
         self._earlier, self._variances, self._skews = self.groups if self.count else None, {}, {}

@@ -11,11 +11,12 @@ from ito_noise._base.checks import Caution, InputError, not_finite
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Scalar
 from ito_noise._noise.formats import overflowed
-from ito_noise.analysis.samples import breakdown, intervals, sampling
+from ito_noise.analysis.samples import breakdown, intervals, precision, sampling
 from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends.engine import announce, engine
 from ito_noise.model.checks import discontinuities
+from ito_noise.model.equation import Equation
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -42,11 +43,6 @@ class Valuation:
 
     def __call__(self, outputs: Tensor, nudge: float = 1) -> Tensor:
         """(k, paths). nudge multiplies what the payoff reads."""
-        if not (tilt := self.scheme.tilt):
-            return self._unweighted(outputs, nudge)
-        return tilt.weighted(self._unweighted(outputs[: -tilt.ratios], nudge), outputs[-tilt.ratios :])
-
-    def _unweighted(self, outputs: Tensor, nudge: float) -> Tensor:
         if self.smoothed:
             values = self.smoothed(outputs, nudge)
             if outputs.requires_grad and not self.smoothed.continuous:
@@ -68,10 +64,19 @@ class Valuation:
         return values + 0 * outputs[0] if self.jumped and outputs.requires_grad else values
 
     def judged(
-        self, means: Sequence[Estimate], moments: Moments, spread: float, mesh: Mesh, broken: int, overflows: int
+        self,
+        means: Sequence[Estimate],
+        moments: Moments,
+        state: Moments,
+        mesh: Mesh,
+        broken: int,
+        overflows: int,
+        wanted: np.ndarray | None = None,
     ) -> tuple[list[Estimate], list[Caution]]:
-        """The estimates, widened where the sample proves little, and the warnings. The moments are those of the
-        values, and spread is the standard deviation of the first component."""
+        """Widens the estimates where the sample proves little, and gives the warnings.
+
+        The moments are those of the payoff's values and of the end state. `wanted` are the half-widths, if any were.
+        """
         count, means = moments.count, list(means)
         cautions = self.jumped + ([overflowed(overflows)] if overflows else [])
         if broken:
@@ -90,15 +95,25 @@ class Valuation:
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
             cautions.append(intervals.few_paths(few, count))
-        for j, mean in enumerate(means):
-            if intervals.constant(moments, j):
-                size = max(1.0, abs(mean.value), spread)
-                half = size * intervals.unseen(count)
-                means[j] = Estimate(mean.value, mean.low - half, mean.high + half)
+        if moments.constant.any() and self._is_deterministic(state):
+            return means, cautions
+        for j in np.flatnonzero(moments.constant).tolist():
+            mean, chance = means[j], intervals.unseen(count)
+            # A value such as a probability of 1 has its own scale, and a tolerance may have room for an event of it.
+            harmless = wanted is not None and 0 < abs(mean.value) * chance <= wanted[j]
+            size = abs(mean.value) if harmless else max(1.0, abs(mean.value), state.spread(0))
+            means[j] = Estimate(mean.value, mean.low - size * chance, mean.high + size * chance)
+            if not harmless and all(each.kind != "rare event" for each in cautions):
                 what = f"Value {j} of the payoff" if self.payoff.row else "The payoff"
-                if all(each.kind != "rare event" for each in cautions):
-                    cautions.append(intervals.no_spread(what, count, size))
+                cautions.append(intervals.no_spread(what, count, size))
         return means, cautions
+
+    def _is_deterministic(self, state: Moments) -> bool:
+        """True if all paths are one path, along which nothing random acts."""
+        problem = self.scheme.problem
+        if not (isinstance(problem, Equation) and state.constant.all() and self.scheme.noises.exact):
+            return False
+        return not problem.sources and not problem.noisy_components.any()
 
     def packed(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
         """As the user gets them. differentiable is the same values with their gradient, if they have one."""
@@ -125,6 +140,13 @@ class Rung(NamedTuple):
     halves: np.ndarray
 
 
+class Searched(NamedTuple):
+    """What the check of an answer must know of the search that found it."""
+
+    mesh: Mesh  # the finest
+    moved: bool  # by importance sampling
+
+
 class Mean(NamedTuple):
     estimate: Estimate[Scalar]  # as the user gets it
     means: list[Estimate]  # one for each of its values
@@ -136,6 +158,7 @@ class Mean(NamedTuple):
     cost: int  # in path-steps
     too_wide: np.ndarray = np.zeros(0)  # see Estimator
     rungs: Sequence[Rung] = ()
+    search: Searched | None = None
 
 
 def sampled(valued: Valuation, mesh: Mesh) -> Mean:
@@ -148,11 +171,15 @@ def sampled(valued: Valuation, mesh: Mesh) -> Mean:
         outcome = ready.run(batch)
         values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
         total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
-        moments = Moments.of(torch.cat([values, ends[:1]]), None)
+        moments = Moments.of(torch.cat([values, ends]), None, joint=False)
         return moments, total, breakdown.broken(problem, ends, mesh), int(outcome.overflows)
 
-    moments, total, broken, overflows = sampling.total(sample, settings, sampling.batch_size(paths, scheme.outputs))
-    means = [intervals.mean(moments, j) for j in range(len(moments.mean) - 1)]
-    means, cautions = valued.judged(means, moments.part(slice(-1)), moments.spread(-1), mesh, broken, overflows)
+    count = valued.payoff.values
+    size = sampling.batch_size(paths, scheme.outputs + count)
+    moments, total, broken, overflows = sampling.total(sample, settings, size)
+    values, state = moments.part(slice(count)), moments.part(slice(count, None))
+    means = [intervals.mean(values, j) for j in range(count)]
+    means, cautions = valued.judged(means, values, state, mesh, broken, overflows)
+    cautions += precision.cautions(scheme, state, paths.dtype)
     estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n
     return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

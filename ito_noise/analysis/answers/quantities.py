@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import breakdown
 from ito_noise.backends.engine import engine
 from ito_noise.backends.outcome import Replay
@@ -25,7 +27,7 @@ class Sample(NamedTuple):
     values: Tensor
     changes: Tensor  # from the coarser mesh
     slopes: Tensor | None  # of the values in the logarithm of the state, which rounding acts through
-    ends: Tensor  # (d, paths)
+    outputs: Tensor  # of the scheme, (outputs, paths); the end state comes first
     broken: int
     overflows: int
     doubts: Tensor | None = None  # their mean is a bias that the values have on any mesh
@@ -50,33 +52,48 @@ class Quantity(Protocol):
 @dataclass(frozen=True)
 class Single:
     valued: Valuation
+    proposal: Proposal | None = None  # for importance sampling
 
     def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
         return [find(self.valued)]
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
         valued, scheme, settings = self.valued, self.valued.scheme, replace(self.valued.settings, paths=paths)
-        fine, size = engine(scheme, mesh, settings, work, "record" if coarser else "sum"), scheme.problem.state.size
-        nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
+        fine = engine(scheme, mesh, settings, work, "replay" if self.proposal else "record" if coarser else "sum")
         coarse = engine(scheme, coarser, settings, work, "replay") if coarser else None
-        places = torch.arange(coarser.n + 1 if coarser else 0, device=paths.device)
+        nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
+        places = torch.arange(coarser.n + 1 if coarser else mesh.n + 1, device=paths.device)
+        moved = None
+        if self.proposal:
+            moved = self.proposal.sampler(scheme.problem.processes.drivers, mesh, paths, work)
+            every_node = torch.arange(mesh.n + 1, device=paths.device)
+            places = every_node[:: mesh.n // (coarser or mesh).n].contiguous()
 
-        def broken(outputs: Tensor) -> int:
-            # A shifted path may go as far as it likes.
-            ends = outputs[:size].detach()
-            return int((~ends.sum(0).isfinite()).sum()) if scheme.tilt else breakdown.broken(scheme.problem, ends, mesh)
+        def broken(outputs: Tensor, mesh: Mesh) -> int:
+            return breakdown.broken(scheme.problem, outputs[: scheme.problem.state.size], mesh)
 
         def draw(batch: Paths, sloped: bool) -> Sample:
-            outputs, record, _, overflows = fine.run(batch, nodes=nodes)
-            values, lost, slopes = valued(outputs), broken(outputs), None
+            ratios = None
+            if moved:
+                record, ratios = moved(batch)
+                outputs, _, _, overflows = fine.run(batch, replay=Replay(record, every_node))
+                progress.advance(batch.count * mesh.n)
+            else:
+                outputs, record, _, overflows = fine.run(batch, nodes=nodes)
+
+            def weighted(outputs: Tensor, nudge: float = 1) -> Tensor:
+                values = valued(outputs, nudge)
+                return values if self.proposal is None or ratios is None else self.proposal.weighted(values, ratios)
+
+            values, lost, slopes = weighted(outputs), broken(outputs, mesh), None
             changes = torch.zeros_like(values)
-            if coarse:
+            if coarse and coarser:
                 before = coarse.run(batch, replay=Replay(record, places)).outputs
-                changes, lost = values - valued(before), lost + broken(before)
+                changes, lost = values - weighted(before), lost + broken(before, coarser)
             if sloped:
                 with torch.no_grad():
-                    slopes = (valued(outputs, 1 + _NUDGE) - values) / _NUDGE
-            return Sample(values, changes, slopes, outputs[:size], lost, int(overflows))
+                    slopes = (weighted(outputs, 1 + _NUDGE) - values) / _NUDGE
+            return Sample(values, changes, slopes, outputs, lost, int(overflows))
 
         return Sampler(draw, fine.backend, 1)
 
@@ -127,7 +144,7 @@ class Sums:
             doubts = summed([x.values for x in samples], weights[len(own) :]) if self.doubts else None
             counts = (max(x.broken for x in samples), sum(x.overflows for x in samples))
             return Sample(
-                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].ends, *counts, doubts
+                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].outputs, *counts, doubts
             )
 
         return Sampler(draw, samplers[0].backend, sum(each.runs for each in samplers))

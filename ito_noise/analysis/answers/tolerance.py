@@ -5,7 +5,9 @@ the time to an answer, and not what its interval means.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +15,28 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, Caution
-from ito_noise.analysis.answers import bias, estimator, grids
+from ito_noise.analysis.answers import bias, estimator, grids, resolution
 from ito_noise.analysis.answers.estimator import Estimator
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
-from ito_noise.analysis.answers.means import Mean
+from ito_noise.analysis.answers.means import Mean, Valuation
 from ito_noise.analysis.answers.quantities import Quantity
-from ito_noise.analysis.samples import intervals, sampling
+from ito_noise.analysis.rare import jumps, pilot
+from ito_noise.analysis.rare.proposal import Proposal
+from ito_noise.analysis.samples import intervals, precision, sampling
 from ito_noise.backends import costs
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
 _FIRST_PATHS = 2**11
+_FINEST_ACCURACY = 1e-5  # of a standard deviation; features that matter less are the rounding of float32
 _LEVELS = 4  # the fewest that show an order
-_LARGEST_N = 2**18
-_LAST_TO_BLOW_UP = 2**12  # steps; what still blows up on so many is taken to do so in truth
+_LARGEST_N = 2**20  # a batch of paths on a finer mesh would not fit in memory
+_FOR_BLOW_UPS = 1 / 16  # of the budget; what still blows up when that is spent is taken to do so in truth
+_ALWAYS_TRIED = 32  # steps, as on the finest of the first levels
+_TO_BREAK = 32  # a level that tries a finer mesh gets enough paths for about so many to break down as before
+_FEWEST_RESOLVED = 2**9  # paths on each level, for a resolving mesh to be worth beginning on
+_UNSEEN_SHARE = 0.25  # of the tolerance, for jumps that no path has met
+_PILOT_STEPS, _PILOT_RUNS = 512, 16  # a finer mesh would not change the proposal; and about how often it is walked
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
 _JUMPS_SEEN = 200  # of each source, however little the sample varies without them
 _LONGEST_WAIT = 2**25  # paths, for those
@@ -72,43 +82,100 @@ class Goal(NamedTuple):
 class Search:
     """With a mesh, the expectation on that mesh. Without one, the limit as the steps go to zero."""
 
-    def __init__(self, quantity: Quantity, mesh: Mesh | None, T: float, goal: Goal) -> None:
-        self.quantity, self.valued, self.limit = quantity, quantity.valued, not mesh
+    def __init__(self, quantity: Quantity, mesh: Mesh | None, T: float, goal: Goal, derivative: bool = False) -> None:
+        self.quantity, self.limit, self.T, self.derivative = quantity, not mesh, T, derivative
         self.goal, self.budget = goal, goal.budget
         self.spent = self.cost = 0
         self.levels: list[Level] = []
         self.rough, self.stiff, self.unchecked = self.limit and grids.is_rough(self.valued.scheme), grids.Pull(), False
-        if mesh:
-            self.levels.append(self._level(mesh, None, mesh.n))
-            return
-        times = [time for each in quantity.each(lambda valued: grids.features(valued.scheme, T)) for time in each]
-        self._begin(grids.coarsest(times, T, self.stiff))
-        if (last := self.levels[-1]).finite and not last.broken:
-            self.stiff = sampling.shared(lambda: grids.pull(self.valued.scheme, last.ends, T), self.valued.settings)
-        if any(self.stiff):
-            self._begin(grids.coarsest(times, T, self.stiff))
+        self.unresolved: resolution.Need | None = None
+        self.proposal: Proposal | None = None
+        self._times: list[float] = []  # that belong in every mesh
+        self._wasted = 0.0  # the work on levels that blew up
+        if self.limit:
+            self._times = sum(quantity.each(lambda valued: grids.features(valued.scheme, T)), [])
+        self._begin(mesh or grids.coarsest(self._times, T, self.stiff))
+
+    @property
+    def valued(self) -> Valuation:
+        return self.quantity.valued
+
+    @property
+    def failed(self) -> bool:
+        """True if paths broke down on every mesh that was tried."""
+        return self.levels[-1].failed
 
     @property
     def lacks_precision(self) -> bool:
-        """Whether rounding takes so much of the tolerance that float64 costs less than paths to make room."""
-        wanted = self.goal.of(self.levels[-1].mean(PAYOFF))
-        return bool(((self.rounding > _ROUNDING_SHARE * wanted) & (wanted > 0)).any())
-
-    @property
-    def starves(self) -> bool:
-        """Whether a few paths carry the estimate, or so few that the tolerance will take long."""
-        if not (last := self.levels[-1]).thin or not last.finite or last.broken:
+        """True if float32 cannot resolve the state, or if float64 costs less than paths to make room for rounding."""
+        if self.failed:
             return False
-        values = last.shape.values
-        if any(intervals.constant(values, j) or intervals.carriers(values, j) for j in range(last.shape.count)):
-            return True
-        excess = STUDENT * np.sqrt(last.variance(PAYOFF)) / (self.goal.of(last.mean(PAYOFF)) + 1e-300)
-        return bool(excess.max() > math.sqrt(_LONG / last.spent))
+        last = self.levels[-1]
+        wanted = self.goal.of(last.mean(PAYOFF))
+        too_coarse = (self.rounding > _ROUNDING_SHARE * wanted) & (wanted > 0)
+        return bool(too_coarse.any()) or not precision.suits_float32(last.shape.state, self.T)
 
-    def _begin(self, coarsest: Mesh) -> None:
+    def resolve(self) -> None:
+        """Begins again on finer meshes if the first ones do not resolve the problem, and if the budget allows it."""
+        if not self.limit or self.failed:
+            return
+        first, last = self.levels[0], self.levels[-1]
+        wanted, spreads = self.goal.of(last.mean(PAYOFF)), last.shape.values.spreads
+        accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
+        find = partial(resolution.needs, self.valued.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
+        self.stiff, need = sampling.shared(lambda: find(last.ends), self.valued.settings)
+        finest = self.T / need.step * 2 ** (_LEVELS - 1)
+        work = 2 * last.work(_FEWEST_RESOLVED) * finest / last.mesh.n
+        if need.step < first.mesh.longest_step and (finest > _LARGEST_N or work > (self.budget - self.spent) / 2):
+            self.unresolved, need = need, resolution.Need()
+        if any(self.stiff) or need.step < first.mesh.longest_step:
+            step = min(need.step, first.mesh.longest_step if self._wasted else math.inf)
+            self._begin(grids.coarsest(self._times, self.T, self.stiff, 2 * step))
+
+    def _starved_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tells which values importance sampling may help, and their variance for each path where that is known."""
+        last = self.levels[-1]
+        values, variance = last.shape.values, last.variance(PAYOFF)
+        few = values.constant | [intervals.carriers(values, j) is not None for j in range(last.shape.count)]
+        work = last.spent * STUDENT**2 * variance
+        slow = work > _LONG * self.goal.of(last.mean(PAYOFF)) ** 2
+        return last.thin & (few | slow), np.where(few | self.derivative, np.nan, variance * last.count)
+
+    def try_importance_sampling(self, valued: Valuation, under: Callable[[Proposal], Quantity], given: bool) -> None:
+        """Begins again under a proposal for that payoff, if few paths carry the estimate and a pilot finds one.
+
+        If the mesh was `given`, it is not refined.
+        """
+        if self.failed:
+            return
+        rare, variances = self._starved_values()
+        if self.derivative:  # it has several values for each of the payoff's
+            rare, variances = rare.reshape(-1, valued.payoff.values).any(0), variances[: valued.payoff.values]
+        first, last = self.levels[0], self.levels[-1]
+        # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
+        refines = self.limit or (not given and valued.scheme.draws_extremes)
+        parts = _power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1
+        coarsest = first.mesh.refined(parts)
+        mesh = coarsest.refined(2) if self.limit and coarsest.n < _PILOT_STEPS else coarsest
+        cost = mesh.n * last.cost / last.steps
+        if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > (self.budget - self.spent) / 2:
+            return
+        with progress.unseen():
+            search = partial(pilot.search, valued, coarsest, mesh, rare, variances)
+            self.proposal, paths = sampling.shared(search, valued.settings)
+        self.spent, self.cost = self.spent + round(paths * cost), self.cost + paths * mesh.n
+        if self.proposal:
+            self.quantity = under(self.proposal)
+            self._begin(replace(coarsest, n=coarsest.n // 2) if self.limit else coarsest)
+
+    def _begin(self, mesh: Mesh) -> None:
+        """Opens the first levels above that mesh; or the one level on it, if the limit is not wanted."""
         self.levels = []
-        for i in range(_LEVELS):
-            self._open(coarsest.refined(2**i))
+        if self.limit:
+            self._open(mesh)
+        else:
+            self.levels.append(self._level(mesh, None, mesh.n))
+        self._drop_what_blew_up()
 
     def _level(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
         """Levels of different names have independent paths."""
@@ -117,12 +184,12 @@ class Search:
         self._add(level, min(count, max(_power_of_two(affordable), UNIT)))
         return level
 
-    def _open(self, coarser: Mesh) -> None:
-        self.levels.append(self._level(coarser.refined(2), coarser, 2 * coarser.n))
+    def _open(self, coarser: Mesh, count: int = _FIRST_PATHS) -> None:
+        self.levels.append(self._level(coarser.refined(2), coarser, 2 * coarser.n, count))
 
     def _add(self, level: Level, count: int) -> None:
         level.add(count)
-        self.spent, self.cost = self.spent + count * level.cost, self.cost + count * level.steps
+        self.spent, self.cost = self.spent + round(level.work(count)), self.cost + count * level.steps
 
     @property
     def rounding(self) -> np.ndarray:
@@ -158,6 +225,9 @@ class Search:
         finer = _FAR if self.unchecked else finer
         with torch.no_grad():
             far = self._level(last.mesh.refined(finer), last.mesh, last.mesh.n * finer + 1, _FAR_PATHS)
+        if far.failed:
+            self.levels.append(far)  # as the finest level it is dropped, with all before it, or it is reported
+            return np.zeros(())
         gap = abs(far.mean(CHANGE) - last.mean(CHANGE) * (1 - 1 / finer))
         doubt = _SURPRISING * np.sqrt(far.variance(CHANGE) + last.variance(CHANGE))
         return np.nan_to_num(gap - doubt - reading.half).clip(0)
@@ -165,7 +235,7 @@ class Search:
     def _deepen(self) -> bool:
         """Adds a finer level, if it can."""
         last = self.levels[-1]
-        if not self.limit or last.mesh.n >= _LARGEST_N or self.spent + 2 * _FIRST_PATHS * last.cost > self.budget:
+        if not self.limit or last.mesh.n >= _LARGEST_N or self.spent + 2 * last.work(_FIRST_PATHS) > self.budget:
             return False
         self._open(last.mesh)
         return True
@@ -178,20 +248,35 @@ class Search:
             least = power // 4 if power * level.cost >= _LARGE and power >= 4 * UNIT else 2 * power - level.count
             doublings = min(doublings, 1) if level.spent >= _LARGE else doublings
             for count in (max((power << doublings) - level.count, least), least):
-                if self.spent + count * level.cost <= self.budget and level.count + count <= MAX_PATHS:
+                if self.spent + level.work(count) <= self.budget and level.count + count <= MAX_PATHS:
                     self._add(level, count)
                     return True
         return False
 
     def _drop_what_blew_up(self) -> bool:
-        """Coarse meshes may blow up where finer ones do not. False if no finer ones are left to try."""
-        while bad := [i for i, level in enumerate(self.levels) if level.broken or not level.finite]:
-            while len(self.levels) <= bad[-1] + _LEVELS:
-                if self.levels[-1].mesh.n >= _LAST_TO_BLOW_UP or not self._deepen():
-                    self.levels = [self.levels[bad[-1]]]
+        """Replaces the levels on which paths broke down by finer ones. False if no finer ones are left to try."""
+        while True:
+            failed = [i for i, level in enumerate(self.levels) if level.failed]
+            last = self.levels[-1]
+            if failed and not last.failed:
+                self._wasted += sum(level.spent for level in self.levels[: failed[-1] + 1])
+                del self.levels[: failed[-1] + 1]
+            elif failed:
+                share = last.broken / last.count if last.broken else 1
+                count = min(max(_power_of_two(int(_TO_BREAK / share)), 2 * UNIT), _FIRST_PATHS)
+                self._wasted += sum(level.work(level.count) for level in self.levels)
+                self.levels = [last]
+                too_fine = last.mesh.n << _LEVELS > _LARGEST_N or self._wasted > _FOR_BLOW_UPS * self.budget
+                if not self.limit or (too_fine and last.mesh.n >= _ALWAYS_TRIED):
+                    if last.refusal:
+                        raise last.refusal
                     return False
-            del self.levels[: bad[-1] + 1]
-        return True
+                self._open(last.mesh, count)
+                del self.levels[0]
+            elif self.limit and len(self.levels) < _LEVELS:
+                self._open(last.mesh)
+            else:
+                return True
 
     def _sharpen(self, order: float, goal: np.ndarray) -> bool:
         """In a long search, an order that only seems low costs far more than the paths that would tell."""
@@ -223,28 +308,57 @@ class Search:
         doublings = 2 if excess[worst] > _FAR_OFF else 1 if excess[worst] > _NEAR else 0
         return self._widen(ranked, doublings) or (not any(gains) and self._deepen())
 
+    @cached_property
+    def _unseen_jumps(self) -> jumps.Unseen | None:
+        if self.valued.scheme.problem.rarest_jump == math.inf:
+            return None
+        last = self.levels[-1]
+        return sampling.shared(lambda: jumps.unseen(self.valued, last.outputs, self.proposal), self.valued.settings)
+
+    def _unseen(self, value: np.ndarray, paths: int) -> np.ndarray:
+        """Gives what jumps that none of so many paths has met may add to each value."""
+        if (unseen := self._unseen_jumps) is None:
+            return np.zeros_like(value)
+        if not self.derivative:
+            return unseen.bound(paths)
+        # A derivative is taken to lack the same share as the payoff's mean.
+        return abs(value) * np.max(unseen.bound(paths) / np.where(unseen.scale > 0, unseen.scale, np.inf))
+
+    def _waits(self, base: Level, value: np.ndarray, goal: np.ndarray) -> bool:
+        """Adds paths to the base level if its sample may have missed something rare. False if it adds none."""
+        if base.thin.any() and base.count < _LONGEST_SEARCH and self._widen([base], doublings=2):
+            return True
+        if base.count >= _LONGEST_WAIT:
+            return False
+        few_jumps = base.count * self.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
+        within_reach = min(_LONGEST_WAIT, base.count + (self.budget - self.spent) / base.cost)
+        now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
+        worth_waiting = ((now > _UNSEEN_SHARE * goal) & (at_best < goal)).any()
+        return bool(few_jumps or worth_waiting) and self._widen([base], doublings=2 if few_jumps else 1)
+
     def run(self) -> Mean:
         surprise = np.zeros(())
         while self._drop_what_blew_up():
-            wanted = self.goal.of((reading := self._read()).estimator.value)
-            base, goal = reading.estimator.base, np.maximum(wanted, 2 * self.rounding)
+            reading = self._read()
+            base, value = reading.estimator.base, reading.estimator.value
+            wanted = self.goal.of(value)
+            goal = np.maximum(wanted, 2 * self.rounding)
             progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {self.levels[-1].mesh.n}")
-            if base.thin and base.count < _LONGEST_SEARCH and self._widen([base], doublings=2):
-                continue
-            few_jumps = base.count * self.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
-            if few_jumps and base.count < _LONGEST_WAIT and self._widen([base], doublings=2):
+            if self._waits(base, value, goal):
                 continue
             if (too_wide := reading.estimator.too_wide(goal)).any():
                 return self._finished(reading, surprise)._replace(too_wide=too_wide)
+            unseen = self._unseen(value, base.count)
+            goal = np.where(unseen < goal / 2, goal - unseen, goal)  # a larger bound is warned of
             if (reading.half <= goal).all():
-                going_on = self.limit and (surprise := self._surprise(reading)).any() and self._deepen()
+                surprise = self._surprise(reading) if self.limit else surprise
+                going_on = self.failed or (surprise.any() and self._deepen())
             else:
                 going_on = self._narrow(reading, goal)
             if not going_on:
                 return self._finished(reading, surprise)
         alone = Estimator(self.levels, [PAYOFF])
-        unknown = np.full_like(alone.value, np.nan)
-        return self._finished(_Reading(alone, unknown, unknown, [], math.nan), np.zeros(()))
+        return alone.finished(np.full_like(alone.value, np.nan), [], alone.in_words(), self.cost)
 
     def _shortfall(self, reading: _Reading, surprise: np.ndarray) -> list[Caution]:
         """Why the interval is wider than was asked, if it is."""
@@ -253,6 +367,13 @@ class Search:
             "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance"),
         )
         wide = (half := reading.half + surprise) > wanted
+        if need := self.unresolved:
+            text = (
+                f"The steps do not resolve the problem: {need.cause}, which takes over {self.T / need.step:.2g} steps"
+            )
+            return [
+                Caution("budget", f"{text} a path. The interval may be far from the truth. Raise budget, or shorten T.")
+            ]
         if self.goal.rtol and (zero := (abs(value) <= half) & (wide | (wanted == 0))).any():
             text = f"The value cannot be told from zero, to ± {half[zero].max():.2g}, so rtol cannot be met."
             return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
@@ -262,7 +383,7 @@ class Search:
             return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
         if (2 * self.rounding > wanted).any():
             text = f"Rounding may move the value by {self.rounding.max():.2g}, and the interval allows for that."
-            return [Caution("precision", f"{text} For this tolerance use dtype=torch.float64, or a smaller scale.")]
+            return [Caution("precision", f"{text} {precision.remedy(self.levels[-1].paths.dtype)}")]
         if self.unchecked:
             text = "The drift is stiff, and the budget allows no check on steps that are short enough to follow it."
             return [Caution("budget", f"{text} The interval may miss what happens on that scale. Raise budget.")]
@@ -274,10 +395,20 @@ class Search:
         return []
 
     def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:
-        method = reading.estimator.in_words() + ", extrapolated" * (reading.estimator.extrapolates)
-        return reading.estimator.finished(
-            reading.half + surprise, self._shortfall(reading, surprise), method, self.cost
-        )
+        best, cautions = reading.estimator, self._shortfall(reading, surprise)
+        half, wanted = reading.half + surprise, self.goal.of(best.value)
+        unseen = self._unseen(best.value, best.base.count)
+        if ((half + unseen > wanted) & (unseen > _UNSEEN_SHARE * wanted)).any():
+            text = (
+                f"Rare jumps that none of the {best.base.count:,} paths met may add up to {unseen.max():.2g}, and the "
+                "interval allows for that. Importance sampling does not make jumps more likely. Raise the tolerance."
+            )
+            cautions.append(Caution("rare event", text))
+        method = best.in_words() + ", extrapolated" * best.extrapolates
+        if self.proposal:
+            routes = len(self.proposal.mixture[-1].means)
+            method += f", under a change of measure with {routes} shift{'s' * (routes > 1)}"
+        return best.finished(half + unseen, cautions, method, self.cost, wanted)
 
 
 def _power_of_two(count: int) -> int:

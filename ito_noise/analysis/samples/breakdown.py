@@ -22,6 +22,10 @@ _UNSTABLE = (
     "The state grew without bound. Either the steps are too long for a drift that is stiff or grows fast, and more "
     "steps will help, or the true solution explodes."
 )
+_OUTGROWN = (
+    "The steps follow the equation there, so the true solution may outgrow the range of its dtype. Use "
+    "dtype=torch.float64 or a shorter T, or solve for the logarithm of the state."
+)
 
 
 def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
@@ -60,13 +64,9 @@ def _step_from(time: float, path: int, scheme: Scheme, mesh: Mesh, settings: Set
 def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh: Mesh) -> str:
     """Explains a step from the state `before` to the state `after`, which is not finite or is beyond the limit."""
     if not after.isfinite().all():
-        drift, diffusion, t = (
-            equation.coefficients.drift,
-            equation.coefficients.diffusion,
-            before.new_full((1, 1), time),
-        )
-        for function in (drift, diffusion):
-            value, where = function(t, before[None]), ", ".join(f"{x:.4g}" for x in before[:4].tolist())
+        where = ", ".join(f"{x:.4g}" for x in before[:4].tolist()) + ", ..." * (len(before) > 4)
+        for function in (equation.coefficients.drift, equation.coefficients.diffusion):
+            value = function(before.new_full((1, 1), time), before[None])
             if value.isnan().any():
                 return (
                     f"The {function.role} is not a number at the state {where}. Clip what goes under a root or "
@@ -76,12 +76,8 @@ def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh:
                 return f"The {function.role} is infinite at the state {where}. Look for a pole, or take more steps."
         if equation.sources:
             return "The drift and the diffusion were still finite, so look at the change of the jumps."
-    elif not equation.unstable(after[None], mesh.longest_step).any():
-        return (
-            "The steps follow the equation there, so the true solution may outgrow the range of its dtype. Use "
-            "dtype=torch.float64 or a shorter T, or solve for the logarithm of the state."
-        )
-    return _UNSTABLE
+        return _OUTGROWN if equation.is_fitted else _UNSTABLE
+    return _UNSTABLE if equation.unstable(after[None], mesh.longest_step).any() else _OUTGROWN
 
 
 @torch.no_grad()
@@ -97,6 +93,5 @@ def explained(scheme: Scheme, mesh: Mesh, settings: Settings, count: int) -> Cau
             return Caution("not finite", f"{text} Take more steps, and clip what goes under a root or logarithm.")
         before, after = _step_from(time, path, scheme, mesh, settings)
     cause = _cause(problem, time, before, after, mesh)
-    return Caution(
-        "not finite", f"{text} With n = {mesh.n:,} it first happened in the step from t = {time:.4g}. {cause}"
-    )
+    when = f"With n = {mesh.n:,} it first happened in the step from t = {time:.4g}."
+    return Caution("not finite", f"{text} {when} {cause}")

@@ -86,6 +86,7 @@ def written(value: float, low: float, high: float) -> str:
     return f"{value:.{shown}g} [{low:.{shown}g}, {high:.{shown}g}]"
 
 
+TAIL = 0.025  # the chance that the truth lies beyond one end of an interval
 FEW_HITS = 10  # a sample that so few paths carry supports no conclusion
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
@@ -95,7 +96,7 @@ def _quantile(moments: Moments, j: int) -> float:
     from scipy.special import stdtrit
 
     excess = moments.fourths[j] / moments.squares[j] ** 2 - 1 / moments.count if moments.squares[j] > 1e-150 else 0
-    return float(stdtrit(min(moments.count - 1, 2 / max(excess, 1e-12)), 0.975))
+    return float(stdtrit(min(moments.count - 1, 2 / max(excess, 1e-12)), 1 - TAIL))
 
 
 def mean(moments: Moments, j: int) -> Estimate:
@@ -180,12 +181,12 @@ class Logs(NamedTuple):
 
 def constant(moments: Moments, j: int) -> bool:
     """Whether all of several paths gave the same finite value."""
-    return moments.count > 1 and not moments.not_finite[j] and moments.squares[j] < 1e-28 * moments.count
+    return bool(moments.constant[j])
 
 
 def unseen(count: int) -> float:
     """How likely an event may be that none of so many paths met: the upper end of its 95% interval."""
-    return -math.expm1(math.log(0.025) / count)
+    return -math.expm1(math.log(TAIL) / count)
 
 
 def no_spread(what: str, count: int, size: float) -> Caution:

@@ -55,6 +55,11 @@ class Moments:
         return np.outer(x, x) if self.products.ndim == 2 else x * x
 
     @property
+    def constant(self) -> np.ndarray:
+        """Tells for each quantity whether several paths all gave the same finite value, but for rounding in float64."""
+        return (self.count > 1) & (self.not_finite == 0) & (self.squares < 1e-28 * self.count)
+
+    @property
     def means(self) -> np.ndarray:
         """The mean of each quantity, where r is None."""
         return self.scale * self.mean

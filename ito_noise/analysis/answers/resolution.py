@@ -1,0 +1,151 @@
+"""Finds how short the steps must be before the levels can be trusted.
+
+Levels that agree prove nothing if they all step over the same feature. So the distance b √h that the noise covers in a
+step must be small beside the gap between two walls, and beside the length on which a coefficient varies.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ito_noise.analysis.answers.grids import Pull
+from ito_noise.compiler import algebra
+from ito_noise.model.checks import stiffness
+from ito_noise.model.equation import Equation
+from ito_noise.model.path.bridge import Level
+from ito_noise.model.path.statistics import Dated, Kick, sides_of
+from ito_noise.model.scheme import Scheme
+
+_POINTS, _FEWEST_POINTS = 2**15, 2**8  # on a line through the states
+_MOST_VALUES, _MOST_ROWS_WITHOUT_GRAPH = 2**22, 2**13  # a function that has no graph may be a costly network
+_MOST_LINES = 32
+_ZOOM = 1 / 1021  # a second, short line shows waves that the first would alias; a prime shares no period with it
+_OUTLIERS = 1 / 512  # of the end states on each side, which coarse steps may have thrown where no true path goes
+# Over a lag that is 4 times longer, squared second differences grow 256-fold for a smooth function, 64-fold for a kink
+# and 4-fold for a jump. They stop growing once the lag steps over the feature.
+_STILL_GROWING = 2
+_NEGLIGIBLE = 0.1  # of the tolerance
+_STABLE = 2  # Euler's step is stable while the rate of the drift times the step is below it
+
+
+class Need(NamedTuple):
+    """The longest step that sees some feature of the problem, and that feature in words."""
+
+    step: float = math.inf
+    cause: str = ""
+
+
+def _rms(x: Tensor, weights: Tensor) -> Tensor:
+    return (weights @ x.square() / weights.sum()).sqrt()
+
+
+def _features(values: Tensor) -> Iterator[tuple[int, int, Tensor]]:
+    """Finds the columns of values along a line that vary on a length much shorter than the line.
+
+    For each it gives the column, that length as a number of points, and the second differences at that lag.
+    """
+    lags = [2**i for i in range(len(values).bit_length() - 2)]
+
+    def second_differences(x: Tensor, lag: int) -> Tensor:
+        return (x[2 * lag :] - 2 * x[lag:-lag] + x[: -2 * lag]).nan_to_num(0, 0, 0)
+
+    sizes = torch.stack([second_differences(values, lag).square().mean(0) for lag in lags]).cummax(0).values
+    stalled = sizes[2:] < _STILL_GROWING * sizes[:-2]
+    first = stalled & ~torch.nn.functional.pad(stalled[:-1], (0, 0, 1, 0))  # rounding makes a first, harmless one
+    for place, column in torch.nonzero(first).tolist():
+        yield column, lags[place], second_differences(values[:, column], lags[place])
+
+
+def _along(equation: Equation, k: int, line: Tensor, accuracy: float) -> Iterator[Need]:
+    """Examines the coefficients on a line of evenly spaced states along which only component k varies."""
+    t, size = line.new_full((1, 1), equation.T / math.e), equation.state.size  # no round time, where a wave may vanish
+    a, b = (x(t, line).double().flatten(1) for x in (equation.coefficients.drift, equation.coefficients.diffusion))
+    noise = b.unflatten(1, (size, -1)).norm(dim=-1).nan_to_num(0, 0)
+    speed, spacing = a.abs().nanmedian(0).values, float(line[-1, k] - line[0, k]) / (len(line) - 1)
+    for column, lag, differences in _features(torch.cat([a, b], -1)):
+        length, local_noise = lag * spacing, _rms(noise[lag:-lag], differences.square())
+        # The time in which a path crosses the feature, and how much it changes the motion of a component meanwhile.
+        time = (length / local_noise[k]) ** 2 if local_noise[k] > 0 else length / speed[k]
+        amplitude = differences.abs().max() / 4
+        if column < size:
+            role, change = "drift", amplitude * time / (local_noise[column] * time.sqrt() + speed[column] * time)
+        else:
+            role, change = "diffusion", amplitude / local_noise[(column - size) * size // b.shape[1]]
+        # Long steps still sample the feature evenly, so their error is of the second order in that change.
+        if change**2 > _NEGLIGIBLE * accuracy:
+            where = f"component {k}" if size > 1 else "the state"
+            yield Need(float(time) / 4, f"the {role} varies over a distance of about {length:.2g} in {where}")
+
+
+def _is_polynomial(equation: Equation, k: int) -> bool:
+    """True if all coefficients are sums of positive powers of component k, which have no short length of their own."""
+    if equation.structure is None:
+        return False
+    sums = [x for form in equation.structure.forms for x in (form.drift, *form.loads.values())]
+    return all(0 <= power < math.inf for x in sums for power in algebra.powers(x, k))
+
+
+def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Iterator[Need]:
+    size, outliers = equation.state.size, int(_OUTLIERS * len(states))
+    components = [k for k in range(0, size, -(-size // _MOST_LINES)) if not _is_polynomial(equation, k)]
+    rows = _MOST_VALUES // (size + math.prod(equation.coefficients.diffusion.shape))
+    rows = rows if equation.structure else min(rows, _MOST_ROWS_WITHOUT_GRAPH)
+    for k in components:
+        ordered, start = states[:, k].sort().values, float(equation.centre[k])
+        low, high = min(float(ordered[outliers]), start), max(float(ordered[-1 - outliers]), start)
+        points, middle = min(max(rows // len(components), _FEWEST_POINTS), _POINTS), float(ordered[len(states) // 2])
+        short = (middle - _ZOOM * (middle - low), middle + _ZOOM * (high - middle), max(points // 8, _FEWEST_POINTS))
+        for first, last, count in [(low, high, points), short] if high > low else []:
+            line = states[:1].repeat(count, 1)
+            line[:, k] = torch.linspace(first, last, count, dtype=torch.float64, device=line.device)
+            yield from _along(equation, k, line, accuracy)
+
+
+def _number(level: Level) -> float:
+    return float(level.value.detach() if isinstance(level.value, Tensor) else level.value)
+
+
+def _of_walls(equation: Equation, states: Tensor) -> Iterator[Need]:
+    """A step is reflected rightly by one wall, and not by two."""
+    walls = equation.walls.reflecting
+    for low, high in ((a, b) for a in walls for b in walls if a.component == b.component and a.sign < b.sign):
+        gap = _number(high) - _number(low)
+        noise = float(equation.coefficients.sizes(equation.T / math.e, states)[1][:, low.component].nanmean())
+        if gap > 0 and noise > 0:
+            yield Need((gap / noise) ** 2, f"the reflecting walls are only {gap:.2g} apart")
+
+
+def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
+    """Gives the reciprocal of the time in which the noise reaches a level that stops or times the path.
+
+    A step draws one thing from its bridge rightly. If more is drawn, steps must be short until that level is met.
+    """
+    sides = [*sides_of(scheme.statistics), *equation.walls.sides]
+    levels = [Level(k, sign, value) for k, sign, value in sides if value is not None]
+    if not levels or len(sides) + len(scheme.statistics) < 2:
+        return 0.0
+    noise = equation.coefficients.sizes(equation.T / math.e, equation.centre[None])[1][0].tolist()
+    distances = [abs(_number(level) - float(equation.centre[level.component])) for level in levels]
+    return max(((noise[level.component] / x) ** 2 for level, x in zip(levels, distances, strict=True) if x), default=0)
+
+
+@torch.no_grad()
+def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> tuple[Pull, Need]:
+    """Tells where the mesh must be graded, and how long its steps may be at most.
+
+    ends are some end states, (d, paths). accuracy is the tolerance as a share of the payoff's standard deviation.
+    """
+    if not isinstance(equation := scheme.problem, Equation):
+        return Pull(), Need()
+    T, drift, states = equation.T, equation.coefficients.drift, ends.T.to(equation.centre.dtype)
+    at_start = max(stiffness.rate(drift, 1e-3 * T, equation.sample), _rate_of_first_passage(scheme, equation))
+    at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
+    found = [Need(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
+    # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
+    reads_path = any(not isinstance(each, Dated | Kick) for each in scheme.statistics)
+    if at_end and (reads_path or equation.walls.levels or not equation.takes_fitted_steps):
+        found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
+    return Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end))), min(found)

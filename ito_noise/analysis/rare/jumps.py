@@ -1,0 +1,84 @@
+"""Bounds what jumps that no path has met may add to a mean. Importance sampling does not make them more likely."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.rare.proposal import Proposal
+from ito_noise.analysis.samples import intervals
+from ito_noise.model.equation import Equation
+from ito_noise.model.path.bridge import Stretch
+from ito_noise.model.path.statistics import Average, Dated
+from ito_noise.model.scheme import Scheme
+
+_MARKS, _FARTHEST_MARK = 134, 6.65  # the generator draws no normal beyond it
+_STATES = 64
+_SEEN = 10  # a sample that holds so many marks from a tail shows their effect in its variance
+
+
+class Unseen(NamedTuple):
+    """Ways in which a jump can change the payoff, each with its effect on the mean and the paths that would show it."""
+
+    effects: np.ndarray  # (values, ways)
+    paths: np.ndarray  # (ways,)
+    routes: np.ndarray  # (values,): what unknown routes to a rare event may add, times the number of paths
+    scale: np.ndarray  # (values,): the size of the payoff's mean, beside which these count
+
+    def bound(self, paths: int) -> np.ndarray:
+        """Gives what a sample of so many paths may have missed of each value."""
+        return self.effects @ (self.paths > paths) + self.routes / paths
+
+
+def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: Tensor) -> Tensor:
+    """Estimates the outputs of paths that had one more jump, halfway to T, whose change then lasted."""
+    size, half = equation.state.size, outputs.new_full((1, 1), equation.T / 2)
+    before = outputs[:size]
+    after = torch.stack([equation.walls.inside(k, x) for k, x in enumerate(before + change)])
+    rows, kept = list(after), iter(outputs[size:])
+    for statistic in scheme.statistics:
+        if isinstance(statistic, Dated):
+            shift = (after - before)[statistic.of]
+            rows += [next(kept) + shift * (date >= equation.T / 2) for date in statistic.times.tolist()]
+        elif isinstance(statistic, Average):
+            old, new = (
+                statistic.term(Stretch(half, half, half, y.T[:, None], y.T[:, None], {})) for y in (before, after)
+            )
+            rows.append(next(kept) + (new - old)[:, 0])
+        else:
+            rows.append(statistic.jumped(next(kept), half[0], list(after)))
+    return torch.stack(rows)
+
+
+def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Tries each source's change with marks from the whole range of the generator, on a few paths."""
+    marks = torch.linspace(-_FARTHEST_MARK, _FARTHEST_MARK, _MARKS, dtype=torch.float64, device="cpu")
+    chances = torch.exp(-marks.square() / 2) / math.sqrt(2 * math.pi) * (marks[1] - marks[0])
+    outputs = outputs[:, :_STATES].to(valued.settings.paths.dtype)
+    repeated, z = outputs.repeat(1, _MARKS), marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
+    without, effects, paths = valued(outputs), [], []
+    for source in (each for each in equation.sources if each.expected > 0):
+        change = source.change(torch.full_like(z, equation.T / 2), repeated[: equation.state.size].T, z).T
+        values = valued(_after_a_jump(valued.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
+        effect = (values - without[:, None]).abs().nan_to_num(0, 0).double().mean(-1).cpu()
+        effects.append(source.expected * chances * effect)
+        paths.append(_SEEN / (source.expected * torch.special.ndtr(-marks.abs())))
+    return torch.cat(effects, -1), torch.cat(paths)
+
+
+@torch.no_grad()
+def unseen(valued: Valuation, outputs: Tensor, proposal: Proposal | None) -> Unseen:
+    """Examines a problem that has jumps or Poisson drivers. outputs are those of some of its paths."""
+    problem = valued.scheme.problem
+    scale = valued(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
+    found = Unseen(np.zeros((len(scale), 0)), np.zeros(0), np.zeros_like(scale), scale)
+    if proposal:  # a jump may lead to the event with no help from the Wiener processes
+        routes = proposal.sizes * -math.log(intervals.TAIL) / proposal.unmoved
+        return found._replace(routes=routes, scale=proposal.masses)
+    if isinstance(problem, Equation):
+        effects, paths = _far_marks(valued, problem, outputs)
+        return found._replace(effects=effects.numpy(), paths=paths.numpy())
+    return found
