@@ -327,7 +327,7 @@ def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float
     """
     drift, noise = (x[0].nan_to_num(0, 0) for x in coefficients.sizes(T / 2, centre[None]))
     reach = torch.where(noise > 0, noise * math.sqrt(T), drift * T)
-    t, states = fields.sample_states(centre, T, 1, reach)
+    t, states = fields.sample_states(centre, T, 1, reach.to(centre.dtype))
     moved = [
         each if len(each.sample[0].flatten()) > 1 else replace(each, sample=[t, states])
         for each in (coefficients.drift, coefficients.diffusion)
