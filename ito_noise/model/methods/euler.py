@@ -5,6 +5,7 @@ G. Maruyama, Continuous Markov processes and stochastic equations (1955).
 
 from torch import Tensor
 
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods.method import Method, Step
 
 
@@ -12,4 +13,6 @@ def change(step: Step) -> Tensor:
     return step.a * step.dt + step.kick
 
 
-EULER = Method("Euler's step", change, strong_order=0.5, weak_order=1, normal="last")
+EULER = Method(
+    "Euler's step", change, strong_order=0.5, weak_order=1, normal="last", continuous_if=Continuity.LIPSCHITZ
+)

@@ -5,6 +5,7 @@ W. Rümelin, Numerical treatment of stochastic differential equations (1982).
 
 from torch import Tensor
 
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods.method import Method, Step, applied
 
 
@@ -16,4 +17,4 @@ def change(step: Step) -> Tensor:
     return step.a * step.dt + kick(step)
 
 
-EULER_HEUN = Method("the Euler–Heun step", change, strong_order=0.5, weak_order=1)
+EULER_HEUN = Method("the Euler–Heun step", change, strong_order=0.5, weak_order=1, continuous_if=Continuity.LIPSCHITZ)

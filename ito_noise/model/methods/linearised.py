@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ito_noise.compiler.either import columns, joined, slope
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods.method import Method, Move, Step, growth, tiny
 from ito_noise.model.methods.structure import Form
 from ito_noise.paths.philox import Purpose
@@ -105,11 +106,27 @@ def _coupled(forms: Sequence[Form], doublings: int, step: Step) -> list[Move]:
 
 def alone(form: Form, moved: Sequence[int], exact: bool) -> Method:
     """`moved` are the components that can share its derivative, since they do not read each other."""
-    return Method("local linearisation", partial(_alone, form, moved), 0.5, 1, (form.k,), normal="last", exact=exact)
+    return Method(
+        "local linearisation",
+        partial(_alone, form, moved),
+        0.5,
+        1,
+        (form.k,),
+        normal="last",
+        exact=exact,
+        continuous_if=Continuity.SMOOTH,
+    )
 
 
 def coupled(forms: Sequence[Form], stiffness: float) -> Method:
     """stiffness is ‖J‖ T."""
     doublings = 2 * math.ceil(math.log2(max(stiffness / _SHORT, 1)) / 2)  # even, so that fewer kernels differ
     components = tuple(form.k for form in forms)
-    return Method("local linearisation of the system", partial(_coupled, forms, doublings), 0.5, 1, components)
+    return Method(
+        "local linearisation of the system",
+        partial(_coupled, forms, doublings),
+        0.5,
+        1,
+        components,
+        continuous_if=Continuity.SMOOTH,
+    )

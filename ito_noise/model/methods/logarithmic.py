@@ -12,6 +12,7 @@ from torch import Tensor
 from ito_noise.compiler import algebra
 from ito_noise.compiler.algebra import TIME
 from ito_noise.compiler.either import columns, joined, slope
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods import linearised, square_root
 from ito_noise.model.methods.method import Method, Move, Normal, Step, growth, tiny
 from ito_noise.model.methods.structure import Form, Structure
@@ -94,5 +95,5 @@ def method(structure: Structure, form: Form) -> Method:
     return Method(
         name, lambda step: [_move(structure, form, step)], 0.5, 1, (form.k,),
         scale="log" if form.proportional else "plain", reads_form=True,
-        normal=_normal(structure, form), exact=exact, bridged=exact,
+        normal=_normal(structure, form), exact=exact, bridged=exact, continuous_if=Continuity.LIPSCHITZ,
     )  # fmt: skip

@@ -11,6 +11,7 @@ from torch import Tensor
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
 from ito_noise.compiler.either import columns, joined
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.noises import Noises, seen
 from ito_noise.model.processes import Processes
@@ -187,3 +188,6 @@ class Method:
     normal: Normal = None
     exact: bool = False  # in law, at the nodes
     bridged: bool = False  # and between them too it is a Brownian bridge, on its scale
+    # What the coefficients must be for the step to be continuous in the state and the parameters. A step that takes
+    # their derivatives jumps at a kink. None where the step itself jumps, or where that is not known.
+    continuous_if: Continuity | None = None

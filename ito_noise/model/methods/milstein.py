@@ -10,6 +10,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError
 from ito_noise.compiler.either import directional
 from ito_noise.compiler.refusal import Untraceable
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks import graphs
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.methods.method import Coefficients, Method, Step, applied
@@ -73,4 +74,6 @@ def require(equation: Coefficients, T: float) -> None:
         )
 
 
-MILSTEIN = Method("Milstein's step", change, strong_order=1, weak_order=1, require=require)
+MILSTEIN = Method(
+    "Milstein's step", change, strong_order=1, weak_order=1, require=require, continuous_if=Continuity.SMOOTH
+)

@@ -6,6 +6,7 @@ time-irregular coefficients via randomized Euler algorithm (2014).
 
 from torch import Tensor
 
+from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods import heun
 from ito_noise.model.methods.method import Method, Step
 from ito_noise.paths.philox import Purpose
@@ -16,4 +17,11 @@ def change(step: Step) -> Tensor:
     return step.drift(when, step.y) * step.dt + (heun.kick(step) if step.equation.stratonovich else step.kick)
 
 
-RANDOMIZED_EULER = Method("the randomized Euler step", change, strong_order=0.5, weak_order=1, own_times=True)
+RANDOMIZED_EULER = Method(
+    "the randomized Euler step",
+    change,
+    strong_order=0.5,
+    weak_order=1,
+    own_times=True,
+    continuous_if=Continuity.LIPSCHITZ,
+)

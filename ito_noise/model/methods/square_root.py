@@ -85,4 +85,7 @@ def method(structure: Structure, k: int) -> Method:
         found = root(structure, k, step)
         return [Move(found.value - step.parts[k], found.value, found.variance)]
 
-    return Method("the quadratic-exponential step", change, 0.5, 1, (k,), scale="root", reads_form=True)
+    # For one normal the two laws give different values, so the step jumps at the switch.
+    return Method(
+        "the quadratic-exponential step", change, 0.5, 1, (k,), scale="root", reads_form=True, continuous_if=None
+    )
