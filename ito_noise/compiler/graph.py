@@ -281,6 +281,9 @@ class _StandIn(StandIn):
             raise Untraceable(f"it reads .{name}")
         return lambda *args, **keywords: self.__torch_function__(method, (), (self, *args), keywords)
 
+    def is_floating_point(self) -> bool:
+        return self.dtype.is_floating_point
+
     def __bool__(self) -> bool:
         raise Untraceable("it branches in Python on a tensor's value; torch.where can be fused")
 

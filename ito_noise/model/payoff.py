@@ -86,7 +86,7 @@ class Payoff:
         return self.values > 1
 
     @property
-    def _places(self) -> list[int | slice]:
+    def places(self) -> list[int | slice]:
         """Of each statistic among the outputs."""
         found, place = list[int | slice](), self.state.size
         for each in self.statistics:
@@ -97,13 +97,13 @@ class Payoff:
 
     @property
     def passages(self) -> list[int | slice]:
-        pairs = zip(self._places, self.statistics, strict=True)
+        pairs = zip(self.places, self.statistics, strict=True)
         return [place for place, each in pairs if isinstance(each, statistics.Passage)]
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""
         outputs, paths = args[0][:, 0].clone(), len(args[0])
-        state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self._places]
+        state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self.places]
         if self.columns:
             state, seen = [x[:, None] if x.ndim == 1 else x for x in state], [x[:, None] for x in seen]
         result = self.function(*state, *seen)

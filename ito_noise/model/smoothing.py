@@ -1,4 +1,7 @@
-"""A payoff that jumps or bends, replaced by its mean over a part of the noise. That keeps its mean."""
+"""Conditional Monte Carlo: a payoff that jumps or bends is replaced by its mean over a part of the noise.
+
+P. Glasserman, Monte Carlo Methods in Financial Engineering (2004), sections 6.4 and 7.2.3.
+"""
 
 import itertools
 import math
@@ -8,16 +11,17 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ito_noise.model.checks import discontinuities, thresholds
+from ito_noise.model.checks import discontinuities, probe, thresholds
 from ito_noise.model.checks.thresholds import Reading
+from ito_noise.model.equation import Equation
 from ito_noise.model.path.statistics import Average, Extreme, Kick, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
 
 _MOST_STRIKES, _MOST_BARRIERS = 16, 3  # the payoff is called once for each piece between them
-_BESIDE = 2**-10  # of a level: a value so far from it is on that side in any precision
-_SAME = 1e-3  # of the spread: rounding makes the paths differ by less, and a random variance by more
-_DEGENERATE = 1e-3  # a spread below this share of the usual step smooths nothing
+# A normal part that is below this share of the end's spread leaves a step too steep for the first paths to sample.
+_NARROW = 1e-3
+_UNRESOLVED = torch.finfo(torch.float64).eps  # of the end: a normal part that is smaller cannot move it
 
 
 class Smoothed(Protocol):
@@ -30,11 +34,53 @@ class Smoothed(Protocol):
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor: ...
 
 
-def _inside_pieces(levels: Tensor) -> Tensor:
-    """A value in each piece into which the levels cut the line."""
-    levels = levels.detach()
-    room = torch.where(levels == 0, _BESIDE, _BESIDE * levels.abs())
-    return torch.cat([(levels - room)[:1], 0.5 * (levels[1:] + levels[:-1]), (levels + room)[-1:]])
+def _inside_pieces(levels: Tensor, logarithmic: bool) -> Tensor:
+    """A value in each piece into which the levels cut the line.
+
+    Those of the outer pieces are far out, so that no rounding brings them back, whatever the units. On a logarithmic
+    scale the lowest keeps the level's sign, since the payoff may take its logarithm.
+    """
+    levels, far = levels.detach(), torch.finfo(levels.dtype).max ** 0.5
+    below, above = levels - levels.abs() - far, levels + levels.abs() + far
+    if logarithmic:
+        below = torch.where(levels > 0, levels / 2, below)
+    return torch.cat([below[:1], 0.5 * (levels[1:] + levels[:-1]), above[-1:]])
+
+
+def _may_be_certain(problem: Problem, k: int) -> bool:
+    """Whether nothing random can reach component k but its own noise. Only its form can show that: a sample may
+    have missed a rare event."""
+    if not isinstance(problem, Equation) or problem.rows:
+        return False
+    if problem.state.size == 1:
+        return True
+    if problem.structure is None:
+        return False
+    forms = problem.structure.forms
+    noiseless = {form.k for form in forms if not form.loads}
+    random = {form.k for form in forms if form.loads}
+    while reached := {j for j in noiseless if forms[j].reads & random}:
+        noiseless, random = noiseless - reached, random | reached
+    return not forms[k].reads & (random - {k})
+
+
+def _noise_at(problem: Problem, k: int, levels: Tensor) -> bool:
+    """Whether component k has noise at each of these levels, at the start and at some likely states and times.
+
+    A path that touches a level then crosses it at once. Otherwise an extreme may equal the level, and it matters
+    whether the comparison is strict.
+    """
+    if not isinstance(problem, Equation):
+        return bool((levels != 0).all())  # an integral may rest at its start
+    diffusion, likely = problem.coefficients.diffusion, problem.sample
+    times = torch.cat([likely.new_zeros(1, 1), probe.sample_times(problem.T, likely.dtype, likely.device)], 1)
+    states = torch.cat([problem.centre[None], likely]).repeat(len(levels), 1)
+    states[:, k] = levels.detach().repeat_interleave(len(likely) + 1)
+    with torch.no_grad():
+        loads = [
+            diffusion(t.reshape(1, 1), states)[:, k] for t in times[0, : None if diffusion.transcript.reads_time else 1]
+        ]
+    return bool((torch.cat(loads).reshape(len(loads) * len(states), -1) != 0).any(-1).all())
 
 
 def _with(outputs: Tensor, changed: dict[int, Tensor]) -> Tensor:
@@ -52,26 +98,29 @@ def _chances(cuts: Tensor) -> list[Tensor]:
 class _OverTheKick:
     """The end of one component is normal on its scale, given the rest. Each piece of the payoff gets its chance."""
 
-    def __init__(self, payoff: Payoff, reading: Reading, k: int, logarithmic: bool, accumulated: bool) -> None:
+    def __init__(self, payoff: Payoff, reading: Reading, problem: Problem, k: int) -> None:
+        scale, normal = problem.normal_part(k)
+        logarithmic, accumulated = scale == "log", normal == "all"
         self.jumps = discontinuities.may_jump(payoff.transcript.names)
         self.how = f"with the {'normal steps' if accumulated else 'last normal step'} integrated out"
         self.payoff, self.k, self.levels, self.logarithmic = payoff, k, reading.levels[k].double(), logarithmic
+        self.insides = _inside_pieces(reading.levels[k], logarithmic)
         self.statistics: tuple[Statistic, ...] = tuple(
             Kick(k, accumulated, part) for part in ("kick", "kick_variance", "variance")
         )
-        self.continuous, self.constant = not reading.jumps_elsewhere, k not in reading.freely
-        self.affine = reading.affine and accumulated
-        self.certain, self.underflows = self.constant or self.affine, False
+        self.continuous = not reading.jumps_elsewhere and not (self.jumps and reading.tied)
+        self.constant, self.affine = k not in reading.freely, reading.affine and accumulated
+        self.certain = (self.constant or self.affine) and _may_be_certain(problem, k)
+        self.accumulated, self.underflows = accumulated, False
 
     def _look_at(self, start: Tensor, variance: Tensor, whole: Tensor) -> None:
         """start is the end without the kick."""
         if self.jumps and self.continuous:
-            self.continuous = bool((variance > _DEGENERATE**2 * whole).double().mean() > 0.99)
-        if self.certain:
-            room = _SAME * (variance.sqrt() * (start.abs() if self.logarithmic else 1) + _SAME * start.abs())
-            self.certain = bool(
-                ((start - start[0]).abs() <= room).all() and ((variance - variance[0]).abs() < _SAME * variance).all()
-            )
+            on_scale = start.abs().log() if self.logarithmic else start
+            rest = on_scale[on_scale.isfinite()].var(correction=0).nan_to_num(0) if on_scale.isfinite().any() else 0
+            self.continuous = not (variance <= _NARROW**2 * rest).any()
+        if self.certain:  # an earlier step's noise is not integrated out with the last
+            self.certain = self.accumulated or bool((variance == whole).all())
 
     def _moments(self, start: Tensor, spread: Tensor, cuts: Tensor, chances: list[Tensor]) -> list[Tensor]:
         """For each piece, the mean of the end times whether it lies there."""
@@ -83,10 +132,12 @@ class _OverTheKick:
 
     def __call__(self, outputs: Tensor, nudge: float) -> Tensor:
         state, (kick, variance, whole) = outputs[:-3] * nudge, outputs[-3:].double()
-        y, spread, levels = state[self.k].double(), (variance + 1e-200).sqrt(), self.levels[:, None]
+        y, levels = state[self.k].double(), self.levels[:, None]
+        noiseless = variance <= (_UNRESOLVED * (1 if self.logarithmic else y.abs())) ** 2
+        spread = torch.where(noiseless, 1, variance).sqrt()
         start = y * (-kick).exp() if self.logarithmic else y - kick
         if nudge == 1:
-            self._look_at(start.detach(), variance.detach(), whole)
+            self._look_at(start.detach(), torch.where(noiseless, 0, variance.detach()), whole)
         if self.logarithmic and (lost := y.abs() < (least := torch.finfo(self.payoff.sample[0].dtype).tiny)).any():
             self.underflows |= bool((lost & (0.5 * variance - kick > -0.5 * math.log(least))).any())
         if self.logarithmic:
@@ -98,12 +149,10 @@ class _OverTheKick:
         state, total = state.to(self.payoff.sample[0].dtype), torch.zeros((), device=y.device)
         chances, straight = _chances(cuts), self.affine and not self.constant
         moments = self._moments(start, turned * spread, cuts, chances) if straight else []
-        for i, (low, high, inside) in enumerate(
-            zip([-far, *cuts], [*cuts, far], _inside_pieces(self.levels), strict=True)
-        ):
+        for i, (low, high, inside) in enumerate(zip([-far, *cuts], [*cuts, far], self.insides, strict=True)):
             chance = torch.where(chances[i] > 1e-290, chances[i], 0)
             if straight:  # its mean on the piece is its value at the piece's mean
-                inside = torch.where(chance == 0, inside, moments[i] / (chance + 1e-300))
+                inside = torch.where(chance == 0, y, moments[i] / (chance + 1e-300))
             elif not self.constant:  # the path's own normal says where in the piece it lies
                 side = torch.where(low + high > 0, -1.0, 1.0)
                 near, beyond = (0.5 * torch.erfc(-side * x / 2**0.5) for x in (low, high))
@@ -111,6 +160,8 @@ class _OverTheKick:
                 moved = turned * side * torch.special.ndtri(place.clamp(1e-300, 1 - 1e-16)) * spread - kick
                 inside = y * moved.exp() if self.logarithmic else y + moved
             total = total + torch.where(chance == 0, 0, chance * self.payoff(_with(state, {self.k: inside})))
+        if noiseless.any():  # such an end may lie on a level, and only the payoff knows to which side that counts
+            total = torch.where(noiseless, self.payoff(state), total)
         return total + 0 * y  # an end that is not finite must show
 
 
@@ -120,10 +171,14 @@ class _OverTheBridges:
 
     how, certain, underflows = "with the chance of survival between the nodes", False, False
 
-    def __init__(self, payoff: Payoff, reading: Reading, places: dict[int, int], component: int) -> None:
+    def __init__(
+        self, payoff: Payoff, reading: Reading, places: dict[int, int], component: int, logarithmic: bool
+    ) -> None:
         self.payoff, self.places = payoff, places  # of the minimum, under −1, and of the maximum, under 1
-        self.continuous = not reading.jumps_elsewhere and set(reading.levels) == set(places.values())
+        self.continuous = not (reading.jumps_elsewhere or reading.tied) and set(reading.levels) == set(places.values())
         self.levels = {sign: reading.levels[place] for sign, place in places.items()}
+        insides = {sign: _inside_pieces(levels, logarithmic) for sign, levels in self.levels.items()}
+        self.insides = {sign: x.flip(0) if sign > 0 else x for sign, x in insides.items()}
         # From no barrier to the nearest.
         self.lows, self.highs = [None, *self.levels.get(-1, ())], [None, *reversed([*self.levels.get(1, ())])]
         survivals = [Survival(component, *pair) for pair in itertools.product(self.lows, self.highs)][1:]
@@ -139,13 +194,9 @@ class _OverTheBridges:
         chances = torch.nn.functional.pad(logs.exp(), (0, 0, 0, 1, 0, 1)).diff(dim=0).diff(dim=1)
         if len(logs.flatten(0, 1)) == 2:  # a single barrier, whose chance to be hit keeps its digits however small
             chances = torch.stack([-logs[-1, -1].expm1(), logs[-1, -1].exp()]).reshape(logs.shape)
-        insides = {
-            sign: _inside_pieces(levels).flip(0) if sign > 0 else _inside_pieces(levels)
-            for sign, levels in self.levels.items()
-        }
         terms = []
         for i, j in itertools.product(range(len(self.lows)), range(len(self.highs))):
-            changed = {place: insides[sign][i if sign < 0 else j] for sign, place in self.places.items()}
+            changed = {place: self.insides[sign][i if sign < 0 else j] for sign, place in self.places.items()}
             terms.append(chances[i, j] * self.payoff(_with(torch.stack(rows), changed)))
         return sum(terms[1:], terms[0])
 
@@ -187,12 +238,15 @@ def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
             0 < len(reading.levels.get(i, ())) <= _MOST_BARRIERS and i not in reading.freely for i in extremes
         )
         if compared and not others and len(places) == len(extremes):
+            if not _noise_at(problem, component, torch.cat([reading.levels[i] for i in extremes])):
+                return None
             reading = reading._replace(jumps_elsewhere=reading.jumps_elsewhere or bool(problem.events))
-            return _OverTheBridges(payoff, reading, places, component)
+            return _OverTheBridges(payoff, reading, places, component, problem.normal_part(component)[0] == "log")
     elif not payoff.statistics and len(reading.reads) == 1 and set(reading.levels) == reading.reads:
         (k,) = reading.reads
         scale, normal = problem.normal_part(k)
         useful = kinks or jumps or (reading.affine and normal == "all")
-        if normal and useful and len(reading.levels[k]) <= _MOST_STRIKES:
-            return _OverTheKick(payoff, reading, k, scale == "log", normal == "all")
+        stays_at_zero = scale == "log" and isinstance(problem, Equation) and problem.centre[k] == 0
+        if normal and useful and len(reading.levels[k]) <= _MOST_STRIKES and not stays_at_zero:
+            return _OverTheKick(payoff, reading, problem, k)
     return None

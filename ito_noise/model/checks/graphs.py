@@ -11,6 +11,9 @@ from ito_noise.compiler.graph import Column, Graph, Traced, Values
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel.operations import OPERATIONS
 from ito_noise.model.checks import mixing, probe
+from ito_noise.model.checks.fields import State
+
+COMPARISONS = ("lt", "le", "gt", "ge")
 
 
 class Witness(NamedTuple):
@@ -20,7 +23,9 @@ class Witness(NamedTuple):
     results: list[int]
 
 
-def of(function: probe.Checked) -> Witness:
+def of(function: probe.Checked, whole: bool = False) -> Witness:
+    """With `whole`, nothing is left to torch that has t in it: t is the value after the last. Such a graph is for
+    reading and not for a kernel, so its tables may carry gradients."""
     times, *given = function.sample
 
     def attempt() -> Witness:
@@ -29,11 +34,54 @@ def of(function: probe.Checked) -> Witness:
             symbols = [graph.add("value", detail=count + i) for i in range(x.shape[2:].numel())]
             arguments.append(stacks.of(symbols, (1, len(symbols))) if x.ndim > 2 else symbols[0])
             count += len(symbols)
-        found = function.all(Column(lambda values: values.times, times, False), *arguments)
+        graph.differentiable &= not whole
+        t = graph.add("value", detail=count) if whole else Column(lambda values: values.times, times, False)
+        found = function.all(t, *arguments)
         results = [symbol for each in found for symbol in cast(Traced, each).elements()]
         return Witness(graph, [graph.lift(each).node for each in results])
 
     return tracer.traced(attempt)
+
+
+def of_payoff(
+    function: Callable[..., object], state: State, sample: Tensor, places: Sequence[int | slice], whole: bool = False
+) -> Witness:
+    """sample is (paths, outputs), and the places are those of the statistics among them. `whole` is as for `of`."""
+
+    def attempt() -> Witness:
+        graph = tracer.new_graph(sample.dtype, sample.device, 0)
+        graph.differentiable &= not whole
+        symbols = [graph.add("value", detail=i) for i in range(sample.shape[-1])]
+        end = stacks.of(symbols[: state.size], (1, state.size))
+        seen = [symbols[x] if isinstance(x, int) else stacks.of(symbols[x], (1, len(symbols[x]))) for x in places]
+        found = function(*state.arguments(end), *seen)
+        if not isinstance(found, Traced):
+            raise Untraceable("it is a constant")
+        return Witness(graph, [graph.lift(each).node for each in found.elements()])
+
+    return tracer.traced(attempt)
+
+
+def _asks_for_nan(graph: Graph, index: int) -> bool:
+    op, args, _ = graph.nodes[index]
+    return op == "ne" and args[0] == args[1]
+
+
+def is_clip(graph: Graph, index: int) -> bool:
+    """Whether a node is a `where` that chooses between the two sides of its comparison, as relu and clamp do."""
+
+    def named(index: int) -> object:
+        op, _, detail = graph.nodes[index]
+        is_number = op == "constant" and isinstance(graph.constants[detail], float)
+        return (graph.constants[detail],) if is_number else index
+
+    if graph.nodes[index].op != "where":
+        return False
+    condition, *branches = graph.nodes[index].args
+    op, sides, _ = graph.nodes[condition]
+    if op == "logical_or" and _asks_for_nan(graph, sides[1]):  # as clamp does, of a bound that is a tensor
+        op, sides, _ = graph.nodes[sides[0]]
+    return op in COMPARISONS and set(map(named, sides)) == set(map(named, branches))
 
 
 def evaluator(graph: Graph, times: Tensor, inputs: Sequence[Tensor]) -> Callable[[int], Tensor]:

@@ -1,20 +1,21 @@
 """Reads from a payoff's graph which outputs it uses, and at which of their values it jumps."""
 
+import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ito_noise.compiler import stacks, tracer
-from ito_noise.compiler.graph import Graph, Traced
+from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.model.checks import graphs, mixing
 from ito_noise.model.checks.fields import State
+from ito_noise.model.checks.graphs import COMPARISONS
 
-_COMPARISONS = ("lt", "le", "gt", "ge")
 _OTHER_JUMPS = ("floor", "round", "sign", "lookup", "truth", "detach")
+_LAST_BITS = 4  # of rounding; between levels that differ by fewer, the payoff cannot be evaluated
 
 
 class Reading(NamedTuple):
@@ -25,17 +26,15 @@ class Reading(NamedTuple):
     freely: frozenset[int]  # those that it reads in other ways too
     jumps_elsewhere: bool
     affine: bool  # between the levels
+    tied: bool  # two levels are equal, and a parameter may part them
 
 
-def _is_clip(graph: Graph, where: int) -> bool:
-    """Whether its branches are the sides of its comparison, so that it is continuous."""
-
-    def named(index: int) -> object:
-        op, _, detail = graph.nodes[index]
-        return (x,) if op == "constant" and isinstance(x := graph.constants[detail], float) else index
-
-    condition, *branches = graph.nodes[where].args
-    return set(map(named, graph.nodes[condition].args)) == set(map(named, branches))
+def _are_tied(levels: Sequence[Tensor]) -> bool:
+    """Whether a level that carries a gradient meets another. A piece of the payoff then opens as it moves."""
+    for a, b in itertools.combinations(levels, 2):
+        if (a.requires_grad or b.requires_grad) and abs(a - b) <= _LAST_BITS * torch.finfo(a.dtype).eps * abs(a):
+            return True
+    return False
 
 
 def _level(
@@ -64,7 +63,7 @@ def _degrees(graph: Graph, inputs: list[frozenset[int]], located: set[int]) -> l
         given = [found[i] for i in args]
         if op == "value" or not inputs[index]:
             found.append(op == "value")
-        elif op in _COMPARISONS and index in located:
+        elif op in COMPARISONS and index in located:
             found.append(0)
         elif op in ("add", "sub", "neg") or index in located or (op == "where" and not given[0]):
             found.append(max(given))
@@ -73,15 +72,6 @@ def _degrees(graph: Graph, inputs: list[frozenset[int]], located: set[int]) -> l
         else:
             found.append(math.inf)
     return found
-
-
-def _traced(function: Callable[..., object], state: State, sample: Tensor) -> tuple[Graph, list[int]]:
-    graph = tracer.new_graph(sample.dtype, sample.device, 0)
-    symbols = [graph.add("value", detail=i) for i in range(sample.shape[-1])]
-    found = function(*state.arguments(stacks.of(symbols[: state.size], (1, state.size))), *symbols[state.size :])
-    if not isinstance(found, Traced):
-        raise Untraceable("it is a constant")
-    return graph, [graph.lift(each).node for each in found.elements()]
 
 
 def read(
@@ -95,7 +85,7 @@ def read(
     """sample is (paths, outputs) and values (paths, k). The `positive` outputs are never negative. Kinks may count as
     levels too."""
     try:
-        graph, results = tracer.traced(lambda: _traced(function, state, sample))
+        graph, results = graphs.of_payoff(function, state, sample, range(state.size, sample.shape[-1]))
     except Untraceable:
         return None
     value = graphs.evaluator(graph, sample, sample.unbind(-1))
@@ -106,21 +96,20 @@ def read(
     inputs: list[frozenset[int]] = []
     free: list[frozenset[int]] = []
     levels: dict[int, list[Tensor]] = {}
-    unclipped = {
-        arg for i, node in enumerate(graph.nodes) for arg in node.args if node.op != "where" or not _is_clip(graph, i)
-    }
+    unclipped = {arg for i, node in enumerate(graph.nodes) if not graphs.is_clip(graph, i) for arg in node.args}
+    unclipped.update(results)
     elsewhere, located = False, set[int]()
     for index, (op, args, detail) in enumerate(graph.nodes):
         for found in (inputs, free):
             found.append(frozenset([detail] if op == "value" else []).union(*(found[i] for i in args)))
-        if op in _COMPARISONS and index in unclipped and inputs[index]:
+        if op in COMPARISONS and index in unclipped and inputs[index]:
             (k, *others), (side, fixed) = inputs[index], args if inputs[args[0]] else args[::-1]
             level = None if others or inputs[fixed] else _level(graph, side, value(fixed), inputs, value, k in positive)
             if level is not None:
                 free[index], levels[k] = frozenset(), [*levels.get(k, []), level]
                 located.add(index)
             elsewhere |= level is None
-        elif kinks and op in (*_COMPARISONS, "maximum", "minimum", "abs") and len(inputs[index]) == 1:
+        elif kinks and op in (*COMPARISONS, "maximum", "minimum", "abs") and len(inputs[index]) == 1:
             (k,), (side, *bound) = inputs[index], args if inputs[args[0]] else args[::-1]
             at = value(bound[0]) if bound else sample.new_zeros(())
             if (
@@ -132,4 +121,5 @@ def read(
         elsewhere |= op in _OTHER_JUMPS and bool(free[index])
     reads, freely = (frozenset().union(*(found[i] for i in results)) for found in (inputs, free))
     degrees, ordered = _degrees(graph, inputs, located), {k: torch.stack(x).sort().values for k, x in levels.items()}
-    return Reading(reads, ordered, freely, elsewhere, all(degrees[i] <= 1 for i in results))
+    affine = all(degrees[i] <= 1 for i in results)
+    return Reading(reads, ordered, freely, elsewhere, affine, any(map(_are_tied, levels.values())))
