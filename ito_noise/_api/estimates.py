@@ -14,13 +14,13 @@ from ito_noise._base.checks import InputError, warn, whole
 from ito_noise._base.types import Device, Function, Group, Scalar, Times
 from ito_noise._noise.disturbance import NoiseLike
 from ito_noise.analysis.answers import expectations
-from ito_noise.analysis.answers.derivatives import Sensitivity
 from ito_noise.analysis.answers.expectations import Expectation
 from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.curves import planner, resolving
 from ito_noise.analysis.curves.planner import Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
+from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
 from ito_noise.model import equation, problems
 from ito_noise.model.noises import Noises

@@ -9,7 +9,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, one_of
 from ito_noise._base.types import Group
 from ito_noise.analysis.answers import expectations
-from ito_noise.analysis.answers.derivatives import Sensitivity
+from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples import intervals
 from ito_noise.app.jobs import fans
 from ito_noise.app.jobs.series import Series

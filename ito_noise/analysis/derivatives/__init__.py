@@ -1,0 +1,1 @@
+"""Derivatives of an expectation: pathwise where that is known to be valid, and otherwise by finite differences."""

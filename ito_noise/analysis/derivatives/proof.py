@@ -1,0 +1,228 @@
+"""Whether the graphs prove that each path's payoff is continuous in the parameters, so that it may be differentiated.
+
+P. Glasserman, Monte Carlo Methods in Financial Engineering (2004), section 7.2.2.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ito_noise import noise
+from ito_noise._base.types import Scalar
+from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.derivatives import parameters
+from ito_noise.analysis.derivatives.parameters import Entry
+from ito_noise.compiler.refusal import Untraceable
+from ito_noise.kernel.operations import Continuity
+from ito_noise.model.checks import continuity, graphs, probe
+from ito_noise.model.checks.continuity import ANY, NOT_NEGATIVE, POSITIVE, Known
+from ito_noise.model.equation import Equation
+from ito_noise.model.integrand import Integral
+from ito_noise.model.path.statistics import Average, Dated, Extreme
+from ito_noise.model.processes import Processes
+from ito_noise.model.scheme import Scheme
+
+_SMOOTH_NOISES = (noise.Absolute, noise.Relative, noise.RelativeT2, noise.Drift, noise.Gaussian)
+_CURVATURE = 0.01  # of a constant's change: what a central difference over so small a move may miss of it
+_LAST_BITS = 8  # of a constant, by which rounding may change it
+_TIME, _FIXED, _MOVING = Known(False, signs=NOT_NEGATIVE), Known(False), Known(True)
+
+
+class _NotProved(Exception):
+    """Something may jump, or may move in a way that autograd does not see."""
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A small move of all the parameters at once. It is generic, so that whatever depends on them moves."""
+
+    wrt: Sequence[Tensor]
+    entries: Sequence[Entry]
+    ahead: Sequence[float]  # the offset of each entry
+    behind: Sequence[float]  # and the opposite one, which may be rounded differently
+
+    @property
+    def span(self) -> list[float]:
+        return [a - b for a, b in zip(self.ahead, self.behind, strict=True)]
+
+    def ends(self) -> list[contextlib.AbstractContextManager[None]]:
+        return [parameters.moved(self.entries, offsets) for offsets in (self.ahead, self.behind)]
+
+    def change(self, x: Tensor) -> Tensor:
+        """From one end to the other, according to autograd."""
+        return parameters.along(x, self.wrt, self.span)
+
+    def moves(self, x: Scalar) -> bool:
+        return isinstance(x, Tensor) and x.requires_grad and bool(self.change(x).any())
+
+
+class _Function(NamedTuple):
+    """A user's function as a graph, and which of the numbers in it move."""
+
+    witness: graphs.Witness
+    moving: Sequence[bool]
+
+    def of(self, inputs: Sequence[Known], integrated: bool = False) -> list[Known]:
+        """What is known of its results, which must be continuous. The inputs are those after t."""
+        results = continuity.read(self.witness, [*inputs, _TIME], self.moving, integrated)
+        _require(all(each.continuity > Continuity.UNKNOWN for each in results))
+        return results
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise _NotProved
+
+
+def _traced(trace: Callable[[], graphs.Witness], has_parameters: bool, direction: Direction) -> _Function:
+    """The function is traced at both ends of the move too. Its numbers must change as autograd says, which they do
+    not if a parameter has passed through `item`, `detach` or `torch.tensor`."""
+    witness = trace()
+    numbers = continuity.fixed_numbers(witness.graph)
+    if not has_parameters or not numbers:
+        return _Function(witness, [False] * len(numbers))
+    ends = []
+    for end in direction.ends():
+        with end, torch.no_grad():
+            graph = trace().graph
+            _require(graph.nodes == witness.graph.nodes)
+            ends.append(torch.cat(continuity.fixed_numbers(graph)))
+    row = torch.cat(numbers)
+    expected, seen = direction.change(row), (ends[0] - ends[1]).nan_to_num(0)
+    eps = max(torch.finfo(each.coarsest.dtype).eps for each in direction.entries)
+    allowed = _CURVATURE * expected.abs() + _LAST_BITS * eps * row.detach().abs().nan_to_num(0, 0)
+    _require(bool(((seen - expected).abs() <= torch.where(expected == 0, 0, allowed)).all()))
+    return _Function(witness, [bool(each.any()) for each in expected.split([len(x) for x in numbers])])
+
+
+def _results(function: probe.Checked, direction: Direction) -> Callable[[Sequence[Known]], list[Known]]:
+    """Gives what is known of the function's results from what is known of its inputs."""
+    has_parameters = function.transcript.gradients
+    if has_parameters:
+        return _traced(partial(graphs.of, function, whole=True), True, direction).of
+    try:
+        return _traced(partial(graphs.of, function), False, direction).of
+    except Untraceable:
+
+        def unread(inputs: Sequence[Known]) -> list[Known]:
+            _require(not any(each.moves for each in inputs))
+            return [_FIXED]
+
+        return unread
+
+
+def _any_moves(results: Sequence[Known]) -> bool:
+    return any(each.moves for each in results)
+
+
+def _drivers_move(processes: Processes, direction: Direction) -> bool:
+    """Cholesky's factor of a singular correlation has no derivative."""
+    if not processes.needs_gradient or processes.factor is None:
+        return False
+    _require(all(row[-1] > 0 for row in processes.factor))
+    return any(direction.moves(x) for row in processes.factor for x in row)
+
+
+def _by_component(results: Sequence[Known], size: int) -> list[Sequence[Known]]:
+    """The rows of a coefficient. A single result stands for all."""
+    width = len(results) // size
+    return [results[k * width : (k + 1) * width] if width else results for k in range(size)]
+
+
+def _moving_starts(problem: Equation, direction: Direction) -> set[int]:
+    start = problem.start.value
+    if isinstance(start, Tensor):
+        return set(direction.change(start).any(0).nonzero().flatten().tolist())
+    return {k for k, x in enumerate(start) if direction.moves(x)}
+
+
+def _state_of_equation(problem: Equation, direction: Direction, noiseless: bool) -> list[Known]:
+    """A component moves if its start does, or a coefficient of its own. That is followed until no more are found."""
+    size, coefficients = problem.state.size, problem.coefficients
+    drift, diffusion = (_results(each, direction) for each in (coefficients.drift, coefficients.diffusion))
+    changes = [_results(each.change, direction) for each in problem.sources]
+    rates = [_results(each.rate, direction) for each in problem.sources if each.rate]
+    starts = problem.centre.tolist()
+    keeps_signs = noiseless and not problem.rows
+    signs = [
+        POSITIVE if keeps_signs and problem.normal_part(k)[0] == "log" and x > 0 else ANY for k, x in enumerate(starts)
+    ]
+    moving = _moving_starts(problem, direction)
+    if not noiseless or problem.walls.levels or _drivers_move(problem.processes, direction):
+        moving = set(range(size))
+    while True:
+        state = [Known(k in moving, signs=signs[k]) for k in range(size)]
+        rows = zip(_by_component(drift(state), size), _by_component(diffusion(state), size), strict=True)
+        own = [[*a, *b] for a, b in rows]
+        jumps = [_by_component(change([*state, _FIXED]), size) for change in changes]
+        reached = moving | {k for k in range(size) if any(map(_any_moves, [own[k], *(each[k] for each in jumps)]))}
+        for method in problem.methods:  # a step of several components mixes them
+            if reached.intersection(method.components or ()):
+                reached.update(method.components or ())
+        if reached == moving:
+            break
+        moving = reached
+    _require(not any(_any_moves(rate(state)) for rate in rates))
+    for k in moving:
+        needed = next(each for each in problem.methods if k in (each.components or [k])).continuous_if
+        _require(needed is not None and all(each.continuity >= needed for each in own[k]))
+    return state
+
+
+def _state_of_integral(problem: Integral, direction: Direction) -> list[Known]:
+    drivers = [Known(_drivers_move(problem.processes, direction))] * len(problem.processes.drivers)
+    carried = [Known(direction.moves(x)) for x in problem.starts]
+    if problem.update:
+        update = _results(problem.update, direction)
+        for _ in range(len(carried) + 1):
+            following = update([*drivers, _TIME, *drivers, *carried])
+            rows = _by_component(following, len(carried))
+            carried = [Known(x.moves or _any_moves(row)) for x, row in zip(carried, rows, strict=True)]
+    _results(problem.x, direction)([*drivers, *carried])
+    return [_MOVING]
+
+
+def _outputs(scheme: Scheme, direction: Direction) -> list[Known]:
+    """What is known of the end state and of the statistics."""
+    problem = scheme.problem
+    _require(scheme.breaks is None)
+    for part in scheme.noises.parts:
+        _require(isinstance(part, _SMOOTH_NOISES))
+    if isinstance(problem, Equation):
+        state = _state_of_equation(problem, direction, scheme.noises.exact)
+    elif isinstance(problem, Integral):
+        state = _state_of_integral(problem, direction)
+    else:
+        raise _NotProved
+    outputs = list(state)
+    for each in scheme.statistics:
+        if isinstance(each, Average):
+            outputs += _results(each.function, direction)(state) if each.function else state[:1]
+        elif isinstance(each, Extreme):
+            outputs.append(state[each.component])
+        elif isinstance(each, Dated):
+            outputs += [state[each.of]] * len(each.times)
+        else:
+            raise _NotProved
+    return outputs
+
+
+def holds(valued: Valuation, integrated: bool, direction: Direction) -> bool:
+    """`valued` is the problem as it was written, made with gradients on. With `integrated`, the comparisons in its
+    payoff have been replaced by their chances."""
+    payoff = valued.payoff
+    trace = partial(graphs.of_payoff, payoff.function, payoff.state, payoff.sample[0][:, 0], payoff.places, whole=True)
+    try:
+        with torch.enable_grad():
+            outputs = _outputs(valued.scheme, direction)
+            if integrated:  # the payoff is then read at points that move with its levels
+                outputs = [each._replace(moves=True) for each in outputs]
+            _traced(trace, payoff.transcript.gradients, direction).of(outputs, integrated)
+    except (_NotProved, Untraceable):
+        return False
+    return True
