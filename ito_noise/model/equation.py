@@ -113,7 +113,7 @@ class Equation:
     def _travel(self) -> Tensor:
         """How far the drift and the noise would carry the state if they stayed as they are at the start."""
         drift, noise = self.coefficients.sizes(self.T / 2, self.centre[None])
-        return (drift * self.T + noise * math.sqrt(self.T)).nan_to_num(0, 0).sum().double()
+        return (drift * self.T).nan_to_num(0, 0).sum() + (noise * math.sqrt(self.T)).nan_to_num(0, 0).sum()
 
     @property
     def noisy_components(self) -> np.ndarray:

@@ -36,6 +36,13 @@ class Need(NamedTuple):
 
     step: float = math.inf
     cause: str = ""
+    strict: bool = True  # if not, longer steps do see the feature, but their bias may fall slowly
+
+
+class Needs(NamedTuple):
+    pull: Pull = Pull()  # where the mesh must be graded
+    resolving: Need = Need()  # the levels prove nothing on longer steps
+    smooth_step: float = math.inf  # on longer steps the weak order may lie well below 1
 
 
 def _rms(x: Tensor, weights: Tensor) -> Tensor:
@@ -59,12 +66,18 @@ def _features(values: Tensor) -> Iterator[tuple[int, int, Tensor]]:
         yield column, lags[place], second_differences(values[:, column], lags[place])
 
 
-def _along(equation: Equation, k: int, line: Tensor, accuracy: float) -> Iterator[Need]:
-    """Examines the coefficients on a line of evenly spaced states along which only component k varies."""
+def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: bool) -> Iterator[Need]:
+    """Examines the coefficients on a line of evenly spaced states along which only component k varies.
+
+    The line `is_whole` if it spans all the states that the paths reach.
+    """
     t, size = line.new_full((1, 1), equation.T / math.e), equation.state.size  # no round time, where a wave may vanish
     a, b = (x(t, line).double().flatten(1) for x in (equation.coefficients.drift, equation.coefficients.diffusion))
     noise = b.unflatten(1, (size, -1)).norm(dim=-1).nan_to_num(0, 0)
     speed, spacing = a.abs().nanmedian(0).values, float(line[-1, k] - line[0, k]) / (len(line) - 1)
+    steepest = float(noise[:, k].diff().abs().max()) / spacing
+    if steepest and is_whole:  # as near a root's zero, the noise of one step then changes the diffusion by its own size
+        yield Need(steepest**-2, strict=False)
     for column, lag, differences in _features(torch.cat([a, b], -1)):
         length, local_noise = lag * spacing, _rms(noise[lag:-lag], differences.square())
         # The time in which a path crosses the feature, and how much it changes the motion of a component meanwhile.
@@ -101,7 +114,7 @@ def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Ite
         for first, last, count in [(low, high, points), short] if high > low else []:
             line = states[:1].repeat(count, 1)
             line[:, k] = torch.linspace(first, last, count, dtype=torch.float64, device=line.device)
-            yield from _along(equation, k, line, accuracy)
+            yield from _along(equation, k, line, accuracy, is_whole=(first, last) == (low, high))
 
 
 def _number(level: Level) -> float:
@@ -133,13 +146,13 @@ def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
 
 
 @torch.no_grad()
-def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> tuple[Pull, Need]:
+def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     """Tells where the mesh must be graded, and how long its steps may be at most.
 
     ends are some end states, (d, paths). accuracy is the tolerance as a share of the payoff's standard deviation.
     """
     if not isinstance(equation := scheme.problem, Equation):
-        return Pull(), Need()
+        return Needs()
     T, drift, states = equation.T, equation.coefficients.drift, ends.T.to(equation.centre.dtype)
     at_start = max(stiffness.rate(drift, 1e-3 * T, equation.sample), _rate_of_first_passage(scheme, equation))
     at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
@@ -148,4 +161,6 @@ def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> tuple[Pull, Need]:
     reads_path = any(not isinstance(each, Dated | Kick) for each in scheme.statistics)
     if at_end and (reads_path or equation.walls.levels or not equation.takes_fitted_steps):
         found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
-    return Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end))), min(found)
+    pull = Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
+    smooth_step = min((each.step for each in found if not each.strict), default=math.inf)
+    return Needs(pull, min(each for each in found if each.strict), smooth_step)

@@ -91,6 +91,7 @@ class Search:
         self.unresolved: resolution.Need | None = None
         self.proposal: Proposal | None = None
         self._times: list[float] = []  # that belong in every mesh
+        self._smooth_step = math.inf
         self._wasted = 0.0  # the work on levels that blew up
         if self.limit:
             self._times = sum(quantity.each(lambda valued: grids.features(valued.scheme, T)), [])
@@ -123,7 +124,7 @@ class Search:
         wanted, spreads = self.goal.of(last.mean(PAYOFF)), last.shape.values.spreads
         accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
         find = partial(resolution.needs, self.valued.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
-        self.stiff, need = sampling.shared(lambda: find(last.ends), self.valued.settings)
+        self.stiff, need, self._smooth_step = sampling.shared(lambda: find(last.ends), self.valued.settings)
         finest = self.T / need.step * 2 ** (_LEVELS - 1)
         work = 2 * last.work(_FEWEST_RESOLVED) * finest / last.mesh.n
         if need.step < first.mesh.longest_step and (finest > _LARGEST_N or work > (self.budget - self.spent) / 2):
@@ -204,7 +205,8 @@ class Search:
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in self.levels]
         of_changes = estimator.variances(self.levels, [CHANGE] * len(means))
-        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), self.rough)
+        rough = self.rough or self.levels[-1].mesh.longest_step > self._smooth_step
+        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), rough)
         return min(map(self._with, ways), key=lambda reading: reading.half.max())
 
     def _with(self, left: bias.Bias) -> _Reading:
@@ -404,6 +406,9 @@ class Search:
                 "interval allows for that. Importance sampling does not make jumps more likely. Raise the tolerance."
             )
             cautions.append(Caution("rare event", text))
+        if self.proposal and not self.proposal.complete:
+            text = "The rare event can happen in more ways than importance sampling could follow, so the value may lack"
+            cautions.append(Caution("rare event", f"{text} some of them. Split the event into parts, and add them up."))
         method = best.in_words() + ", extrapolated" * best.extrapolates
         if self.proposal:
             routes = len(self.proposal.mixture[-1].means)

@@ -1,14 +1,16 @@
-"""Finds a proposal for importance sampling, by the cross-entropy method with a mixture of normal laws.
+"""Finds a proposal for importance sampling that covers every route to a rare event.
 
-No path may reach the event, so the noise is first amplified until many do. That favours no direction, and so shows
-every route to the event. The amplification is then taken back in stages. At each stage the weighted paths are grouped
-by route, and each route's mean becomes the mean of one law of the next mixture. A route whose paths differ much, as in
-the time at which they cross a barrier, is split in two.
+No path may reach the event, so the noise is amplified until many do. That favours no direction, and so it shows every
+route. Some of those paths become seeds. Each seed moves, by the cross-entropy method, to the most likely point of its
+own route, and that point becomes the mean of one normal law in a mixture. Then fresh amplified paths are drawn. Those
+to which the mixture would give a huge weight lie on routes that it lacks, and are the next seeds. The search ends when
+no such route matters.
 
-R. Rubinstein and D. Kroese, The Cross-Entropy Method (2004). The weights are clipped as by E. Koblents and J. Míguez,
-A population Monte Carlo scheme with transformed weights (2015).
+R. Rubinstein and D. Kroese, The Cross-Entropy Method (2004). J. Sadowsky and J. Bucklew, On large deviations theory
+and asymptotically efficient Monte Carlo estimation (1990), show why each route needs a law of its own.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,187 +28,173 @@ from ito_noise.backends.outcome import Replay
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 
-PATHS = 4096  # at each stage
+PATHS = 4096  # in a run that looks for seeds or tries a mixture
 KNOTS = 16  # intervals between them, where no dates ask for more
-_MOST_COORDINATES = 128  # a mean that is fitted in more is mostly noise
-_AMPLIFICATIONS = (1, 1.5, 2.25, 3.5, 5, 8, 12)  # the last makes an event common that is 18 standard deviations away
-_COMMON = 0.08  # of the paths: enough to see the routes, and few enough for them to stand apart
-_ELITE = 0.1  # of a route's paths: so many share its largest weight, so that no few paths decide its mean
-_FEWEST = 10  # paths that show a route
-_STAGES, _STAGES_TO_SETTLE = 24, 2
-_STRIDE = 1.0  # standard deviations by which a stage moves the farthest route
-_MOST_ROUTES = 32
-_NEGLIGIBLE = 1e-6  # of the mean; a route that carries less is given up
-_WIDE = 0.25  # by which a variance must exceed what chance explains
+_MOST_COORDINATES = 128  # the paths that a seed needs grow with their number
+_AMPLIFICATIONS = (1, 1.5, 2.25, 3.5, 5, 8, 12)  # the last makes an event common that is 17 standard deviations away
+_COMMON = 0.08  # of the paths: enough to see all routes, and few enough that a path is seldom on two
+_SEEDS, _ROUNDS = 32, 8
+_ELITE = 0.1  # of a seed's paths: they share the largest weight, so that no few paths decide its move
+_FOR_A_COORDINATE = 8  # paths of a seed. Its elite then fixes its mean to about one standard deviation in all.
+_MOST_MOVES, _AVERAGED_MOVES = 32, 3
+_SAME = 1.5  # standard deviations: one law serves the means that are so near to its own
+_UNCOVERED = 300  # times the mean: a path that would contribute more is not served by the mixture
+_NEGLIGIBLE = 1e-4  # of the mean, for the part of it that such paths carry
+_NOTICEABLE = 3  # times the squared mean, for the variance that they add; a well covered event has about twice that
+_HIDDEN = 10**4  # times the mean: paths that contribute so much are too few for a sample to show them
 _UNMOVED, _UNMOVED_WITH_JUMPS = 0.1, 0.5  # of the paths; only those find the routes that a jump opens
 _BROAD = 0.1  # of the paths come from one broad law around zero, which reaches what lies between the routes
+_EVEN = 0.3  # of the remaining paths are shared equally among the routes, and the rest by their masses
 _WORTHWHILE = 4  # the least gain in variance, since a moved path costs several plain ones and spoils Sobol points
-
-
-class _Stage(NamedTuple):
-    points: Tensor  # (paths, coordinates), before amplification
-    values: Tensor  # of the payoff, (values, paths)
-    ratios: Tensor  # (paths,)
 
 
 class _Routes(NamedTuple):
     means: Tensor  # (routes, coordinates)
-    masses: Tensor  # (routes,): they add up to 1
-    within: Tensor  # the covariance about the means, where it is clearly larger than the identity
+    masses: Tensor  # (routes,): each is its share of the mean of one of the payoff's values
+
+    def merged(self, other: "_Routes") -> "_Routes":
+        """Adds the other routes. Those that nearly coincide become one, whose mean is then known better."""
+        means, masses, waiting = [*self.means], [*self.masses], other.masses.argsort(descending=True)
+        while len(waiting):
+            near = (other.means[waiting] - other.means[waiting[0]]).norm(dim=-1) < _SAME
+            means.append(other.means[waiting[near]].mean(0))
+            masses.append(other.masses[waiting[near]].mean())
+            waiting = waiting[~near]
+        return _Routes(torch.stack(means), torch.stack(masses))
+
+    def mixture(self, unmoved: float) -> list[Normals]:
+        """Gives the standard normal law, the broad law, and a law for each route."""
+        masses, standard = self.masses / self.masses.sum(), Normals.standard(unmoved, self.means.shape[1])
+        variances, directions = torch.linalg.eigh(self.means.T @ (masses[:, None] * self.means))
+        wide = variances > 1
+        broad = Normals(masses.new_full((1,), _BROAD), standard.means, directions[:, wide], variances[wide].sqrt())
+        shares = (1 - unmoved - _BROAD) * ((1 - _EVEN) * masses + _EVEN / len(masses))
+        return [standard, broad, standard._replace(shares=shares, means=self.means)]
 
 
-def _effective_size(weights: Tensor) -> float:
-    weights = weights / weights.max()
-    return float(weights.sum().square() / weights.square().sum())
+class _Descent(NamedTuple):
+    """Where the seeds came to rest, and what the uncovered paths around each of them add."""
+
+    means: Tensor
+    masses: Tensor  # to the mean of the seed's value
+    squares: Tensor  # to the mean square of a weighted path
 
 
-def _clipped(weights: Tensor) -> Tensor:
-    """Clips positive weights at the least of their elite, and makes them add up to 1."""
-    elite = min(max(int(_ELITE * len(weights)), _FEWEST), len(weights))
-    weights = weights.clamp(max=weights.topk(elite).values[-1])
-    return weights / weights.sum()
+class _Trial(NamedTuple):
+    """What a mixture gives. Each array has an entry for each of the payoff's values."""
 
-
-def _wide_directions(covariance: Tensor, sample_size: float) -> tuple[Tensor, Tensor]:
-    """Gives the directions in which a sample is clearly wider than a standard normal one, and its variances there.
-
-    By chance alone a variance reaches the edge of the law of Marchenko and Pastur (1967).
-    """
-    variances, directions = torch.linalg.eigh(covariance)
-    wide = variances > (1 + (len(covariance) / sample_size) ** 0.5) ** 2 + _WIDE
-    return directions[:, wide], variances[wide]
-
-
-def _moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    mean = weights @ points
-    return mean, (points - mean).T @ (weights[:, None] * (points - mean))
-
-
-def _split(points: Tensor, weights: Tensor, room: int) -> list[tuple[Tensor, Tensor]]:
-    """Halves a route along its widest direction until each part is narrow, or until there are `room` parts."""
-    clipped = _clipped(weights)
-    mean, covariance = _moments(points, clipped)
-    directions, _ = _wide_directions(covariance, _effective_size(clipped))
-    if room < 2 or not directions.numel():
-        return [(points, weights)]
-    side = (points - mean) @ directions[:, -1] > 0
-    if min(int(side.sum()), int((~side).sum())) < _FEWEST:
-        return [(points, weights)]
-    return [part for half in (side, ~side) for part in _split(points[half], weights[half], room // 2)]
-
-
-def _fitted(points: Tensor, weights: Tensor, means: Tensor) -> _Routes | None:
-    """Assigns the paths to the nearest of the earlier routes, and fits those again. None if no route is seen."""
-    points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
-    nearest = torch.cdist(points, means).argmin(-1)
-    groups = [(points[nearest == j], weights[nearest == j]) for j in range(len(means))]
-    groups = [group for group in groups if len(group[1]) >= _FEWEST and group[1].sum() > _NEGLIGIBLE]
-    if not groups:
-        return None
-    parts: list[tuple[Tensor, Tensor]] = []
-    for place, group in enumerate(sorted(groups, key=lambda group: -float(group[1].sum()))):
-        parts += _split(*group, room=_MOST_ROUTES - len(parts) - (len(groups) - place - 1))
-    clipped = [_clipped(own) for _, own in parts]
-    fits = [_moments(own, x) for (own, _), x in zip(parts, clipped, strict=True)]
-    sizes = points.new_tensor([_effective_size(x) for x in clipped])
-    pooled = torch.tensordot(sizes / sizes.sum(), torch.stack([covariance for _, covariance in fits]), 1)
-    directions, variances = _wide_directions(pooled, float(sizes.sum()))
-    masses = torch.stack([own.sum() for _, own in parts])
-    found = _Routes(
-        torch.stack([mean for mean, _ in fits]), masses / masses.sum(), directions * (variances - 1) @ directions.T
-    )
-    return found._replace(means=_denoised(found.means, sizes))
-
-
-def _denoised(means: Tensor, sizes: Tensor) -> Tensor:
-    """Projects the means on the directions in which they stand out from their own sampling error."""
-    scaled = means * sizes.sqrt()[:, None]  # each entry then has a standard error of 1
-    _, strengths, directions = torch.linalg.svd(scaled, full_matrices=False)
-    kept = directions[strengths > len(means) ** 0.5 + means.shape[1] ** 0.5]
-    return means @ kept.T @ kept
-
-
-def _normals(shares: Tensor, means: Tensor, excess: Tensor) -> Normals:
-    """Gives the laws whose covariance exceeds the identity by that much."""
-    variances, directions = torch.linalg.eigh(excess)
-    kept = variances > _WIDE
-    return Normals(shares, means, directions[:, kept], (1 + variances[kept]).sqrt())
-
-
-def _mixture(routes: _Routes, unmoved: float, even: float) -> list[Normals]:
-    """Gives each route paths by its mass, but shares the part `even` of them equally, so that no route dies out."""
-    means, masses = routes.means, routes.masses
-    shares = (1 - unmoved - _BROAD) * ((1 - even) * masses + even / len(masses))
-    about_zero = routes.within + means.T @ (masses[:, None] * means)
-    broad = _normals(means.new_full((1,), _BROAD), torch.zeros_like(means[:1]), about_zero)
-    return [Normals.standard(unmoved, means.shape[1], means), broad, _normals(shares, means, routes.within)]
+    masses: Tensor  # the mean distance from the usual value
+    squares: Tensor  # its mean square
+    variances: Tensor  # of a weighted path
 
 
 class _Pilot:
-    """It runs the scheme on the problem's device, and fits the routes on the CPU, since they are small."""
+    """It runs the scheme on the problem's device, and does all else on the CPU, since that work is small."""
 
     def __init__(self, valued: Valuation, mesh: Mesh, times: Tensor) -> None:
-        self.valued, self.mesh, self.runs = valued, mesh, 0
+        self.valued, self.mesh, self.taken = valued, mesh, 0
         self.drivers = valued.scheme.problem.processes.drivers
-        self.paths = paths = replace(valued.settings.paths.apart(0), first=0, count=PATHS, sobol=False)
+        self.paths = paths = replace(valued.settings.paths.apart(0), sobol=False)
         self.engine = engine(valued.scheme, mesh, replace(valued.settings, paths=paths), costs.OPEN_ENDED, "replay")
         self.walk = walker(self.drivers, mesh, paths, costs.OPEN_ENDED)
         self.knots = Knots(times, mesh, self.drivers, paths.device)
-        self.standard = [Normals.standard(1, (len(times) - 1) * len(self.knots.wieners), times)]
-        self.plain = self.run(self.standard, 1)
-        self.usual = self.plain.values.nanmedian(-1).values
+        self.coordinates = (len(times) - 1) * len(self.knots.wieners)
+        self.random = torch.Generator("cpu").manual_seed(paths.seed)
+        self.usual = self._values(self._normals(PATHS)).nanmedian(-1).values
 
-    def run(self, mixture: list[Normals], amplification: float) -> _Stage:
-        paths, self.runs = replace(self.paths, first=self.runs * PATHS), self.runs + 1
-        record = self.walk(paths, 0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths)).values.mT
-        normals = self.knots.normals(record).cpu()
-        points, ratios = proposal.drawn(mixture, normals, paths)
-        record = self.knots.moved(record, (amplification * points - normals).to(paths.device))
-        replay = Replay(record, torch.arange(self.mesh.n + 1, device=paths.device))
-        return _Stage(points, self.valued(self.engine.run(paths, replay=replay).outputs).double().cpu(), ratios)
+    def _normals(self, *shape: int) -> Tensor:
+        return torch.randn(*shape, self.coordinates, generator=self.random, dtype=torch.float32, device="cpu").double()
 
-    def unusual(self, stage: _Stage) -> Tensor:
+    def _values(self, points: Tensor) -> Tensor:
+        """Gives the payoff, (values, paths), on fresh paths whose normals between the knots are these rows."""
+        found = []
+        for part in points.split(PATHS):
+            paths, self.taken = replace(self.paths, first=self.taken, count=len(part)), self.taken + len(part)
+            record = self.walk(paths, 0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths)).values.mT
+            record = self.knots.moved(record, part.to(paths.device) - self.knots.normals(record))
+            replay = Replay(record, torch.arange(self.mesh.n + 1, device=paths.device))
+            found.append(self.valued(self.engine.run(paths, replay=replay).outputs).double().cpu())
+        return torch.cat(found, -1)
+
+    def unusual(self, points: Tensor) -> Tensor:
         """Gives the distance of each value from its usual one. A path that broke down counts as usual."""
-        return (stage.values - self.usual[:, None]).abs().nan_to_num(0, 0)
+        return (self._values(points) - self.usual[:, None]).abs().nan_to_num(0, 0)
 
-    def amplified(self, rare: Tensor) -> tuple[_Stage, float]:
+    def amplification(self, rare: Tensor) -> float:
         """Finds the least amplification at which the rare values are commonly unusual, or else most often so."""
-        tried = []
+        tried = {}
         for amplification in _AMPLIFICATIONS:
             try:
-                stage = self.plain if amplification == 1 else self.run(self.standard, amplification)
+                hits = (self.unusual(amplification * self._normals(PATHS // 4))[rare] > 0).double().mean(-1)
             except InputError:  # so far out, a table may have no entry
                 break
-            hits = (self.unusual(stage)[rare] > 0).double().mean(-1)
-            tried.append((float(hits.clamp(max=_COMMON).sum()), stage, amplification))
+            tried[amplification] = float(hits.clamp(max=_COMMON).sum())
             if (hits >= _COMMON).all():
                 break
-        return max(tried, key=lambda each: each[0])[1:]
+        return max(tried, key=tried.__getitem__, default=1)
 
-    def weights(self, stage: _Stage, rare: Tensor) -> Tensor:
-        """Gives each path's part in the means of the rare values, which all count the same."""
-        parts = self.unusual(stage)[rare] * stage.ratios
-        totals = parts.sum(-1, keepdim=True)
-        return (parts / torch.where(totals > 0, totals, 1)).sum(0)
+    def seeds(
+        self, amplification: float, rare: Tensor, mixture: list[Normals], masses: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Gives amplified paths that reach the event where the mixture does not cover it, and the value of each."""
+        points = amplification * self._normals(PATHS)
+        # The broad law is left out, since it covers amplified paths far better than it covers likely ones.
+        parts = self.unusual(points) * proposal.likelihood_ratios(mixture[::2], points)
+        found = torch.nonzero((parts > _UNCOVERED * masses[:, None]) & rare[:, None])
+        values, rows = found[torch.randperm(len(found), generator=self.random, device="cpu")[:_SEEDS]].T
+        return points[rows], values
 
-    def routes(self, rare: Tensor) -> _Routes | None:
-        stage, amplification = self.amplified(rare)
-        means, settled = self.standard[0].means, 0
-        for _ in range(_STAGES):
-            routes = _fitted(stage.points, self.weights(stage, rare), means)
-            if routes is None:
-                return None
-            moves = torch.cdist(routes.means, means).amin(-1)
-            settled += bool(amplification == 1 and routes.masses @ moves < _STRIDE)
-            if settled == _STAGES_TO_SETTLE:
+    def descended(self, means: Tensor, values: Tensor, mixture: list[Normals], masses: Tensor) -> _Descent:
+        """Moves each seed to the most likely point near it that the mixture does not cover."""
+        count = _FOR_A_COORDINATE * max(self.coordinates, KNOTS)
+        seeds, elite = torch.arange(len(means), device="cpu"), int(_ELITE * count)
+        best, settled = torch.full_like(means[:, 0], -math.inf), list[_Descent]()
+        for move in range(_MOST_MOVES):
+            offsets = self._normals(len(means), count)
+            points = means[:, None] + offsets
+            unusual = self.unusual(points.flatten(0, 1)).unflatten(1, points.shape[:2])[values, seeds]
+            parts = unusual * proposal.likelihood_ratios(mixture, points.flatten(0, 1)).reshape(unusual.shape)
+            excess = (parts / (_UNCOVERED * masses[values, None])).nan_to_num(0).clamp(max=1)
+            logs = unusual.log() + (offsets.square().sum(-1) - points.square().sum(-1)) / 2
+            uncovered = logs.exp() * (excess == 1)
+            logs = logs + excess.log()
+            top = logs.topk(elite).values
+            least = torch.where(top.isfinite(), top, math.inf).amin(-1, keepdim=True)
+            weights = logs.clamp(max=least).softmax(-1).nan_to_num(0)  # a seed with no hit stays where it is
+            means = means + (weights[..., None] * offsets).sum(1)
+            # A seed that is still on its way gains several units of log-likelihood with each move.
+            rising, best = top[:, 0] > best + 2, torch.maximum(best, top[:, 0])
+            if settled or rising.double().mean() <= _ELITE or move >= _MOST_MOVES - _AVERAGED_MOVES:
+                settled.append(_Descent(means, uncovered.mean(-1), (uncovered * parts).mean(-1)))
+            if len(settled) == _AVERAGED_MOVES:
                 break
-            # Less noise must be made up for by a larger shift, in the same direction (Freidlin and Wentzell, 1984).
-            farthest = float((routes.means.square().sum(-1).max() + routes.within.trace()).sqrt())
-            factor = min(amplification, 1 + _STRIDE / max(farthest, _STRIDE))
-            amplification /= factor
-            routes = routes._replace(means=routes.means * factor, within=routes.within * factor**2)
-            stage, means = self.run(_mixture(routes, _UNMOVED, even=0.8), amplification), routes.means
-        return routes if amplification == 1 else None
+        return _Descent(*(torch.stack(each).mean(0) for each in zip(*settled, strict=True)))
+
+    def trial(self, mixture: list[Normals]) -> _Trial:
+        points, ratios = proposal.drawn(mixture, self._normals(PATHS), replace(self.paths, first=0, count=PATHS))
+        unusual = self.unusual(points)
+        parts = unusual * ratios
+        return _Trial(parts.mean(-1), (parts * unusual).mean(-1), parts.var(-1))
+
+    def covering(self, rare: Tensor, unmoved: float) -> tuple[list[Normals], _Trial, bool] | None:
+        """Gives a mixture, its trial, and whether it covers all that was found. None if no route is found."""
+        amplification, mixture, trial = self.amplification(rare), [Normals.standard(1, self.coordinates)], None
+        routes, masses = _Routes(mixture[0].means[:0], mixture[0].shares[:0]), torch.zeros_like(self.usual)
+        for _ in range(_ROUNDS):
+            seeds, values = self.seeds(amplification, rare, mixture, masses)
+            if not len(seeds):
+                return trial and (mixture, trial, True)
+            found = self.descended(seeds, values, mixture, masses)
+            shares = found.masses / masses.scatter_reduce(0, values, found.masses, "amax")[values]
+            kept = (shares > _NEGLIGIBLE) & (found.squares > _NOTICEABLE * masses[values].square())
+            if not kept.any():
+                return trial and (mixture, trial, True)
+            hidden = kept & (found.squares > _HIDDEN * found.masses * masses[values])
+            routes = routes.merged(_Routes(found.means[kept], shares[kept]))
+            mixture = routes.mixture(unmoved)
+            trial = self.trial(mixture)
+            masses = trial.masses
+        return trial and (mixture, trial, not hidden.any())
 
 
 def _knot_times(valued: Valuation, coarsest: Mesh) -> Tensor | None:
@@ -227,20 +215,17 @@ def search(
     """
     if (times := _knot_times(valued, coarsest)) is None:
         return None, 0
-    pilot, problem = _Pilot(valued, mesh, times), valued.scheme.problem
+    pilot, has_jumps = _Pilot(valued, mesh, times), valued.scheme.problem.rarest_jump < math.inf
     try:
-        routes = pilot.routes(torch.from_numpy(rare))
-        if routes is None:
-            return None, pilot.runs * PATHS
-        mixture = _mixture(routes, _UNMOVED_WITH_JUMPS if problem.rarest_jump < np.inf else _UNMOVED, even=0.3)
-        trial = pilot.run(mixture, 1)
+        found = pilot.covering(torch.from_numpy(rare), _UNMOVED_WITH_JUMPS if has_jumps else _UNMOVED)
     except InputError:
-        return None, pilot.runs * PATHS
-    unusual = pilot.unusual(trial)
-    parts = unusual * trial.ratios
-    masses, squares = parts.mean(-1).numpy(), (parts * unusual).mean(-1).numpy()
+        found = None
+    if found is None:
+        return None, pilot.taken
+    mixture, trial, complete = found
+    masses, squares = trial.masses.numpy(), trial.squares.numpy()
     without = np.where(np.isnan(variances), squares - masses**2, variances)
-    if not (without > _WORTHWHILE * parts.var(-1).numpy())[rare].any():
-        return None, pilot.runs * PATHS
+    if not (without > _WORTHWHILE * trial.variances.numpy())[rare].any():
+        return None, pilot.taken
     sizes = np.divide(squares, masses, out=np.zeros_like(masses), where=masses > 0)
-    return Proposal(times, mixture, pilot.usual, sizes, masses), pilot.runs * PATHS
+    return Proposal(times, mixture, pilot.usual, sizes, masses, complete), pilot.taken

@@ -29,23 +29,28 @@ class Normals(NamedTuple):
     deviations: Tensor  # (rank,): the standard deviations along those
 
     @classmethod
-    def standard(cls, share: float, coordinates: int, like: Tensor) -> "Normals":
-        return cls(
-            like.new_full((1,), share),
-            like.new_zeros(1, coordinates),
-            like.new_zeros(coordinates, 0),
-            like.new_zeros(0),
-        )
+    def standard(cls, share: float, coordinates: int) -> "Normals":
+        shares = torch.tensor([share], dtype=torch.float64, device="cpu")
+        return cls(shares, shares.new_zeros(1, coordinates), shares.new_zeros(coordinates, 0), shares.new_zeros(0))
 
     def stretched(self, x: Tensor, power: int) -> Tensor:
-        """Multiplies rows by the square root of the covariance, or with the power −1 by its inverse."""
+        """Multiplies rows by that power of the square root of the covariance."""
+        if not self.deviations.numel():
+            return x
         return x + (x @ self.directions * (self.deviations**power - 1)) @ self.directions.T
 
-    def log_densities(self, x: Tensor) -> Tensor:
-        """Gives log(share × density) at each row for each law, as (rows, laws), without the usual factor of 2π."""
-        x, means = self.stretched(x, -1), self.stretched(self.means, -1)
-        squared_distances = x.square().sum(-1, keepdim=True) - 2 * x @ means.T + means.square().sum(-1)
-        return self.shares.log() - self.deviations.log().sum() - squared_distances / 2
+    def density_ratio(self, x: Tensor) -> Tensor:
+        """Gives at each row the sum of these densities, weighted by their shares, over the standard normal density."""
+        along = x @ self.directions
+        widening = (along.square() @ (1 - self.deviations**-2)) / 2 - self.deviations.log().sum()
+        pulls = self.stretched(self.means, -2)
+        exponents = torch.addmm(widening[:, None] - (pulls * self.means).sum(-1) / 2, x, pulls.T)
+        return exponents.exp_() @ self.shares
+
+
+def likelihood_ratios(mixture: Sequence[Normals], x: Tensor) -> Tensor:
+    """Gives at each row the standard normal density over that of the mixture."""
+    return 1 / torch.stack([part.density_ratio(x) for part in mixture]).sum(0)
 
 
 def drawn(mixture: Sequence[Normals], normals: Tensor, paths: Paths) -> tuple[Tensor, Tensor]:
@@ -62,8 +67,7 @@ def drawn(mixture: Sequence[Normals], normals: Tensor, paths: Paths) -> tuple[Te
             sample = torch.where(own[:, None], part.stretched(normals, 1), sample)
         first += len(part.shares)
     sample = sample + torch.cat([part.means for part in mixture])[chosen]
-    log_density = torch.cat([part.log_densities(sample) for part in mixture], -1).logsumexp(-1)
-    return sample, torch.exp(-sample.square().sum(-1) / 2 - log_density)
+    return sample, likelihood_ratios(mixture, sample)
 
 
 class Knots:
@@ -104,6 +108,7 @@ class Proposal:
     usual: Tensor  # the payoff's values where nothing happens. Only the difference from them is weighted.
     sizes: np.ndarray  # how large that difference typically is when the event happens
     masses: np.ndarray  # the mean of its absolute value
+    complete: bool  # False if the pilot was still finding new routes when it stopped
 
     @property
     def unmoved(self) -> float:
