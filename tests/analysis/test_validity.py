@@ -112,6 +112,7 @@ def test_a_parameter_inside_a_new_tensor():
 PATHWISE = {
     "a call": lambda x: (gbm(100 * x), Call(100.0)),
     "a row of strikes": lambda x: (gbm(100 * x), Call([90.0, 100.0])),
+    "a large constant": lambda x: (brownian(x), lambda y: 1e6 + y * y),
     "a digital": lambda x: (gbm(100 * x), lambda s: s > 100),
     "a strike": lambda x: (gbm(), lambda s: s > 100 * x),
     "a barrier": lambda x: (gbm(100 * x), OfPath(lambda s, low: (s - 100).relu() * (low > 90), Minimum())),
@@ -127,6 +128,11 @@ PATHWISE = {
 DIFFERENCES = {
     "a rare jump in the payoff": lambda x: (brownian(x), lambda y: y * y + (y.abs() > 7)),
     "a pole beyond a strike": lambda x: (brownian(), lambda y: (y > x) * (1 + 1 / (y - 9))),
+    "a digital with next to no noise": lambda x: (
+        SDE(lambda t, y, v: (v, 0.0), lambda t, y, v: (1e-5, 1.0), (x, 0.0)),
+        lambda y, v: y * y + (y > 9),
+    ),
+    "two rare digitals at one level": lambda x: (brownian(), lambda y: x * y * y + (y > 9 * x) + (y > 9)),
     "a rare pole": lambda x: (brownian(x), lambda y: y * y + 1 / (y + 9)),
     "a rare singularity": lambda x: (brownian(x), lambda y: y * y + (y + 9).abs().log()),
     "branches that do not meet": lambda x: (drifting(lambda t, y: torch.where(y < 9, -y, 0.0), x), torch.square),
@@ -182,7 +188,7 @@ class _WrongSlope(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, gradient):
-        return 1.1 * gradient
+        return 1.02 * gradient
 
 
 @pytest.mark.parametrize(
@@ -221,6 +227,20 @@ def test_differences_in_any_units_and_from_any_origin(origin, value, unit, dtype
     sign = lambda y: (y - origin).sign() / 2
     found = ito.sensitivity(brownian(y0, float(unit)), sign, y0, n=1, rtol=0.02)
     assert holds(norm.pdf(z) / unit, found) and "finite differences" in found.method
+
+
+def test_small_moves_are_run_in_float64_without_a_tolerance_too():
+    y0 = leaf(1e6, **F64)
+    found = ito.sensitivity(brownian(y0, 0.01), lambda y: (y - 1e6).sign() / 2, y0, n=1, paths=2**14)
+    assert holds(100 * norm.pdf(0), found) and found.high - found.low < 10
+
+
+def test_the_cost_does_not_depend_on_the_origin():
+    def cost(origin):
+        y0 = leaf(origin, **F64)
+        return ito.sensitivity(brownian(y0), lambda y: (y - origin).sign(), y0, n=1, rtol=0.01, **F64).cost
+
+    assert cost(0.0) == cost(0.1) == cost(100.0)
 
 
 def test_a_tensor_that_was_computed_beforehand_is_moved_by_what_its_dtype_allows():

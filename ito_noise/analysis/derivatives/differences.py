@@ -29,8 +29,7 @@ _MUCH = 8 * 2**0.5  # smaller is the move that shows whether the change has leve
 _FAINT = 2**-12  # of the spread: a smaller change may be rounding, which does not grow with the move either
 _REACH = {1: 1, 2: 2}  # of the outermost nodes, in widths, for each order
 _TRIALS = 16
-_KEEPS_SIGN = 0.75  # of the entry
-_NEXT_TO_ZERO = 2**-4  # of the width: an entry that is smaller sets no limit to it
+_BLIND = 1 / 4  # of the entry: the first width where the trial paths tell nothing
 
 
 class Stencil(NamedTuple):
@@ -147,7 +146,7 @@ class Widths:
                 guess = math.sqrt(narrow * wide) if narrow else wide / _LEAP
             width = max(guess, finest)
         if math.isinf(wide) or not self.sound:  # the paths do not move, or they tell nothing
-            return _KEEPS_SIGN * (abs(entry.value) or 1), False
+            return _BLIND * (abs(entry.value) or 1), False
         return (narrow if at_edge else wide), at_edge
 
     def stencil(self, entry: Entry, order: int) -> Stencil:
@@ -161,12 +160,8 @@ class Widths:
                 f"There is no derivative at {entry.value:g}: the problem is refused, or is not finite, on both sides "
                 "of that value. Choose a value inside the parameter's range."
             )
-        limit = math.inf
-        if abs(entry.value) > _NEXT_TO_ZERO * width:  # a scale, such as a volatility, has a kink at zero
-            limit = _KEEPS_SIGN * abs(entry.value)
-        width = min(width, limit)
         for share in sorted({_REACH[order], 1, 1 / 2, 1 / 4}, reverse=True):
-            reach = min(share * width, limit)
+            reach = share * width
             untried = (-side, side) if reach > width else (-side,)
             if all(self._change(entry, sign * reach) is not None for sign in untried):
                 return Stencil(reach, 0)

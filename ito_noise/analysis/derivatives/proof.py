@@ -121,11 +121,7 @@ def _any_moves(results: Sequence[Known]) -> bool:
 
 
 def _drivers_move(processes: Processes, direction: Direction) -> bool:
-    """Cholesky's factor of a singular correlation has no derivative."""
-    if not processes.needs_gradient or processes.factor is None:
-        return False
-    _require(all(row[-1] > 0 for row in processes.factor))
-    return any(direction.moves(x) for row in processes.factor for x in row)
+    return any(direction.moves(x) for row in processes.factor or () for x in row)
 
 
 def _by_component(results: Sequence[Known], size: int) -> list[Sequence[Known]]:
