@@ -21,7 +21,8 @@ def brownian(y0=0.0, sigma=1.0, **keywords):
 
 
 def holds(truth, found):
-    return within(truth, found.value, found.low, found.high)
+    """The answer must be right by itself, and not because plain steps have overruled it."""
+    return within(truth, found.value, found.low, found.high) and "contradicted" not in found.method
 
 
 def test_a_queue_that_is_strictly_above_a_level():
