@@ -13,31 +13,38 @@ from ito_noise.analysis.answers.means import Mean, Rung
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples import precision
 from ito_noise.analysis.samples.intervals import Estimate
+from ito_noise.analysis.samples.moments import Moments
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
-_UNSEEN_CHANGES = 2  # the expected number, rounded up, of events that a sample has just missed
+_UNSEEN = 3  # paths with an unusual value, which a sample misses once in twenty times
 _FOR_SKEW = 0.25  # Student's interval misses more often, by the square of the skewness, if the groups have one
 _CERTAIN = 3  # standard errors
 _DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
 _SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
 
 
-def _change_sizes(levels: Sequence[Level]) -> list[np.ndarray]:
-    """For each level, the square of a change that carries its variance; where it saw none, the largest of any level."""
-    changes = [level.shape.changes for level in levels]
-    seen = [x.scale**2 * x.fourths / np.maximum(x.squares, 1e-300) for x in changes]
-    largest = np.max(seen, 0)
-    return [np.where(each == 0, largest, each) for each in seen]
+def _unusual_square(moments: Moments) -> np.ndarray:
+    """Gives the square of a deviation that is typical of the paths which carry the variance."""
+    return moments.scale**2 * np.divide(
+        moments.fourths, moments.squares, out=0 * moments.scale, where=~moments.constant & (moments.squares > 0)
+    )
 
 
 def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.ndarray]:
-    """Of each level's part. A change may be zero on nearly all paths, as a digital's is, so more are allowed for."""
-    return [
-        level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
-        + _UNSEEN_CHANGES * size * (weight.change / level.count) ** 2
-        for level, weight, size in zip(levels, weights, _change_sizes(levels), strict=True)
-    ]
+    """Gives the variance of each level's part of an estimate, with room for a few unusual paths that it did not meet.
+
+    A digital's change is zero on nearly all paths. And Sobol points are so even that all groups may count the same
+    number of paths beyond a level, although that number is not exact.
+    """
+    changes = [_unusual_square(level.shape.changes) for level in levels]
+    largest, found = np.max(changes, 0), []
+    for level, weight, change in zip(levels, weights, changes, strict=True):
+        unusual = weight.payoff**2 * _unusual_square(level.shape.values)
+        unusual = unusual + weight.change**2 * np.where(change == 0, largest, change)
+        seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
+        found.append(seen + _UNSEEN * unusual / level.count**2)
+    return found
 
 
 def rounding(level: Level) -> np.ndarray:
@@ -138,7 +145,7 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     level.add(-(-paths.count // UNIT) * UNIT)
     if level.refusal:
         raise level.refusal
-    alone, half = Estimator([level], [PAYOFF]), STUDENT * np.sqrt(level.variance(PAYOFF)) + level.doubt[0]
+    alone, half = Estimator([level], [PAYOFF]), STUDENT * np.sqrt(variances([level], [PAYOFF])[0]) + level.doubt[0]
     cautions = precision.cautions(level.valued.scheme, level.shape.state, paths.dtype)
     widened = half + rounding(level) * quantity.valued.certain
     found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
