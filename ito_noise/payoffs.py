@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,8 @@ class Option:
         if isinstance(self.strike, list | tuple):
             row = torch.tensor([_number(each) for each in self.strike], dtype=torch.float64, device="cpu")
             object.__setattr__(self, "strike", row)
+        if isinstance(self.strike, Tensor | np.ndarray) and 0 in self.strike.shape:
+            raise InputError(f"{type(self).__name__} has an empty row of strikes. Give at least one strike.")
         parameter("strike", self.strike)
 
     def _beside(self, y: Tensor) -> Scalar:

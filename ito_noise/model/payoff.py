@@ -115,6 +115,11 @@ class Payoff:
                 "For several values use torch.stack([...], -1)."
             )
         result = result.expand(paths) if result.ndim == 0 else result
+        if paths and not result.numel():
+            raise InputError(
+                f"The payoff returned no values: its shape is {tuple(result.shape)} for {paths} paths. It must give "
+                "at least one value for each path. Look for an empty row of strikes, an empty slice or a mask."
+            )
         if len(result) != paths or result.shape[1:-1].numel() != 1:
             raise InputError(
                 f"The payoff returned shape {tuple(result.shape)} for {paths} paths. It must be a function of each "
