@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import MAX_REFINE, MAX_STEPS, Caution, InputError, fits_in_memory, real, whole
 from ito_noise._noise.formats import overflowed
-from ito_noise.analysis.curves import exact_check, nested, reading
+from ito_noise.analysis.curves import exact_check, hidden_error, nested, reading
 from ito_noise.analysis.curves.reading import ErrorCurve, Measured
 from ito_noise.analysis.samples import breakdown, intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
@@ -29,7 +29,6 @@ from ito_noise.paths.philox import Paths
 _RECORD_BYTES = 2**26
 _TILE = 64  # the fewest paths that fill a kernel's lanes
 _LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again for each noise and never stored
-_COARSE = 0.14  # a reference with this share of the error hides 1% of it
 
 # Given a key for a reference pass and the way to compute it, returns its tensors, perhaps from an earlier job.
 Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
@@ -317,12 +316,13 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
         return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
 
     exact = reading.read(measured(0))
+    convergence = _convergence(study, measured(0), exact)
 
     def result(i: int) -> Result:
         found, values = measured(i), last[i].values
-        curve = replace(reading.read(found, exact), reference_error=reference_error(study, exact, exact.order.value))
-        curve, unseen = _unseen(study, curve, values)
-        warnings = [*study.cautions, *unseen, *found.warnings(), *_coarse_reference(study, curve)]
+        curve, unseen = _unseen(study, reading.read(found, exact), values)
+        curve, coarse = _with_reference_error(study, convergence, curve, exact)
+        warnings = [*study.cautions, *unseen, *found.warnings(), *coarse]
         if any(found.broken) and study.problem.limit < math.inf:
             mesh, count = next(each for each in zip(meshes, found.broken, strict=True) if each[1])
             warnings.append(breakdown.explained(study.scheme(kinds[i]), mesh, study.settings, count))
@@ -355,32 +355,24 @@ def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurv
     return replace(curve, status=status, low=low, high=high), [caution]
 
 
-def reference_error(study: Study, exact: ErrorCurve, order: float) -> float:
-    """What the fine reference itself leaves out, if the order holds on to its mesh. An unknown order counts as ½.
-
-    The reference's error is κ = refine^(−order) times the true error at the largest n. What is measured is the
-    difference of the two: in squares for a strong error, whose parts are nearly orthogonal, and plainly for a weak one.
-    """
-    if study.problem.exact is not None or study.shortcut:
-        return 0.0
-    if study.refine == 1:
-        return math.inf
-    kappa = study.refine ** -(0.5 if math.isnan(order) else max(order, 0.05))
-    return exact.error[-1] * kappa / (1 - kappa if study.r is None else math.sqrt(1 - kappa**2))
+def _convergence(study: Study, measured: Measured, exact: ErrorCurve) -> hidden_error.Convergence | None:
+    """Return how the error goes on beyond the curve, or None if nothing is hidden or nothing can be said."""
+    if study.problem.exact or study.shortcut or study.refine == 1:
+        return None
+    # The work of the whole study leads the pilot to the same back end, and so to kernels that are already loaded.
+    found = hidden_error.pilot(study.problem, study.meshes[-1], study.settings, study.r, study.work(0))
+    return hidden_error.slowed(found, measured, exact)
 
 
-def _coarse_reference(study: Study, curve: ErrorCurve) -> list[Caution]:
-    if study.refine == 1 and curve.reference_error:
+def _with_reference_error(
+    study: Study, convergence: hidden_error.Convergence | None, curve: ErrorCurve, exact: ErrorCurve
+) -> tuple[ErrorCurve, list[Caution]]:
+    """Return the curve with the error of its reference, and a warning if that hides too much."""
+    if study.refine == 1 and not study.problem.exact:
         text = "With refine = 1 the reference is the sum itself, so only what the noise causes is measured."
-        return [Caution("reference", f"{text} Raise refine.")]
-    if (
-        curve.status[-1] in ("rounding", "unresolved", "not finite")
-        or curve.reference_error <= _COARSE * curve.error[-1]
-    ):
-        return []
-    text = (
-        f"The reference is itself off by about {curve.reference_error:.2g}, which is "
-        f"{curve.reference_error / curve.error[-1]:.0%} of the error at n = {curve.n[-1]}, so the true error is larger "
-        "than shown. Raise refine."
-    )
-    return [Caution("reference", text)]
+        return replace(curve, reference_error=math.inf), [Caution("reference", f"{text} Raise refine.")]
+    if convergence is None:
+        return curve, []
+    steps = {mesh.n: each.fine.n for each in study.passes() for mesh in each.meshes}
+    cautions = hidden_error.cautions(convergence, curve, exact, study.refine, [steps[n] for n in curve.n])
+    return replace(curve, reference_error=convergence.reference_error(exact.error[-1], study.refine)), cautions
