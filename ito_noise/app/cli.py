@@ -16,6 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from ito_noise._base import interrupts
 from ito_noise._base.checks import InputError
 from ito_noise.app import report
 from ito_noise.app.config import hydra_errors, limits, own_code, user_files
@@ -127,6 +128,10 @@ def main() -> None:
         if launch.sweep:
             _close(launch.sweep, launch.token, True)
         print("Stopped." + f" To resume, add hydra.sweep.dir={launch.sweep}" * bool(launch.sweep), file=sys.stderr)
+        if interrupts.background_is_busy():  # nobody needs the kernel that is still being compiled
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(130)
         sys.exit(130)
     if problems:
         sys.exit("\n".join(f"error: {problem}" for problem in problems))

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ito_noise._base import progress, torch_internals
+from ito_noise._base import interrupts, progress, torch_internals
 from ito_noise._base.checks import InputError
 from ito_noise.backends import costs, tracing
 from ito_noise.backends.autograd import Differentiable
@@ -42,24 +42,29 @@ def kernels(device: torch.device) -> Load:
         raise Untraceable(reason)
     if device.type not in ("cpu", "cuda"):
         raise Untraceable(f"there is no fused kernel for {device.type}")
-    try:
-        if device.type == "cpu":
-            from ito_noise.backends.cpu.runtime import load as for_cpu
+    with interrupts.deferred():
+        try:
+            if device.type == "cpu":
+                from ito_noise.backends.cpu.runtime import load as for_cpu
 
-            return for_cpu
-        from ito_noise.backends.cuda.runtime import load as for_cuda
-    except (ImportError, OSError) as error:
-        needed = "llvmlite" if device.type == "cpu" else "Triton"
-        raise Untraceable(f"the kernel needs {needed}, which cannot be imported ({error})") from None
+                return for_cpu
+            from ito_noise.backends.cuda.runtime import load as for_cuda
+        except (ImportError, OSError) as error:
+            needed = "llvmlite" if device.type == "cpu" else "Triton"
+            raise Untraceable(f"the kernel needs {needed}, which cannot be imported ({error})") from None
     return for_cuda
 
 
 def _loaded(fused: Fused) -> Fused:
     """With its kernel compiled, so that whatever a platform lacks shows before any work."""
-    try:
-        fused.load(fused.program)
-    except Exception as error:
-        raise Untraceable(f"its kernel cannot be loaded here ({type(error).__name__}: {error})") from error
+
+    def load() -> None:
+        try:
+            fused.load(fused.program)
+        except Exception as error:
+            raise Untraceable(f"its kernel cannot be loaded here ({type(error).__name__}: {error})") from error
+
+    interrupts.in_background(load)  # what the caller's handler raises here is no failure of the kernel
     return fused
 
 

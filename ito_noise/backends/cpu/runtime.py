@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 import torch
 from torch import Tensor
 
+from ito_noise._base import interrupts
 from ito_noise.backends.cpu import cache, threads
 from ito_noise.backends.cpu.numba_internals import object_code
 from ito_noise.backends.cpu.printer import ENTRY, LLVMEmitter, Processor
@@ -52,7 +53,7 @@ class CPUKernel:
         write(k)
         self.lanes, self.arguments, self.source = k.lanes, list(k.arguments), k.source()
         self._heap = k.heap
-        with _lock:
+        with _lock, interrupts.deferred():
             code = cache.cached(_versions() + self.source, lambda: object_code(self.source))
             # Loading needs llvmlite alone, which spares a warm start the import of Numba.
             llvm.initialize_native_target()

@@ -14,6 +14,7 @@ import torch
 import triton
 import triton.language as tl
 
+from ito_noise._base import interrupts
 from ito_noise.backends import trust
 from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
 from ito_noise.backends.outcome import Arguments
@@ -37,6 +38,15 @@ def _despite_the_cache(compile: Callable[[], _Result]) -> _Result:
     with tempfile.TemporaryDirectory() as scratch, triton.knobs.cache.scope():
         triton.knobs.cache.dir = scratch
         return compile()
+
+
+def _failure_of(call: Callable[[], None]) -> str | None:
+    """Make a first launch, which compiles, and return the reason if it fails."""
+    try:
+        _despite_the_cache(call)
+    except Exception as error:
+        return f"Triton could not run its kernel ({type(error).__name__}: {error})"
+    return None
 
 
 class CUDAKernel:
@@ -67,7 +77,8 @@ class CUDAKernel:
 
         signature = {name: _POINTERS[type] if type else "i64" for name, type in self.arguments.items()}
         source = triton.compiler.ASTSource(self._function, signature)
-        return _despite_the_cache(lambda: triton.compile(source, GPUTarget("cuda", capability, 32), _OPTIONS))
+        with interrupts.deferred():
+            return _despite_the_cache(lambda: triton.compile(source, GPUTarget("cuda", capability, 32), _OPTIONS))
 
     def wanted_tasks(self, device: torch.device) -> int:
         count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
@@ -76,10 +87,10 @@ class CUDAKernel:
     def _first(self, call: Callable[[], None]) -> None:
         with _lock:
             if self._failure is None:
-                try:
-                    _despite_the_cache(call)
-                except Exception as error:
-                    self._failure = f"Triton could not run its kernel ({type(error).__name__}: {error})"
+                with interrupts.deferred():
+                    failure = _failure_of(call)
+                # Ctrl-C also ends the assembler that Triton has started. That failure is not remembered.
+                self._failure = failure
             if self._failure:
                 raise Untraceable(self._failure)
             self._compiled = True
