@@ -18,6 +18,7 @@ from ito_noise.analysis.answers.plain_check import Claim, PlainCheck
 from ito_noise.analysis.answers.quantities import Quantity, Single
 from ito_noise.analysis.answers.tolerance import Goal, Search
 from ito_noise.analysis.rare.proposal import Proposal
+from ito_noise.analysis.samples import precision
 from ito_noise.backends import costs
 from ito_noise.model import equation, problems, smoothing
 from ito_noise.model.noises import Noises
@@ -127,6 +128,8 @@ class Expectation:
         return not level.failed
 
     def searched(self, goal: Goal) -> Mean:
+        if not precision.may_suit_float32(self.valued.scheme.problem, self.T) and self._wider:
+            return _in_float64(self._wider.searched(goal))
         quantity = self.quantity(None)
         exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
         mesh = self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None)
@@ -140,9 +143,8 @@ class Expectation:
         overflowed = search.failed and self._wider and self._wider._survives(search.levels[-1].mesh)
         if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        return self.described(found, search.valued)._replace(
-            search=Searched(search.levels[-1].mesh, search.proposal is not None)
-        )
+        searched = Searched(search.levels[-1].mesh, self.smoothed, search.proposal is not None)
+        return self.described(found, search.valued)._replace(search=searched)
 
     def checked(self, found: Mean, goal: Goal) -> Mean:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
@@ -161,7 +163,7 @@ class Expectation:
     def _confirmed(self, check: PlainCheck, found: Mean) -> bool | None:
         """Tells whether the check agrees. None if it cannot tell."""
         assert found.search is not None
-        shortcut, mesh, refines = Single(self.smoothed), found.search.mesh, self.mesh is None
+        shortcut, mesh, refines = Single(found.search.valued), found.search.mesh, self.mesh is None
         if self.order:  # the derivative has a check of its own, and this one is of the value
             claim = check.claim_of(shortcut, mesh)
         else:

@@ -45,7 +45,7 @@ class Valuation:
         """(k, paths). nudge multiplies what the payoff reads."""
         if self.smoothed:
             values = self.smoothed(outputs, nudge)
-            if outputs.requires_grad and not self.smoothed.continuous:
+            if values.requires_grad and not self.smoothed.continuous:
                 self.jumped = [discontinuities.jumps("payoff")]
         else:
             outputs = outputs.to(self.settings.paths.dtype)
@@ -144,6 +144,7 @@ class Searched(NamedTuple):
     """What the check of an answer must know of the search that found it."""
 
     mesh: Mesh  # the finest
+    valued: Valuation  # in the dtype that it came to
     moved: bool  # by importance sampling
 
 

@@ -151,7 +151,8 @@ class Search:
             return
         rare, variances = self._starved_values()
         if self.derivative:  # it has several values for each of the payoff's
-            rare, variances = rare.reshape(-1, valued.payoff.values).any(0), variances[: valued.payoff.values]
+            count = valued.payoff.values
+            rare, variances = np.asarray(rare.reshape(-1, count).any(0)), variances[:count]
         first, last = self.levels[0], self.levels[-1]
         # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
         refines = self.limit or (not given and valued.scheme.draws_extremes)

@@ -8,7 +8,7 @@ import torch
 from ito_noise._base.checks import Caution
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.model.equation import Equation
-from ito_noise.model.scheme import Scheme
+from ito_noise.model.scheme import Problem, Scheme
 
 LAST_BITS = 8  # of the payoff and of the state, which rounding is allowed for
 _RANGE = 2.0**20  # scales further from 1 than this have powers that float32 cannot hold, such as a variance squared
@@ -22,12 +22,26 @@ def coarseness(state: Moments, dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).eps * np.max(sizes / state.spreads[varies], initial=0))
 
 
+def _are_moderate(sizes: np.ndarray, spreads: np.ndarray, T: float) -> bool:
+    scales, last_bits = np.append(spreads, T), torch.finfo(torch.float32).eps * sizes
+    return bool(((scales > 1 / _RANGE) & (scales < _RANGE)).all() and (last_bits < _COARSEST * spreads).all())
+
+
 def suits_float32(state: Moments, T: float) -> bool:
     """True if the components and the time have moderate scales, and no component's spread is lost beside its size."""
     if (state.constant & (state.means != 0)).any():  # its noise may have been rounded away
         return False
-    scales = np.append(state.spreads[~state.constant], T)
-    return bool(((scales > 1 / _RANGE) & (scales < _RANGE)).all()) and coarseness(state, torch.float32) < _COARSEST
+    varies = ~state.constant
+    return _are_moderate(abs(state.means)[varies], state.spreads[varies], T)
+
+
+def may_suit_float32(problem: Problem, T: float) -> bool:
+    """Foretells the same from the noise at the start, which spares the kernels of a search that would be given up."""
+    if not isinstance(problem, Equation):
+        return True
+    spreads = problem.coefficients.sizes(T / 2, problem.centre[None])[1][0].cpu().numpy() * math.sqrt(T)
+    noisy = spreads > 0
+    return _are_moderate(problem.centre.abs().cpu().numpy()[noisy], spreads[noisy], T)
 
 
 def remedy(dtype: torch.dtype) -> str:
