@@ -55,7 +55,7 @@ def weak_order(changes: Changes, rough: bool = False) -> np.ndarray:
 
     Few paths carry a rough problem's change, so there it is the least that several levels together allow.
     """
-    order = np.full(changes.means.shape[1], np.nan)
+    order = since = np.full(changes.means.shape[1], np.nan)
     for i in range(1, len(changes.means)):
         found, doubt = _ratio(changes, max(i - _OCTAVES, 0) if rough else i - 1, i)
         if rough:
@@ -65,7 +65,25 @@ def weak_order(changes: Changes, rough: bool = False) -> np.ndarray:
             blurred = found + np.clip(_UNKNOWN_ORDER - found, 0, doubt)  # noise alone shows no order below that
             found = np.where(doubt < _SHARP, sharp, blurred)
         order = np.where(np.isnan(found), order, found)
-    return order
+        is_stale = i + 2 < len(changes.means)
+        since = np.where(np.isnan(found), since, _least_order(changes, i) if is_stale else np.nan)
+    return np.fmax(order, since)
+
+
+def _least_order(changes: Changes, coarse: int) -> np.ndarray:
+    """Gives the order since that level that the finest changes show by being small, though they are lost in noise.
+
+    Without it, a low order that was measured on coarse meshes would count for ever.
+    """
+    sizes, errors = abs(changes.means), 2 * np.sqrt(changes.variances)
+    with np.errstate(all="ignore"):
+        falls = (sizes - errors)[coarse - 1 : coarse + 1] / (sizes + errors)[-2:]
+        return np.minimum(np.log2(falls.min(0)) / (len(sizes) - 1 - coarse), _UNKNOWN_ORDER)
+
+
+def _assumed(order: np.ndarray, rough: bool) -> np.ndarray:
+    """Gives the order that a bound rests on, also where none has been measured."""
+    return np.nan_to_num(order, nan=_ROUGH_ORDER if rough else _UNKNOWN_ORDER).clip(_SLOWEST)
 
 
 def _between_one_and_two(changes: Changes, order: np.ndarray) -> Bias:
@@ -79,7 +97,7 @@ def _between_one_and_two(changes: Changes, order: np.ndarray) -> Bias:
 def _of_any_order(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     """If the changes fall like n^(−order), the bias that is left is the last rest over 2^order − 1."""
     rests, regular = changes.rests(), abs(order - 1) < _NEAR_ONE
-    assumed = np.nan_to_num(order, nan=_ROUGH_ORDER if rough else _UNKNOWN_ORDER).clip(_SLOWEST)
+    assumed = _assumed(order, rough)
     factor = np.where(regular, _AFTER_ORDER_ONE, np.maximum(1 / (2**assumed - 1), _AFTER_ORDER_ONE))
     # One rest may be small by chance, so those before it count too, as fast as they can be expected to fall.
     falls = np.where(regular | (np.isnan(order) & (not rough)), 2**_FASTEST, 2 ** assumed.clip(max=_FASTEST))
@@ -95,10 +113,10 @@ def _of_any_order(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     return Bias(1, np.maximum(seen, certain), certain, variances, order)
 
 
-def _left_as_it_is(changes: Changes, order: np.ndarray) -> Bias:
+def _left_as_it_is(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     """Without extrapolation the bias is the last change over 2^order − 1. That is the better way where the change is
     lost in its noise, which extrapolation would only double."""
-    factor = np.maximum(1 / (2 ** np.nan_to_num(order, nan=_UNKNOWN_ORDER).clip(_SLOWEST) - 1), 1)
+    factor = np.maximum(1 / (2 ** _assumed(order, rough) - 1), 1)
     # One change may be small by chance, or where the bias turns round, so half of the one before it counts too.
     certain, seen = (factor * np.maximum(x[-1], x[-2] / 2) for x in (changes.certain(), abs(changes.means)))
     return Bias(0, seen, certain, (factor**2 * changes.variances[-2] / 4, factor**2 * changes.variances[-1]), order)
@@ -108,4 +126,4 @@ def bounds(changes: Changes, rough: bool = False) -> list[Bias]:
     """Each of them holds."""
     if ((order := weak_order(changes, rough)) > 1 + _NEAR_ONE).all():
         return [_between_one_and_two(changes, order)]
-    return [_of_any_order(changes, order, rough), *([] if rough else [_left_as_it_is(changes, order)])]
+    return [_of_any_order(changes, order, rough), _left_as_it_is(changes, order, rough)]

@@ -13,7 +13,6 @@ from ito_noise.analysis.answers.means import Mean, Rung
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples import precision
 from ito_noise.analysis.samples.intervals import Estimate
-from ito_noise.analysis.samples.moments import Moments
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
@@ -24,23 +23,16 @@ _DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
 _SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
 
 
-def _unusual_square(moments: Moments) -> np.ndarray:
-    """Gives the square of a deviation that is typical of the paths which carry the variance."""
-    return moments.scale**2 * np.divide(
-        moments.fourths, moments.squares, out=0 * moments.scale, where=~moments.constant & (moments.squares > 0)
-    )
-
-
 def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.ndarray]:
     """Gives the variance of each level's part of an estimate, with room for a few unusual paths that it did not meet.
 
     A digital's change is zero on nearly all paths. And Sobol points are so even that all groups may count the same
     number of paths beyond a level, although that number is not exact.
     """
-    changes = [_unusual_square(level.shape.changes) for level in levels]
+    changes = [level.shape.changes.unusual_squares for level in levels]
     largest, found = np.max(changes, 0), []
     for level, weight, change in zip(levels, weights, changes, strict=True):
-        unusual = weight.payoff**2 * _unusual_square(level.shape.values)
+        unusual = weight.payoff**2 * level.shape.values.unusual_squares
         unusual = unusual + weight.change**2 * np.where(change == 0, largest, change)
         seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
         found.append(seen + _UNSEEN * unusual / level.count**2)

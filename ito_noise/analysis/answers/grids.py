@@ -1,4 +1,4 @@
-"""What a search for the limit must know before it begins: its coarsest mesh, and whether its bias may fall slowly."""
+"""Makes the coarsest mesh of a search for the limit."""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ito_noise.model.checks import discontinuities, probe, scan
-from ito_noise.model.equation import Equation
+from ito_noise.model.checks import scan
 from ito_noise.model.path import jumps
 from ito_noise.model.scheme import Scheme
 from ito_noise.paths.mesh import Mesh
 
 _SAME_TIME = 1e-9  # of T
 _MOST_OCTAVES = 28
-_ROOTS = frozenset("sqrt rsqrt pow".split())
-_CLIPS = frozenset("relu abs clamp clip clamp_min maximum max".split())
 
 
 class Pull(NamedTuple):
@@ -46,20 +43,3 @@ def coarsest(times: Sequence[float], T: float, stiff: Pull, step: float = math.i
     nodes, longest = [0, *inner, T], min(T / max(2, len(inner) / 2), step)
     parts = (np.linspace(a, b, math.ceil((b - a) / longest), False) for a, b in zip(nodes, nodes[1:], strict=False))
     return Mesh.checked(None, None, np.concatenate([*parts, [T]]))
-
-
-def is_rough(scheme: Scheme) -> bool:
-    """Whether no theorem gives it the weak order 1: a function jumps in the state, or takes the root of something
-    clipped that has no step of its own, or an integrand carries a state."""
-    problem = scheme.problem
-    fitted = isinstance(problem, Equation) and all(each.components for each in problem.methods)
-
-    def rough(function: probe.Checked) -> bool:
-        names = function.transcript.names
-        if names & _ROOTS and names & _CLIPS and not fitted:
-            return True
-        moving = [1] if function.role in jumps.ROLES else range(1, len(function.sample))  # a mark is drawn exactly
-        return discontinuities.may_jump(names) and discontinuities.switches(probe.suspect(function, moving))
-
-    own = problem.is_rough(scheme.statistics) if isinstance(problem, Equation) else problem.sequential
-    return own or any(map(rough, scheme.functions))

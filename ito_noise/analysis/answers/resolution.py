@@ -13,8 +13,9 @@ from torch import Tensor
 
 from ito_noise.analysis.answers.grids import Pull
 from ito_noise.compiler import algebra
-from ito_noise.model.checks import stiffness
+from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
+from ito_noise.model.path import jumps
 from ito_noise.model.path.bridge import Level
 from ito_noise.model.path.statistics import Dated, Kick, sides_of
 from ito_noise.model.scheme import Scheme
@@ -27,6 +28,10 @@ _OUTLIERS = 1 / 512  # of the end states on each side, which coarse steps may ha
 # Over a lag that is 4 times longer, squared second differences grow 256-fold for a smooth function, 64-fold for a kink
 # and 4-fold for a jump. They stop growing once the lag steps over the feature.
 _STILL_GROWING = 2
+_OF_A_JUMP = 0.4  # that share is 1 for a jump, 1/2 for a square root at zero, and 1/4 for a smooth function
+_FAINT = 1e-4  # of a function's size; a smaller jump may be the rounding of float32
+_ROOTS = frozenset("sqrt rsqrt pow".split())
+_CLIPS = frozenset("relu abs clamp clip clamp_min maximum max".split())
 _NEGLIGIBLE = 0.1  # of the tolerance
 _STABLE = 2  # Euler's step is stable while the rate of the drift times the step is below it
 
@@ -66,6 +71,12 @@ def _features(values: Tensor) -> Iterator[tuple[int, int, Tensor]]:
         yield column, lags[place], second_differences(values[:, column], lags[place])
 
 
+def _has_jump(values: Tensor) -> bool:
+    """True if some column changes nearly as much between two neighbours as it does over four times that distance."""
+    near, far = ((values[lag:] - values[:-lag]).nan_to_num(0, 0, 0).abs().amax(0) for lag in (1, 4))
+    return bool(((near > _OF_A_JUMP * far) & (near > _FAINT * values.nan_to_num(0, 0, 0).abs().amax(0))).any())
+
+
 def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: bool) -> Iterator[Need]:
     """Examines the coefficients on a line of evenly spaced states along which only component k varies.
 
@@ -78,6 +89,8 @@ def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: 
     steepest = float(noise[:, k].diff().abs().max()) / spacing
     if steepest and is_whole:  # as near a root's zero, the noise of one step then changes the diffusion by its own size
         yield Need(steepest**-2, strict=False)
+    if is_whole and _has_jump(torch.cat([a, b], -1)):
+        yield Need(0, strict=False)
     for column, lag, differences in _features(torch.cat([a, b], -1)):
         length, local_noise = lag * spacing, _rms(noise[lag:-lag], differences.square())
         # The time in which a path crosses the feature, and how much it changes the motion of a component meanwhile.
@@ -145,14 +158,40 @@ def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
     return max(((noise[level.component] / x) ** 2 for level, x in zip(levels, distances, strict=True) if x), default=0)
 
 
+def _may_be_rough(scheme: Scheme) -> bool:
+    """True if no theorem gives the weak order 1, for a reason that the lines through the states would not show.
+
+    That is so if a function jumps in the state, or takes the root of something clipped that has no step of its own, or
+    if an integrand carries a state.
+    """
+    problem, functions = scheme.problem, scheme.functions
+    fitted = isinstance(problem, Equation) and problem.is_fitted
+    if isinstance(problem, Equation) and problem.state.size == 1:  # one line shows all of a function of y alone
+        scanned = [
+            x for x in (problem.coefficients.drift, problem.coefficients.diffusion) if not x.transcript.reads_time
+        ]
+        functions = [each for each in functions if not any(each is x for x in scanned)]
+
+    def rough(function: probe.Checked) -> bool:
+        names = function.transcript.names
+        if names & _ROOTS and names & _CLIPS and not fitted:
+            return True
+        moving = [1] if function.role in jumps.ROLES else range(1, len(function.sample))  # a mark is drawn exactly
+        return discontinuities.may_jump(names) and discontinuities.switches(probe.suspect(function, moving))
+
+    own = problem.is_rough(scheme.statistics) if isinstance(problem, Equation) else problem.sequential
+    return own or any(map(rough, functions))
+
+
 @torch.no_grad()
 def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     """Tells where the mesh must be graded, and how long its steps may be at most.
 
     ends are some end states, (d, paths). accuracy is the tolerance as a share of the payoff's standard deviation.
     """
+    smooth_step = 0 if _may_be_rough(scheme) else math.inf
     if not isinstance(equation := scheme.problem, Equation):
-        return Needs()
+        return Needs(smooth_step=smooth_step)
     T, drift, states = equation.T, equation.coefficients.drift, ends.T.to(equation.centre.dtype)
     at_start = max(stiffness.rate(drift, 1e-3 * T, equation.sample), _rate_of_first_passage(scheme, equation))
     at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
@@ -162,5 +201,5 @@ def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     if at_end and (reads_path or equation.walls.levels or not equation.takes_fitted_steps):
         found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
     pull = Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
-    smooth_step = min((each.step for each in found if not each.strict), default=math.inf)
+    smooth_step = min([smooth_step, *(each.step for each in found if not each.strict)])
     return Needs(pull, min(each for each in found if each.strict), smooth_step)

@@ -35,7 +35,7 @@ _FOR_BLOW_UPS = 1 / 16  # of the budget; what still blows up when that is spent 
 _ALWAYS_TRIED = 32  # steps, as on the finest of the first levels
 _TO_BREAK = 32  # a level that tries a finer mesh gets enough paths for about so many to break down as before
 _FEWEST_RESOLVED = 2**9  # paths on each level, for a resolving mesh to be worth beginning on
-_UNSEEN_SHARE = 0.25  # of the tolerance, for jumps that no path has met
+_UNSEEN_SHARE = 0.5  # of the tolerance, for jumps that no path has met
 _PILOT_STEPS, _PILOT_RUNS = 512, 16  # a finer mesh would not change the proposal; and about how often it is walked
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
 _JUMPS_SEEN = 200  # of each source, however little the sample varies without them
@@ -87,11 +87,11 @@ class Search:
         self.goal, self.budget = goal, goal.budget
         self.spent = self.cost = 0
         self.levels: list[Level] = []
-        self.rough, self.stiff, self.unchecked = self.limit and grids.is_rough(self.valued.scheme), grids.Pull(), False
+        self.stiff, self.unchecked = grids.Pull(), False
         self.unresolved: resolution.Need | None = None
         self.proposal: Proposal | None = None
         self._times: list[float] = []  # that belong in every mesh
-        self._smooth_step = math.inf
+        self._smooth_step = 0.0  # on longer steps the bias may fall slowly
         self._wasted = 0.0  # the work on levels that blew up
         if self.limit:
             self._times = sum(quantity.each(lambda valued: grids.features(valued.scheme, T)), [])
@@ -206,7 +206,7 @@ class Search:
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in self.levels]
         of_changes = estimator.variances(self.levels, [CHANGE] * len(means))
-        rough = self.rough or self.levels[-1].mesh.longest_step > self._smooth_step
+        rough = self.levels[-1].mesh.longest_step > self._smooth_step
         ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), rough)
         return min(map(self._with, ways), key=lambda reading: reading.half.max())
 
@@ -336,7 +336,7 @@ class Search:
         few_jumps = base.count * self.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
         within_reach = min(_LONGEST_WAIT, base.count + (self.budget - self.spent) / base.cost)
         now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
-        worth_waiting = ((now > _UNSEEN_SHARE * goal) & (at_best < goal)).any()
+        worth_waiting = ((now > _UNSEEN_SHARE * goal) & (at_best < _UNSEEN_SHARE * goal)).any()
         return bool(few_jumps or worth_waiting) and self._widen([base], doublings=2 if few_jumps else 1)
 
     def run(self) -> Mean:
@@ -352,7 +352,8 @@ class Search:
             if (too_wide := reading.estimator.too_wide(goal)).any():
                 return self._finished(reading, surprise)._replace(too_wide=too_wide)
             unseen = self._unseen(value, base.count)
-            goal = np.where(unseen < goal / 2, goal - unseen, goal)  # a larger bound is warned of
+            room = np.sqrt((goal**2 - unseen**2).clip(0))
+            goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # a bound that leaves less room is warned of
             if (reading.half <= goal).all():
                 surprise = self._surprise(reading) if self.limit else surprise
                 going_on = self.failed or (surprise.any() and self._deepen())
@@ -401,7 +402,7 @@ class Search:
         best, cautions = reading.estimator, self._shortfall(reading, surprise)
         half, wanted = reading.half + surprise, self.goal.of(best.value)
         unseen = self._unseen(best.value, best.base.count)
-        if ((half + unseen > wanted) & (unseen > _UNSEEN_SHARE * wanted)).any():
+        if ((np.hypot(half, unseen) > wanted) & (unseen > _UNSEEN_SHARE * wanted)).any():
             text = (
                 f"Rare jumps that none of the {best.base.count:,} paths met may add up to {unseen.max():.2g}, and the "
                 "interval allows for that. Importance sampling does not make jumps more likely. Raise the tolerance."
@@ -414,7 +415,7 @@ class Search:
         if self.proposal:
             routes = len(self.proposal.mixture[-1].means)
             method += f", under a change of measure with {routes} shift{'s' * (routes > 1)}"
-        return best.finished(half + unseen, cautions, method, self.cost, wanted)
+        return best.finished(np.hypot(half, unseen), cautions, method, self.cost, wanted)
 
 
 def _power_of_two(count: int) -> int:

@@ -17,7 +17,7 @@ from ito_noise.model.scheme import Scheme
 
 _MARKS, _FARTHEST_MARK = 134, 6.65  # the generator draws no normal beyond it
 _STATES = 64
-_SEEN = 10  # a sample that holds so many marks from a tail shows their effect in its variance
+_SEEN = 3  # a sample that should hold so many marks from a tail has none only once in twenty times
 
 
 class Unseen(NamedTuple):

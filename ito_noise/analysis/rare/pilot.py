@@ -45,7 +45,8 @@ _HIDDEN = 10**4  # times the mean: paths that contribute so much are too few for
 _UNMOVED, _UNMOVED_WITH_JUMPS = 0.1, 0.5  # of the paths; only those find the routes that a jump opens
 _BROAD = 0.1  # of the paths come from one broad law around zero, which reaches what lies between the routes
 _EVEN = 0.3  # of the remaining paths are shared equally among the routes, and the rest by their masses
-_WORTHWHILE = 4  # the least gain in variance, since a moved path costs several plain ones and spoils Sobol points
+# The least gain in variance. A moved path costs about four plain ones, and the changes between levels gain far less.
+_WORTHWHILE = 16
 
 
 class _Routes(NamedTuple):

@@ -1,6 +1,7 @@
 """Running moments of samples that arrive a batch of paths at a time, in memory that does not grow."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -58,6 +59,12 @@ class Moments:
     def constant(self) -> np.ndarray:
         """Tells for each quantity whether several paths all gave the same finite value, but for rounding in float64."""
         return (self.count > 1) & (self.not_finite == 0) & (self.squares < 1e-28 * self.count)
+
+    @cached_property
+    def unusual_squares(self) -> np.ndarray:
+        """The square of a deviation that is typical of the paths which carry each variance, where r is None."""
+        varies = ~self.constant & (self.squares > 0)
+        return self.scale**2 * np.divide(self.fourths, self.squares, out=np.zeros_like(self.scale), where=varies)
 
     @property
     def means(self) -> np.ndarray:
