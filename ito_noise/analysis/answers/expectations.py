@@ -11,12 +11,14 @@ import numpy as np
 import torch
 
 from ito_noise._base.checks import InputError, one_of, real
-from ito_noise.analysis.answers import estimator, means, plain_check
+from ito_noise.analysis.answers import estimator, grids, means, plain_check, preparation
+from ito_noise.analysis.answers.hierarchy import Hierarchy
 from ito_noise.analysis.answers.levels import Level
 from ito_noise.analysis.answers.means import Mean, Searched, Valuation
 from ito_noise.analysis.answers.plain_check import Claim, PlainCheck
+from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.answers.quantities import Quantity, Single
-from ito_noise.analysis.answers.tolerance import Goal, Search
+from ito_noise.analysis.answers.tolerance import Search
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision
 from ito_noise.backends import costs
@@ -91,8 +93,8 @@ class Expectation:
         """Whether the interval leaves out a bias of the steps."""
         return self.mesh is not None and not (self.smoothed if self.goal else self.valued).scheme.is_exact
 
-    def quantity(self, tilt: Proposal | None) -> Quantity:
-        return Single(self.smoothed, tilt)
+    def quantity(self, proposal: Proposal | None) -> Quantity:
+        return Single(self.smoothed, proposal)
 
     def described(self, found: Mean, valued: Valuation) -> Mean:
         problem, named = valued.scheme.problem, self.mesh is None or getattr(self.f, "method", None) == "auto"
@@ -133,18 +135,19 @@ class Expectation:
         quantity = self.quantity(None)
         exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
         mesh = self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None)
-        search = Search(quantity, mesh, self.T, goal, derivative=self.order > 0)
-        if search.lacks_precision and self._wider:
+        times = [] if mesh else sum(quantity.each(lambda valued: grids.features(valued.scheme, self.T)), [])
+        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, grids.Pull()), not mesh, goal.budget)
+        if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        search.resolve()
+        needs, proposal = preparation.resolve(hierarchy, times, goal), None
         if not self.plain:
-            search.try_importance_sampling(self.smoothed, self.quantity, given=self.mesh is not None)
-        found = search.run()
-        overflowed = search.failed and self._wider and self._wider._survives(search.levels[-1].mesh)
+            proposal = preparation.try_importance_sampling(hierarchy, goal, self.smoothed, self.quantity, not self.mesh)
+        found = Search(hierarchy, goal, needs, proposal, derivative=self.order > 0).run()
+        overflowed = hierarchy.finest.failed and self._wider and self._wider._survives(hierarchy.finest.mesh)
         if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        searched = Searched(search.levels[-1].mesh, self.smoothed, search.proposal is not None)
-        return self.described(found, search.valued)._replace(search=searched)
+        searched = Searched(hierarchy.finest.mesh, self.smoothed, proposal is not None)
+        return self.described(found, hierarchy.valued)._replace(search=searched)
 
     def checked(self, found: Mean, goal: Goal) -> Mean:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""

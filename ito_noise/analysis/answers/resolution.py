@@ -151,7 +151,7 @@ def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
     """
     sides = [*sides_of(scheme.statistics), *equation.walls.sides]
     levels = [Level(k, sign, value) for k, sign, value in sides if value is not None]
-    if not levels or len(sides) + len(scheme.statistics) < 2:
+    if not levels or (len(sides) < 2 and not (equation.walls.absorbing and scheme.statistics)):
         return 0.0
     noise = equation.coefficients.sizes(equation.T / math.e, equation.centre[None])[1][0].tolist()
     distances = [abs(_number(level) - float(equation.centre[level.component])) for level in levels]

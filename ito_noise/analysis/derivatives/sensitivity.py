@@ -93,16 +93,16 @@ class Sensitivity(Expectation):
             raise found
         return found
 
-    def quantity(self, tilt: Proposal | None) -> Quantity:
+    def quantity(self, proposal: Proposal | None) -> Quantity:
         if not self._is_pathwise:
-            return self._differences(tilt)
+            return self._differences(proposal)
         with torch.enable_grad():
-            inner = self._differentiable.quantity(tilt)
+            inner = self._differentiable.quantity(proposal)
         first = inner.valued
         settings = replace(first.settings, group=self.settings.group)
         return pathwise.Pathwise(inner, self.wrt, Valuation(first.scheme, first.payoff, settings, first.smoothed))
 
-    def _differences(self, tilt: Proposal | None) -> Quantity:
+    def _differences(self, proposal: Proposal | None) -> Quantity:
         """The sums are the quotient for each entry, and then the bound on the bias of each."""
         count, terms = len(self._entries), list[Term]()
         unmoved = torch.zeros(2, count, dtype=torch.float64, device="cpu")
@@ -116,9 +116,9 @@ class Sensitivity(Expectation):
                     continue
                 within = partial(parameters.moved, [entry], [offset])
                 with within():
-                    terms.append(Term(self._rebuilt().quantity(tilt), weights.flatten(), within))
+                    terms.append(Term(self._rebuilt().quantity(proposal), weights.flatten(), within))
         if unmoved.any():
-            terms.insert(0, Term(super().quantity(tilt), unmoved.flatten()))
+            terms.insert(0, Term(super().quantity(proposal), unmoved.flatten()))
         return Sums(terms, doubts=True)
 
     def described(self, found: Mean, valued: Valuation) -> Mean:

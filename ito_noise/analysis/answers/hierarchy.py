@@ -1,0 +1,125 @@
+"""The levels of a multilevel estimate, and the budget that pays for their paths."""
+
+from collections.abc import Sequence
+
+from ito_noise._base.checks import MAX_PATHS
+from ito_noise.analysis.answers.levels import Level
+from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.quantities import Quantity
+from ito_noise.backends import costs
+from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.sobol import UNIT
+
+FEWEST_LEVELS = 4  # that show an order
+LARGEST_N = 2**20  # a batch of paths on a finer mesh would not fit in memory
+LARGE_WORK = 2**25  # path-steps, beyond which a level grows by quarters and is not doubled lightly
+_FIRST_PATHS = 2**11
+_FIRST_SHARE = 1 / 8  # of the budget that is left, at most, for a new level
+_FOR_BLOW_UPS = 1 / 16  # of the budget; what still blows up when that is spent is taken to do so in truth
+_ALWAYS_TRIED = 32  # steps, as on the finest of the first levels
+_TO_BREAK = 32  # a level that tries a finer mesh gets enough paths for about so many to break down as before
+
+
+class Hierarchy:
+    """If the `limit` is wanted, each level has twice the steps of the one before. Otherwise there is only one."""
+
+    def __init__(self, quantity: Quantity, mesh: Mesh, limit: bool, budget: float) -> None:
+        self.quantity, self.limit, self.budget = quantity, limit, budget
+        self.spent = 0  # of the budget
+        self.cost = 0  # in path-steps, whichever back end ran them
+        self.wasted = 0.0  # of the budget, on levels that blew up
+        self.levels: list[Level] = []
+        self.begin(mesh)
+
+    @property
+    def valued(self) -> Valuation:
+        return self.quantity.valued
+
+    @property
+    def finest(self) -> Level:
+        return self.levels[-1]
+
+    @property
+    def left(self) -> float:
+        """What remains of the budget."""
+        return self.budget - self.spent
+
+    def begin(self, mesh: Mesh) -> None:
+        """Replaces all levels by the first few above that mesh; or by one level on it, if the limit is not wanted."""
+        self.levels = []
+        if self.limit:
+            self._open(mesh)
+        else:
+            self.levels.append(self.sampled(mesh, None, mesh.n))
+        self.replace_failed_levels()
+
+    def sampled(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
+        """Makes a level with its first paths. Levels of different names have independent paths."""
+        level = Level(self.quantity, mesh, coarser, self.valued.settings.paths.apart(name), costs.OPEN_ENDED)
+        affordable = int(max(self.left, 0) * _FIRST_SHARE / level.cost)
+        self._add(level, min(count, max(power_of_two(affordable), UNIT)))
+        return level
+
+    def _open(self, coarser: Mesh, count: int = _FIRST_PATHS) -> None:
+        self.levels.append(self.sampled(coarser.refined(2), coarser, 2 * coarser.n, count))
+
+    def _add(self, level: Level, count: int) -> None:
+        level.add(count)
+        self.spent += round(level.work(count))
+        self.cost += count * level.steps
+
+    def deepen(self) -> bool:
+        """Adds a finer level. False if it cannot."""
+        if not self.limit or self.finest.mesh.n >= LARGEST_N or 2 * self.finest.work(_FIRST_PATHS) > self.left:
+            return False
+        self._open(self.finest.mesh)
+        return True
+
+    def widen(self, candidates: Sequence[Level], doublings: int) -> bool:
+        """Adds paths to the first of these levels that can afford them. False if none can.
+
+        It gets so many doublings of its last power of two, where Sobol points are at their best, or else a small step.
+        """
+        for level in candidates:
+            power = power_of_two(level.count)
+            least = power // 4 if power * level.cost >= LARGE_WORK and power >= 4 * UNIT else 2 * power - level.count
+            doublings = min(doublings, 1) if level.spent >= LARGE_WORK else doublings
+            for count in (max((power << doublings) - level.count, least), least):
+                if level.work(count) <= self.left and level.count + count <= MAX_PATHS:
+                    self._add(level, count)
+                    return True
+        return False
+
+    def replace_failed_levels(self) -> bool:
+        """Gives up the levels on which paths broke down, and all coarser ones, and adds finer ones in their place.
+
+        False if paths break down on the finest mesh that can be tried. That level is then the only one.
+        """
+        while True:
+            failed = [i for i, level in enumerate(self.levels) if level.failed]
+            if not failed:
+                if not self.limit or len(self.levels) >= FEWEST_LEVELS:
+                    return True
+                self._open(self.finest.mesh)
+                continue
+            last, self.levels, dropped = self.finest, self.levels[failed[-1] + 1 :], self.levels[: failed[-1] + 1]
+            self.wasted += sum(level.work(level.count) for level in dropped)
+            if not self.levels and not self._try_finer(last):
+                if last.refusal:
+                    raise last.refusal
+                self.levels = [last]
+                return False
+
+    def _try_finer(self, failed: Level) -> bool:
+        """Opens the level above one that has failed. If most paths broke down, a few show whether they still do."""
+        exhausted = failed.mesh.n << FEWEST_LEVELS > LARGEST_N or self.wasted > _FOR_BLOW_UPS * self.budget
+        if not self.limit or (exhausted and failed.mesh.n >= _ALWAYS_TRIED):
+            return False
+        share = failed.broken / failed.count if failed.broken else 1
+        self._open(failed.mesh, min(max(power_of_two(int(_TO_BREAK / share)), 2 * UNIT), _FIRST_PATHS))
+        return True
+
+
+def power_of_two(count: int) -> int:
+    """Gives the largest power of two that is no larger than the count, or 0."""
+    return 1 << count.bit_length() >> 1

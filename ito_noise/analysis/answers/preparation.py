@@ -1,0 +1,106 @@
+"""Examines the first levels of a search, and begins again if they need finer meshes or importance sampling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_noise._base import progress
+from ito_noise.analysis.answers import estimator, grids, resolution
+from ito_noise.analysis.answers.hierarchy import FEWEST_LEVELS, LARGEST_N, Hierarchy, power_of_two
+from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level
+from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.quantities import Quantity, Single
+from ito_noise.analysis.answers.resolution import Need, Needs
+from ito_noise.analysis.rare import pilot
+from ito_noise.analysis.rare.proposal import Proposal
+from ito_noise.analysis.samples import intervals, precision, sampling
+
+_ROUNDING_SHARE = 0.2  # of the tolerance; beyond it float64 costs less than the paths that would make room
+_FINEST_ACCURACY = 1e-5  # of a standard deviation; features that matter less may be the rounding of float32
+_FEWEST_PATHS = 2**9  # on each level, for a resolving mesh to be worth beginning on
+_LONG = 2**28  # path-steps: several times what the pilot for importance sampling takes
+_PILOT_STEPS = 512  # a finer mesh would not change the proposal
+_PILOT_RUNS = 16  # about so often the pilot runs its paths
+
+
+class Goal(NamedTuple):
+    """Half-widths, of which either suffices."""
+
+    tolerance: float
+    rtol: float
+    budget: float
+
+    def of(self, value: np.ndarray) -> np.ndarray:
+        return np.maximum(self.tolerance, self.rtol * abs(np.nan_to_num(value)))
+
+
+def lacks_precision(level: Level, goal: Goal) -> bool:
+    """True if float32 cannot resolve the state, or if its rounding takes much of the tolerance."""
+    if level.failed:
+        return False
+    wanted = goal.of(level.mean(PAYOFF))
+    too_coarse = (estimator.rounding(level) > _ROUNDING_SHARE * wanted) & (wanted > 0)
+    return bool(too_coarse.any()) or not precision.suits_float32(level.shape.state, level.mesh.T)
+
+
+def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Needs:
+    """Begins again on meshes that resolve the problem, and that have these times.
+
+    Returns what the problem needs. Its `resolving` step is only set if the budget did not allow it.
+    """
+    first, last = hierarchy.levels[0], hierarchy.finest
+    if not hierarchy.limit or last.failed:
+        return Needs()
+    wanted, spreads, T = goal.of(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
+    accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
+    find = partial(resolution.needs, hierarchy.valued.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
+    needs = sampling.shared(lambda: find(last.ends), hierarchy.valued.settings)
+    finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
+    work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
+    too_coarse = needs.resolving.step < first.mesh.longest_step
+    refines = too_coarse and finest_n <= LARGEST_N and work <= hierarchy.left / 2
+    if refines or any(needs.pull):
+        stable_step = first.mesh.longest_step if hierarchy.wasted else math.inf
+        hierarchy.begin(grids.coarsest(times, T, needs.pull, 2 * (needs.resolving.step if refines else stable_step)))
+    return needs if too_coarse and not refines else needs._replace(resolving=Need())
+
+
+def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+    """Tells which values importance sampling may help, and their variance for each path where that is known."""
+    values, variance = level.shape.values, level.variance(PAYOFF)
+    few = values.constant | [intervals.carriers(values, j) is not None for j in range(level.shape.count)]
+    slow = level.spent * STUDENT**2 * variance > _LONG * goal.of(level.mean(PAYOFF)) ** 2
+    return level.thin & (few | slow), np.where(few, np.nan, variance * level.count)
+
+
+def try_importance_sampling(
+    hierarchy: Hierarchy, goal: Goal, valued: Valuation, under: Callable[[Proposal], Quantity], may_refine: bool
+) -> Proposal | None:
+    """Begins again under a proposal for that payoff, if few paths carry the estimate and a pilot finds one."""
+    first, last = hierarchy.levels[0], hierarchy.finest
+    if last.failed:
+        return None
+    rare, variances = _rare_values(last, goal)
+    if not isinstance(hierarchy.quantity, Single):  # a derivative, which has several values for each of the payoff's
+        rare = np.asarray(rare.reshape(-1, valued.payoff.values).any(0))
+        variances = np.full(len(rare), np.nan)
+    # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
+    refines = hierarchy.limit or (may_refine and valued.scheme.draws_extremes)
+    coarsest = first.mesh.refined(power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1)
+    mesh = coarsest.refined(2) if hierarchy.limit and coarsest.n < _PILOT_STEPS else coarsest
+    cost = mesh.n * last.cost / last.steps
+    if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
+        return None
+    with progress.unseen():
+        search = partial(pilot.search, valued, coarsest, mesh, rare, variances)
+        proposal, paths = sampling.shared(search, valued.settings)
+    hierarchy.spent += round(paths * cost)
+    hierarchy.cost += paths * mesh.n
+    if proposal:
+        hierarchy.quantity = under(proposal)
+        hierarchy.begin(replace(coarsest, n=coarsest.n // 2) if hierarchy.limit else coarsest)
+    return proposal
