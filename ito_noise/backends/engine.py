@@ -64,7 +64,8 @@ def _loaded(fused: Fused) -> Fused:
         except Exception as error:
             raise Untraceable(f"its kernel cannot be loaded here ({type(error).__name__}: {error})") from error
 
-    interrupts.in_background(load)  # what the caller's handler raises here is no failure of the kernel
+    # What the caller's handler raises here is no failure of the kernel. One that has been loaded needs no thread.
+    memo.once((fused.load, fused.program), "loaded", partial(interrupts.in_background, load))
     return fused
 
 

@@ -137,7 +137,11 @@ class Equation:
             noise = self.coefficients.sizes(share * self.T, states)[1] / size
             true_growth = (2 * drift * states / size + noise.square()).sum(-1)
             found |= ~(step * drift.square().sum(-1) < true_growth.clamp(min=1 / self.T))
-        return found & (size[:, 0] >= _SUSPICIOUS * self._travel).logical_or(self._travel == 0)
+        return found
+
+    def blown_up(self, states: Tensor, step: float) -> Tensor:
+        """Tells the same of states beyond the limit, which may be ordinary ones if the start is tiny."""
+        return self.unstable(states, step) & (states.abs().sum(-1) >= _SUSPICIOUS * self._travel)
 
     @property
     def takes_fitted_steps(self) -> bool:

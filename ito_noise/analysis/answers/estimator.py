@@ -137,7 +137,11 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     level.add(-(-paths.count // UNIT) * UNIT)
     if level.refusal:
         raise level.refusal
-    alone, half = Estimator([level], [PAYOFF]), STUDENT * np.sqrt(variances([level], [PAYOFF])[0]) + level.doubt[0]
+    unseen = _UNSEEN * level.shape.values.unusual_squares / level.count**2  # in case all groups count the same
+    alone, half = (
+        Estimator([level], [PAYOFF]),
+        STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.doubt[0],
+    )
     cautions = precision.cautions(level.valued.scheme, level.shape.state, paths.dtype)
     widened = half + rounding(level) * quantity.valued.certain
     found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)

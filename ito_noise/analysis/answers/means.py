@@ -95,7 +95,7 @@ class Valuation:
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
             cautions.append(intervals.few_paths(few, count))
-        if moments.constant.any() and self._is_deterministic(state):
+        if broken or (moments.constant.any() and self._is_deterministic(state)):
             return means, cautions
         for j in np.flatnonzero(moments.constant).tolist():
             mean, chance = means[j], intervals.unseen(count)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ito_noise._base import progress
 from ito_noise._base.checks import Caution
 from ito_noise.analysis.curves import nested
 from ito_noise.analysis.curves.reading import ErrorCurve, Measured
@@ -28,7 +29,7 @@ _HIGHEST_ORDER = 1.0  # a faster fall is often a passing one, so we do not count
 _RATIO = 4  # between its meshes
 _FEWEST_STEPS = 16  # of its coarsest mesh. On fewer, a slope says little about the order.
 _MOST_STEPS = 256  # of its coarsest mesh, which bounds the cost
-_PATHS = 1024
+_PATHS, _FEWEST_PATHS = 1024, 64
 _GROUPS = 16  # we take medians over groups of paths, so that no single path decides
 
 
@@ -58,10 +59,14 @@ def _norms(differences: Tensor, r: float) -> Tensor:
     return torch.stack([group.pow(r).nanmean() ** (1 / r) for group in groups])
 
 
-def pilot(problem: Problem, last: Mesh, settings: Settings, r: float | None, work: float) -> Convergence:
+def pilot(problem: Problem, last: Mesh, refine: int, settings: Settings, r: float | None, work: float) -> Convergence:
     """Measure the order and the correlation beyond the last mesh. For a weak error r is None."""
-    steps = min(max(last.n, _FEWEST_STEPS), _MOST_STEPS) * _RATIO**2
-    sums, _ = nested.sums(problem, Mesh(steps, last.T, last.grading), _RATIO, settings, _PATHS, work)
+    # Its middle mesh is no finer than the reference, and it takes no more work unless too few paths are left.
+    reference = last.n * refine
+    steps = min(max(last.n, _FEWEST_STEPS), _MOST_STEPS, max(reference // _RATIO, 1)) * _RATIO**2
+    count = min(max(settings.paths.count * reference // steps, _FEWEST_PATHS), _PATHS)
+    with progress.unseen():
+        sums, _ = nested.sums(problem, Mesh(steps, last.T, last.grading), _RATIO, settings, count, work)
     fine, middle, coarse = (each.double() for each in sums)
     power = min(r or 2, 2)  # so few paths cannot show a higher moment
     first, second, both = (_norms(each, power) for each in (coarse - middle, middle - fine, coarse - fine))

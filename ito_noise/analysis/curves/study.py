@@ -360,7 +360,7 @@ def _convergence(study: Study, measured: Measured, exact: ErrorCurve) -> hidden_
     if study.problem.exact or study.shortcut or study.refine == 1:
         return None
     # The work of the whole study leads the pilot to the same back end, and so to kernels that are already loaded.
-    found = hidden_error.pilot(study.problem, study.meshes[-1], study.settings, study.r, study.work(0))
+    found = hidden_error.pilot(study.problem, study.meshes[-1], study.refine, study.settings, study.r, study.work(0))
     return hidden_error.slowed(found, measured, exact)
 
 

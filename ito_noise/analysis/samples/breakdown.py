@@ -37,7 +37,7 @@ def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
     huge = sizes.isfinite() & (sizes >= problem.limit)
     count = int((~sizes.isfinite()).sum())
     if isinstance(problem, Equation) and huge.any():
-        count += int(problem.unstable(ends[:, huge].T, mesh.longest_step).sum())
+        count += int(problem.blown_up(ends[:, huge].T, mesh.longest_step).sum())
     return count
 
 
