@@ -25,6 +25,7 @@ _THREADS_OF_A_GPU = 200
 # Triton spills from about 12 and then takes most of a minute, while torch gains on a GPU.
 _FOR_A_STREAM, _CROWDED, _FEW_STREAMS = 0.2, 48, 6
 _TORCH_BESIDE_COMPILING = 1e-8  # a path-step of one driver
+_FOR_AN_ELEMENT, _FOR_AN_OPERATION = 1e-9, 4e-6  # each operation of a step, on one path and in Python
 _GPU_AHEAD = 400  # both together; an estimate, since no GPU has been timed
 
 
@@ -48,10 +49,11 @@ def seconds(backend: str, paths: Paths, steps: int, drivers: int, sequential: bo
     return steps * max(paths.count * each, _LEAST_STEP[backend] * sequential)
 
 
-def on_torch(work: float, steps: int, drivers: int, device: torch.device) -> float:
-    """Seconds, on the machine on which compiling was timed."""
-    each = _TORCH_BESIDE_COMPILING / (_GPU_AHEAD if device.type == "cuda" else 1)
-    return work * drivers * each + steps * _LEAST_STEP["torch"]
+def on_torch(work: float, steps: int, drivers: int, device: torch.device, operations: int = 0) -> float:
+    """Seconds for a step of so many operations, on the machine on which compiling was timed."""
+    each = drivers * _TORCH_BESIDE_COMPILING + operations * _FOR_AN_ELEMENT
+    in_python = max(_LEAST_STEP["torch"], operations * _FOR_AN_OPERATION)
+    return work * each / (_GPU_AHEAD if device.type == "cuda" else 1) + steps * in_python
 
 
 def of_compiling(program: Program) -> float:

@@ -146,7 +146,7 @@ def engine(
         def pays(more: float) -> bool:
             """Compiling does, once torch would have taken as long on this job and those like it."""
             spent = memo.once((job, mode), "seconds on torch", lambda: [0.0])
-            spent[0] += costs.on_torch(more, mesh.n, len(drivers), paths.device)
+            spent[0] += costs.on_torch(more, mesh.n, len(drivers), paths.device, len(graph.nodes))
             return spent[0] >= price
 
         if price and work == costs.OPEN_ENDED:

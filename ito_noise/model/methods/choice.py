@@ -52,8 +52,9 @@ def _linearised(group: list[Form], structure: Structure, equation: Coefficients,
     pull = 0 if known else T * max(stiffness.rate(equation.drift, share * T, states, own) for share in times)
     if not (linear or any(each.steep for each in group) or pull > stiffness.STIFF):
         return []
-    if 1 < len(group) <= linearised.MOST_COUPLED:
-        return [linearised.coupled(group, pull if linear else 16 * max(pull, 1))]  # elsewhere it may be stiffer
+    # A system's matrix exponential costs a hundred of Euler's steps, so a steep drift alone does not earn it.
+    if 1 < len(group) <= linearised.MOST_COUPLED and (linear or pull > stiffness.STIFF):
+        return [linearised.coupled(group, pull if linear else 16 * pull)]  # elsewhere it may be stiffer
     if len(group) > 1:
         return [linearised.alone(each, [each.k], False) for each in group if pull > stiffness.STIFF or each.steep]
     (form,), rho = group, equation.processes.correlation
