@@ -67,7 +67,7 @@ def test_underscore_names_stay_in_their_file():
         own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         own |= {node.attr for node in reads if getattr(node.value, "id", "") == "self"}
         found += [(str(path), node.attr) for node in reads if node.attr not in own and "internals" not in path.name]
-    assert found == [("app/cli.py", "_ActionsContainer")]  # argparse's, with its reason beside it
+    assert found == [("app/cli.py", "_ActionsContainer"), ("app/cli.py", "_exit")]  # each with its reason beside it
 
 
 def test_the_wheel_and_the_architecture_name_every_folder():

@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from scipy.integrate import quad
-from scipy.stats import norm, poisson
+from scipy.stats import chi2, norm, poisson
 
 import ito_noise as ito
 from ito_noise import drivers, noise, payoffs
@@ -41,7 +41,23 @@ def sampled_call(strike, T=1.0):
     return payoffs.OfPath(lambda s, seen: (seen[..., 0] - strike).relu(), payoffs.At([T]))
 
 
+def crash(periods, level):
+    """The returns of the periods are independent normals."""
+    worst = lambda s, seen: (seen[..., 1:] / seen[..., :-1]).amin(-1) < level
+    one = norm.cdf((math.log(level) - 0.03 / periods) / (0.2 / periods**0.5))
+    return GBM, payoffs.OfPath(worst, payoffs.At([i / periods for i in range(periods + 1)])), periods * one
+
+
+def ball(size):
+    return ito.SDE(lambda t, y: 0 * y, lambda t, y: torch.ones_like(y), torch.zeros(size))
+
+
 RARE = {
+    "some quarter crashes": crash(4, 0.6),
+    "some month crashes": crash(12, 0.74),
+    "any of six components": (ball(6), lambda y: y.abs().amax(-1) > 5.5, 12 * norm.sf(5.5)),
+    "far in any direction": (ball(6), lambda y: y.square().sum(-1) > 45, chi2.sf(45, 6)),
+    "a narrow window": (WIENER, lambda y: (y * y > 36) & (y * y < 37), 2 * (norm.sf(6) - norm.sf(37**0.5))),
     "far call": (GBM, payoffs.Call(250.0), call(250)),
     "far call, sampled": (GBM, sampled_call(250.0), call(250)),
     "far put": (GBM, payoffs.Put(35.0), call(35) - 100 * math.exp(0.05) + 35),
@@ -61,6 +77,17 @@ def test_rare_events(name):
     f, payoff, truth = RARE[name]
     found = ito.expectation(f, payoff, rtol=0.03)
     assert within(truth, found.value, found.low, found.high) and found.high - found.value <= 0.03 * found.value
+
+
+def test_a_faint_route_is_kept():
+    found = ito.expectation(WIENER, lambda y: (y * y + y > 30) * 1.0, rtol=1e-3)
+    assert within(norm.sf(5) + norm.sf(6), found.value, found.low, found.high)
+
+
+def test_more_routes_than_the_pilot_can_follow_are_warned_of(monkeypatch):
+    monkeypatch.setattr("ito_noise.analysis.rare.pilot._SEEDS", 1)
+    with pytest.warns(ito.ResultWarning, match="more ways than"):
+        ito.expectation(*crash(12, 0.74)[:2], rtol=0.1, budget=1e8)
 
 
 def test_a_heavy_tail():
@@ -104,6 +131,9 @@ def test_rows_gradients_and_noise_under_a_change_of_measure(backend):
 
 def test_a_mild_problem_keeps_its_measure():
     assert "measure" not in ito.expectation(GBM, sampled_call(100.0), rtol=1e-3).method
+    wide = ito.SDE(lambda t, s: 0.02 * s, lambda t, s: 0.4 * s, 100.0)
+    asian = payoffs.OfPath(lambda s, x: (x.mean(-1) - 110).relu(), payoffs.At([i / 4 for i in range(1, 9)]))
+    assert "measure" not in ito.expectation(wide, asian, T=2, rtol=2e-4).method
 
 
 def test_what_no_shift_reaches_draws_a_warning():

@@ -87,7 +87,7 @@ def test_a_job_is_finished_only_under_the_same_code(command, no_figures):
 
 def test_a_sweep_over_noise_makes_one_reference_pass(command, no_figures, monkeypatch):
     done, settings = [], ("n=[4,64]", "refine=100")
-    monkeypatch.setattr(progress, "advance", done.append)
+    monkeypatch.setattr(progress, "advance", lambda work: done.append(work * bool(progress.listener.get())))
     assert command("-m", "delta=0.01,0.1", "noise_x=relative,absolute", *settings, "hydra.sweep.dir=sweep")[0] == 0
     assert sum(done) == 2048 * 6400
     command("delta=0.1", *settings, "hydra.run.dir=alone")

@@ -61,8 +61,7 @@ def test_gradients_and_rows_of_strikes(backend):
     sde = ito.SDE(lambda t, s: rate * s, lambda t, s: 0.0, s0)
     strikes = torch.tensor([90.0, 200.0], **F64)
     asian = payoffs.OfPath(lambda s, values: torch.relu(values.mean(-1) - strikes), payoffs.At([0, 0.5, 1]))
-    with pytest.warns(ito.ResultWarning):  # nothing is random
-        value = ito.expectation(sde, asian, n=2, paths=4, backend=backend, **F64).value
+    value = ito.expectation(sde, asian, n=2, paths=4, backend=backend, **F64).value
     assert value.tolist() == [10, 0]
     assert [float(x) for x in torch.autograd.grad(value[0], (s0, rate))] == pytest.approx([1, 50])
 

@@ -177,7 +177,8 @@ class Expectation:
             return verdict
         # Euler's steps cannot follow a stiff drift all the way to T, but they can for a short time.
         short = Mesh(4 * plain_check.STEPS, self.valued.scheme.problem.relaxation_time * _SHORT_HORIZON)
-        claim = check.claim_of(shortcut, short) if short.T < self.T else None
+        own = Mesh(1, short.T) if shortcut.valued.scheme.is_exact else short
+        claim = check.claim_of(shortcut, own) if short.T < self.T else None
         return claim and check.agrees(claim, short, refines)
 
 

@@ -17,8 +17,16 @@ from ito_noise.backends.outcome import Replay
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
-_NUDGE = 2**-7  # the relative change of the state that shows the payoff's slope, well above float32's rounding
+_NUDGE = 2**-7  # the relative change of the state that shows the payoff's slope, at most
+_OF_THE_SPREAD, _LAST_BITS = 1 / 8, 16
 _Found = TypeVar("_Found")
+
+
+def _nudge(ends: Tensor, dtype: torch.dtype) -> float:
+    """Gives a relative change of the state that is small beside its spread, and still well above its rounding."""
+    spreads = ends.std(-1) / ends.abs().mean(-1)
+    least = float(torch.where(spreads > 0, spreads, torch.inf).min())
+    return min(max(_OF_THE_SPREAD * least, _LAST_BITS * torch.finfo(dtype).eps), _NUDGE)
 
 
 class Sample(NamedTuple):
@@ -92,7 +100,8 @@ class Single:
                 changes, lost = values - weighted(before), lost + broken(before, coarser)
             if sloped:
                 with torch.no_grad():
-                    slopes = (weighted(outputs, 1 + _NUDGE) - values) / _NUDGE
+                    nudge = _nudge(outputs[: scheme.problem.state.size], paths.dtype)
+                    slopes = (weighted(outputs, 1 + nudge) - values) / nudge
             return Sample(values, changes, slopes, outputs, lost, int(overflows))
 
         return Sampler(draw, fine.backend, 1)

@@ -20,7 +20,7 @@ from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
 from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.answers.resolution import Needs
-from ito_noise.analysis.rare import jumps
+from ito_noise.analysis.rare import unseen
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision, sampling
 from ito_noise.paths.sobol import UNIT
@@ -28,7 +28,7 @@ from ito_noise.paths.sobol import UNIT
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
 _JUMPS_SEEN = 200  # of each source, however little the sample varies without them
 _LONGEST_WAIT = 2**25  # paths, for those
-_UNSEEN_SHARE = 0.5  # of the tolerance, for jumps that no path has met
+_UNSEEN_SHARE = 0.5  # of the tolerance, for rare jumps and tails that no path has met
 _FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
 _FAR_PATHS = 2**9
 _RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
@@ -141,20 +141,17 @@ class Search:
         return hierarchy.widen(ranked, doublings) or (not any(gains) and hierarchy.deepen())
 
     @cached_property
-    def _unseen_jumps(self) -> jumps.Unseen | None:
+    def _rare(self) -> unseen.Unseen:
         valued, last = self.hierarchy.valued, self.hierarchy.finest
-        if valued.scheme.problem.rarest_jump == math.inf:
-            return None
-        return sampling.shared(lambda: jumps.unseen(valued, last.outputs, self.proposal), valued.settings)
+        return sampling.shared(lambda: unseen.examined(valued, last.outputs, self.proposal), valued.settings)
 
     def _unseen(self, value: np.ndarray, paths: int) -> np.ndarray:
-        """Gives what jumps that none of so many paths has met may add to each value."""
-        if (unseen := self._unseen_jumps) is None:
-            return np.zeros_like(value)
+        """Gives what rare jumps and tails that none of so many paths has met may add to each value."""
+        bound, scale = self._rare.bound(paths), self._rare.scale
         if not self.derivative:
-            return unseen.bound(paths)
+            return bound
         # A derivative is taken to lack the same share as the payoff's mean.
-        return abs(value) * np.max(unseen.bound(paths) / np.where(unseen.scale > 0, unseen.scale, np.inf))
+        return abs(value) * np.max(bound / np.where(scale > 0, scale, np.inf))
 
     def _waits(self, base: Level, value: np.ndarray, goal: np.ndarray) -> bool:
         """Adds paths to the base level if its sample may have missed something rare. False if it adds none."""
@@ -182,7 +179,7 @@ class Search:
             if (too_wide := reading.estimator.too_wide(goal)).any():
                 return self._finished(reading, surprise)._replace(too_wide=too_wide)
             room = np.sqrt((goal**2 - self._unseen(value, base.count) ** 2).clip(0))
-            goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # unseen jumps that leave less are warned of
+            goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # if less is left, there is a warning
             if (reading.half <= goal).all():
                 surprise = self._surprise(reading) if hierarchy.limit else surprise
                 going_on = hierarchy.finest.failed or (surprise.any() and hierarchy.deepen())
@@ -225,12 +222,13 @@ class Search:
 
     def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:
         best, cautions = reading.estimator, self._shortfall(reading, surprise)
-        wanted, unseen = self.goal.of(best.value), self._unseen(best.value, best.base.count)
-        half = np.hypot(reading.half + surprise, unseen)
-        if ((half > wanted) & (unseen > _UNSEEN_SHARE * wanted)).any():
+        wanted, missed = self.goal.of(best.value), self._unseen(best.value, best.base.count)
+        half = np.hypot(reading.half + surprise, missed)
+        if ((half > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
+            has_jumps = self.hierarchy.valued.scheme.problem.rarest_jump < math.inf
             text = (
-                f"Rare jumps that none of the {best.base.count:,} paths met may add up to {unseen.max():.2g}, and the "
-                "interval allows for that. Importance sampling does not make jumps more likely. Raise the tolerance."
+                f"Rare {'jumps or ' * has_jumps}states that none of the {best.base.count:,} paths met may add about "
+                f"{missed.max():.2g}, and the interval allows for that. Raise budget or the tolerance."
             )
             cautions.append(Caution("rare event", text))
         if self.proposal and not self.proposal.complete:

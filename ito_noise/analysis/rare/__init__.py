@@ -1,1 +1,1 @@
-"""Rare events: importance sampling of the Wiener processes, and what jumps that no path met may add."""
+"""Rare events: importance sampling of the Wiener processes, and what no path has met may add."""

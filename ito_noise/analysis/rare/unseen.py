@@ -1,4 +1,4 @@
-"""Bounds what jumps that no path has met may add to a mean. Importance sampling does not make them more likely."""
+"""Bounds what rare jumps, and tails of the state, that no path has met may add to a mean."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ito_noise._base.checks import InputError
 from ito_noise.analysis.answers.means import Valuation
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals
@@ -17,11 +18,13 @@ from ito_noise.model.scheme import Scheme
 
 _MARKS, _FARTHEST_MARK = 134, 6.65  # the generator draws no normal beyond it
 _STATES = 64
+_STRETCHES, _FARTHEST_STRETCH = 32, 2  # times as far out as the most extreme path
+_MOST_RAYS = 32
 _SEEN = 3  # a sample that should hold so many marks from a tail has none only once in twenty times
 
 
 class Unseen(NamedTuple):
-    """Ways in which a jump can change the payoff, each with its effect on the mean and the paths that would show it."""
+    """Ways in which a rare path can change the payoff, each with its effect on the mean and the paths that would show it."""
 
     effects: np.ndarray  # (values, ways)
     paths: np.ndarray  # (ways,)
@@ -69,16 +72,45 @@ def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[
     return torch.cat(effects, -1), torch.cat(paths)
 
 
+def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Tries the payoff beyond the most extreme paths, as if their tails were normal, for a penalty that none has met.
+
+    Only what exceeds the growth of a square counts, since the sample's own variance covers that much.
+    """
+    payoff, smoothed = valued.payoff, valued.smoothed
+    if valued.certain or payoff.passages or (smoothed and payoff.statistics):  # its outputs cannot then be extended
+        return None
+    outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(valued.settings.paths.dtype)
+    middle, values = outputs.median(-1, keepdim=True).values, payoff(outputs).double()
+    rows = outputs[:: -(-2 * len(outputs) // _MOST_RAYS)]
+    rays = outputs[:, torch.cat([rows.argmin(-1), rows.argmax(-1)]).unique()] - middle
+    stretches = torch.linspace(1, _FARTHEST_STRETCH, _STRETCHES + 1, dtype=torch.float64, device="cpu")
+    beyond = torch.special.ndtr(stretches * float(torch.special.ndtri(stretches.new_tensor(1 / outputs.shape[1]))))
+    points = middle[..., None] + rays[..., None] * stretches[1:].to(rays)
+    try:
+        far = payoff(points.flatten(1)).double().unflatten(1, points.shape[1:]).cpu()
+    except (InputError, IndexError, RuntimeError):  # so far out, a table may have no entry
+        return None
+    mean = values.mean(-1, keepdim=True)
+    usual = (values - mean).abs().amax(-1).cpu()[:, None, None] * _FARTHEST_STRETCH**2
+    excess = ((far - mean.cpu()[..., None]).abs() - usual).nan_to_num(0, 0, 0).clamp(min=0)
+    return (excess * -beyond.diff()).sum(1), _SEEN / beyond[:-1]
+
+
 @torch.no_grad()
-def unseen(valued: Valuation, outputs: Tensor, proposal: Proposal | None) -> Unseen:
-    """Examines a problem that has jumps or Poisson drivers. outputs are those of some of its paths."""
-    problem = valued.scheme.problem
-    scale = valued(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
-    found = Unseen(np.zeros((len(scale), 0)), np.zeros(0), np.zeros_like(scale), scale)
+def examined(valued: Valuation, outputs: Tensor, proposal: Proposal | None) -> Unseen:
+    """Examines a problem, given the outputs of some of its paths."""
+    problem, has_jumps = valued.scheme.problem, valued.scheme.problem.rarest_jump < math.inf
+    count = valued.payoff.values
+    found = Unseen(np.zeros((count, 0)), np.zeros(0), np.zeros(count), np.zeros(count))
     if proposal:  # a jump may lead to the event with no help from the Wiener processes
         routes = proposal.sizes * -math.log(intervals.TAIL) / proposal.unmoved
-        return found._replace(routes=routes, scale=proposal.masses)
-    if isinstance(problem, Equation):
-        effects, paths = _far_marks(valued, problem, outputs)
-        return found._replace(effects=effects.numpy(), paths=paths.numpy())
-    return found
+        return found._replace(routes=routes, scale=proposal.masses) if has_jumps else found
+    ways = [_far_tails(valued, outputs)]
+    if has_jumps and isinstance(problem, Equation):
+        ways.append(_far_marks(valued, problem, outputs))
+    if not any(ways):
+        return found
+    effects, paths = (torch.cat(each, -1).numpy() for each in zip(*filter(None, ways), strict=True))
+    scale = valued(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
+    return found._replace(effects=effects, paths=paths, scale=scale)

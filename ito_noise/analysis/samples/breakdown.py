@@ -73,7 +73,7 @@ def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh:
                     "logarithm, as in v.relu().sqrt()."
                 )
             if value.isinf().any():
-                return f"The {function.role} is infinite at the state {where}. Look for a pole, or take more steps."
+                return f"The {function.role} is infinite at the state {where}. Look for a pole or an explosion."
         if equation.sources:
             return "The drift and the diffusion were still finite, so look at the change of the jumps."
         return _OUTGROWN if equation.is_fitted else _UNSTABLE
