@@ -10,6 +10,7 @@ import numpy as np
 
 _CLEAR = 5  # standard errors; the ratio of two such changes is known to about 30%
 _CERTAIN = 3  # standard errors; we look many times, so two would be passed by chance
+_WITHIN_NOISE = 2  # standard errors
 _SHARP = 0.3  # an order that is known so well is taken to be 1, if it may be
 _NEAR_ONE = 0.1
 _OCTAVES = 3  # over which a rough order is measured; further back it has not settled
@@ -38,7 +39,7 @@ class Bias(NamedTuple):
     extrapolation: float  # the share of the last change that is added once more
     bound: np.ndarray  # on the bias that is then left
     certain: np.ndarray  # the part of the bound which more paths will not remove
-    variances: tuple[np.ndarray | float, np.ndarray]  # what the last two levels add to the bound's variance
+    variances: tuple[np.ndarray | float, ...]  # what the last few levels add to the bound's variance
     order: np.ndarray
 
 
@@ -122,8 +123,22 @@ def _left_as_it_is(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     return Bias(0, seen, certain, (factor**2 * changes.variances[-2] / 4, factor**2 * changes.variances[-1]), order)
 
 
+def _from_coarser_levels(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
+    """Foretells the last change from the two before it, by the same order. Where all changes are mostly noise, those
+    two cost far less to know well."""
+    falls = 2 ** _assumed(order, rough).clip(max=_UNKNOWN_ORDER)
+    factor = 1 / (falls - 1)
+    sizes, certain = abs(changes.means), factor * changes.certain()[-3] / falls**2
+    seen = factor * np.maximum(sizes[-2] / falls, sizes[-3] / falls**2)
+    variances = (factor / falls**2) ** 2 * changes.variances[-3], (factor / falls) ** 2 * changes.variances[-2], 0.0
+    return Bias(0, seen, certain, variances, order)
+
+
 def bounds(changes: Changes, rough: bool = False) -> list[Bias]:
     """Each of them holds."""
     if ((order := weak_order(changes, rough)) > 1 + _NEAR_ONE).all():
         return [_between_one_and_two(changes, order)]
-    return [_of_any_order(changes, order, rough), _left_as_it_is(changes, order, rough)]
+    found = [_of_any_order(changes, order, rough), _left_as_it_is(changes, order, rough)]
+    if (changes.means[-2:] ** 2 < _WITHIN_NOISE**2 * changes.variances[-2:]).all():
+        found.append(_from_coarser_levels(changes, order, rough))
+    return found

@@ -20,6 +20,7 @@ _UNSEEN = 3  # paths with an unusual value, which a sample misses once in twenty
 _FOR_SKEW = 0.25  # Student's interval misses more often, by the square of the skewness, if the groups have one
 _CERTAIN = 3  # standard errors
 _DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
+_HARMLESS = 0.1  # of the tolerance; the interval would still hold a true bias of five times so much
 _SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
 
 
@@ -86,7 +87,8 @@ class Estimator:
         """For each value, by what factor the bias of a difference quotient is certainly too large; 0 if it is not."""
         size, variance = self.base.doubt
         certain = size - _CERTAIN * np.sqrt(variance) - rounding(self.base)
-        allowed = np.minimum(_DOUBT_SHARE * goal, _SETTLED * (abs(self.value) + size)) + 1e-300
+        settled = np.maximum(_SETTLED * (abs(self.value) + size), _HARMLESS * goal)
+        allowed = np.minimum(_DOUBT_SHARE * goal, settled) + 1e-300
         return np.where(certain > allowed, size / allowed, 0)
 
     def rungs(self) -> list[Rung]:

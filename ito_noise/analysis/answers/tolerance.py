@@ -85,7 +85,8 @@ class Search:
         levels = self.hierarchy.levels
         best = Estimator.cheapest(levels, left.extrapolation)
         variances = estimator.variances(levels, best.weights)
-        variances[-2:] = variances[-2] + left.variances[0], variances[-1] + left.variances[1]
+        for place, variance in enumerate(left.variances, -len(left.variances)):
+            variances[place] = variances[place] + variance
         variances[levels.index(best.base)] += best.base.doubt[1]
         half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.doubt[0]
         return _Reading(best, half, left.certain, variances, float(left.order[np.argmax(left.bound)]))

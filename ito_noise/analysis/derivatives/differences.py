@@ -96,7 +96,7 @@ class Widths:
     def __init__(self, build: Callable[[], Valuation], given: Mesh | None, T: float) -> None:
         valued = build()
         self.build, self.dtype = build, valued.settings.paths.dtype
-        self.mesh, sample = trials.first_sound(valued, given, T)
+        self.mesh, sample = trials.first_sound(valued, given, T, resolving=True)
         self.size = valued.scheme.problem.state.size
         self.usual, self.sound = _rows(sample, self.size), trials.is_sound(sample)
 

@@ -6,12 +6,14 @@ import numpy as np
 import torch
 
 from ito_noise._base.checks import InputError
+from ito_noise.analysis.answers import resolution
 from ito_noise.analysis.answers.means import Valuation
 from ito_noise.analysis.answers.quantities import Sample, Single
 from ito_noise.paths.mesh import Mesh
 
 _PATHS = 2048
 _STEPS = (8, 64, 512)  # the first of these on which no path blows up
+_ACCURACY = 0.1  # of a standard deviation: a feature that matters less does not change a width
 _GRADING = 1.1  # of the nodes, so that no round date falls on one
 # How our checks, `math` and torch refuse a parameter that is beyond the edge of its range.
 REFUSALS = (InputError, ValueError, ArithmeticError, RuntimeError)
@@ -40,10 +42,20 @@ def is_sound(sample: Sample) -> bool:
     return not sample.broken and bool(sample.values.isfinite().all())
 
 
-def first_sound(valued: Valuation, given: Mesh | None, T: float) -> tuple[Mesh, Sample]:
-    """The coarsest mesh on which all paths stay finite, or else the finest, with its sample."""
+def first_sound(valued: Valuation, given: Mesh | None, T: float, resolving: bool = False) -> tuple[Mesh, Sample]:
+    """Gives the coarsest mesh on which all paths stay finite, or else the finest, with its sample.
+
+    It may also have to be `resolving`, since long steps over a feature make nearby paths part ways far too soon.
+    """
     for mesh in meshes(valued, given, T):
         sample = drawn(valued, mesh)
-        if is_sound(sample):
+        if is_sound(sample) and (not resolving or _resolves(valued, mesh, sample)):
             break
     return mesh, sample
+
+
+def _resolves(valued: Valuation, mesh: Mesh, sample: Sample) -> bool:
+    ends = sample.outputs[: valued.scheme.problem.state.size].detach()
+    return (
+        valued.scheme.is_exact or mesh.longest_step <= resolution.needs(valued.scheme, ends, _ACCURACY).resolving.step
+    )

@@ -24,7 +24,7 @@ _SEEN = 3  # a sample that should hold so many marks from a tail has none only o
 
 
 class Unseen(NamedTuple):
-    """Ways in which a rare path can change the payoff, each with its effect on the mean and the paths that would show it."""
+    """Ways in which a rare path can change the payoff, with their effects on the mean and the paths that show them."""
 
     effects: np.ndarray  # (values, ways)
     paths: np.ndarray  # (ways,)
