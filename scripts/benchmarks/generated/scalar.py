@@ -36,6 +36,9 @@ RARE_PROBABILITIES = (1e-8, 1e-4)
 RARE_RTOLS = (0.05, 0.1)
 DERIVATIVE_TOLERANCES = (0.01, 0.05)  # as shares of the payoff's standard deviation for each scale of the variable
 
+# The noise of a second difference is several times that of a first. At the same share, no sampler could find the second
+# derivative of a barrier or a digital within the budget.
+SECOND_ORDER_FACTOR = 8
 TRUTH_ERROR = 0.05  # the largest error of a truth, as a share of the tolerance
 ATTEMPTS = 30  # a draw whose truth is not that accurate is replaced by another of the same family and task
 PILOT_PATHS, PILOT_STEPS = 500, 100
@@ -197,6 +200,7 @@ def _common_event(
     if not deviation > SMALLEST_DEVIATION * abs(mean):
         return question, Truth(mean, math.inf), 0.0
     share = log_uniform(rng, *(DERIVATIVE_TOLERANCES if derivative else TOLERANCES))
+    share *= SECOND_ORDER_FACTOR if question.order == 2 else 1
     tolerance = share * deviation / question.scale**question.order
     return question, kolmogorov.truth(question, grid, lambda value: TRUTH_ERROR * tolerance), tolerance
 
