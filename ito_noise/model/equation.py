@@ -125,7 +125,8 @@ class Equation:
         """Tells for each of these huge states, (paths, d), whether the steps made it so and not the equation.
 
         In a unit of time the equation adds 2⟨y, a⟩ + |b|² to the mean of |y|², and Euler's steps add h |a|² more. They
-        are to blame if that part is the larger one, and is enough to matter by T.
+        are to blame if that part is the larger one, and is enough to matter by T; or if the noise of one step exceeds
+        the state.
         """
         found = torch.zeros(len(states), dtype=torch.bool, device=states.device)
         if self.is_fitted:
@@ -137,6 +138,7 @@ class Equation:
             noise = self.coefficients.sizes(share * self.T, states)[1] / size
             true_growth = (2 * drift * states / size + noise.square()).sum(-1)
             found |= ~(step * drift.square().sum(-1) < true_growth.clamp(min=1 / self.T))
+            found |= step * noise.square().sum(-1) > 1
         return found
 
     def blown_up(self, states: Tensor, step: float) -> Tensor:

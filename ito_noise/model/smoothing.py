@@ -136,7 +136,9 @@ class _OverTheKick:
         noiseless = variance <= (_UNRESOLVED * (1 if self.logarithmic else y.abs())) ** 2
         spread = torch.where(noiseless, 1, variance).sqrt()
         start = y * (-kick).exp() if self.logarithmic else y - kick
-        if nudge == 1:
+        if nudge != 1:  # the levels are rounded too, and a narrow window feels that most when its ends move apart
+            levels = torch.stack([x / nudge if i % 2 == 0 else x for i, x in enumerate(levels)])
+        else:
             self._look_at(start.detach(), torch.where(noiseless, 0, variance.detach()), whole)
         if self.logarithmic and (lost := y.abs() < (least := torch.finfo(self.payoff.sample[0].dtype).tiny)).any():
             self.underflows |= bool((lost & (0.5 * variance - kick > -0.5 * math.log(least))).any())

@@ -157,6 +157,28 @@ def test_rounding_is_allowed_for():
     assert found.low < 10.98639645 < found.high and found.high - found.low < 1e-3
 
 
+def test_the_rounding_of_a_narrow_window_is_allowed_for():
+    found = expectation(brownian(), lambda y: (y > 4) & (y < 4.01), rtol=0.02)
+    assert found.low < norm.sf(4) - norm.sf(4.01) < found.high
+
+
+def test_a_derivative_through_a_penalty_that_no_path_meets():
+    sigma = torch.tensor(1.0, requires_grad=True)
+    with pytest.warns(ito.ResultWarning, match="Rare states"):
+        found = ito.sensitivity(
+            brownian(sigma=sigma), lambda y: y * y + 1e6 * (y - 5).relu(), sigma, rtol=0.02, budget=1e7
+        )
+    assert found.low < 2 + 1e6 * norm.pdf(5) < found.high
+
+
+@pytest.mark.filterwarnings("ignore::ito_noise.ResultWarning")
+def test_a_rare_mark_is_waited_for_as_long_as_that_helps():
+    """The budget is too small for the tolerance, but not for meeting such marks."""
+    marked = brownian(jumps=Jumps(2.0, lambda t, y, z: torch.where(z > 4, 1e5, 1.0)))
+    found = expectation(marked, lambda y: y, rtol=0.05, budget=5e7)
+    assert holds(2 + 2e5 * norm.sf(4), found) and found.high - found.value < 2
+
+
 def test_a_thin_sample_is_widened_before_it_is_trusted(unchecked):
     """Some six of the first 2048 paths carry the mean, and no shift of the Wiener process helps."""
     counts = brownian(sigma=1e-3, jumps=Jumps(1.0, lambda t, y, z: 1.0))
@@ -215,7 +237,8 @@ def test_jumps_count_against_the_budget():
 
 
 def test_the_same_value_on_all_paths_is_warned_of_only_where_it_proves_little():
-    assert holds(math.exp(-1), expectation(SDE(lambda t, y: -y, lambda t, y: 0.0, 1.0), lambda y: y, tolerance=1e-3))
+    decay = expectation(SDE(lambda t, y: -y.tanh(), lambda t, y: 0.0, 1.0), lambda y: y, tolerance=1e-3)
+    assert holds(math.asinh(math.sinh(1) / math.e), decay) and decay.paths < 2**15
     assert holds(1, expectation(brownian(), lambda y: y * y < 1e4, tolerance=1e-3))
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import ito_noise as ito
 from ito_noise import SDE, expectation, payoffs
+from ito_noise.analysis.answers.plain_check import PlainCheck
 from ito_noise.analysis.rare import proposal
 from ito_noise.model import smoothing
 from ito_noise.model.methods import linearised, logarithmic
@@ -68,3 +69,17 @@ def test_the_bias_of_plain_steps_does_not_count_against_a_right_shortcut():
 def test_a_tail_that_plain_paths_miss_does_not_count_either():
     found = expectation(gbm(sigma=1.0), lambda s: s, T=30, rtol=0.01)
     assert holds(100 * math.exp(1.5), found) and SET_ASIDE not in found.method
+
+
+def test_nor_does_a_penalty_that_plain_paths_never_meet():
+    found = expectation(brownian(), lambda y: y * y + 1e9 * (y > 6), rtol=0.02)
+    assert holds(1 + 1e9 * norm.sf(6), found) and SET_ASIDE not in found.method
+
+
+def test_plain_steps_that_reach_no_answer_do_not_replace_one(monkeypatch):
+    """They heat this lightly damped oscillator on any mesh that the budget allows."""
+    monkeypatch.setattr(PlainCheck, "agrees", lambda *args: False)
+    spring = SDE(lambda t, x, v: (v, -4e5 * x - 0.1 * v), lambda t, x, v: (0.0, 1.0), (0.0, 0.0))
+    with pytest.warns(ito.ResultWarning, match="could not reach an answer"):
+        found = expectation(spring, lambda x, v: v * v, rtol=0.2, budget=1e7)
+    assert holds(-math.expm1(-0.1) / 0.2, found)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from ito_noise._base.checks import InputError, one_of, real
+from ito_noise._base.checks import Caution, InputError, one_of, real
 from ito_noise.analysis.answers import estimator, grids, means, plain_check, preparation
 from ito_noise.analysis.answers.hierarchy import Hierarchy
 from ito_noise.analysis.answers.levels import Level
@@ -160,8 +160,17 @@ class Expectation:
         if self._confirmed(check, found) is not False:
             return found._replace(cost=found.cost + check.cost)
         again = plain.run()
-        method = f"{again.method}; plain steps contradicted a shortcut, so none was taken"
-        return again._replace(method=method, cost=again.cost + found.cost + check.cost)
+        cost = again.cost + found.cost + check.cost
+        pairs = zip(found.means, again.means, strict=True)
+        if again.cautions and not any(a.high < b.low or b.high < a.low for a, b in pairs):
+            text = (
+                "Plain steps disagreed with the shortcut that this answer took, but they could not reach an answer of "
+                "their own. Either may be at fault. Raise budget to settle it."
+            )
+            return found._replace(cautions=[*found.cautions, Caution("budget", text)], cost=cost)
+        return again._replace(
+            method=f"{again.method}; plain steps contradicted a shortcut, so none was taken", cost=cost
+        )
 
     def _confirmed(self, check: PlainCheck, found: Mean) -> bool | None:
         """Tells whether the check agrees. None if it cannot tell."""

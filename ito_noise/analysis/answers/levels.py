@@ -131,7 +131,7 @@ class Level:
     def thin(self) -> np.ndarray:
         """Tells for each value whether too few paths carry it for its variance to be trusted."""
         values = self.shape.values
-        if self.valued.certain and self.groups.payoff.all():
+        if (self.valued.certain and self.groups.payoff.all()) or self.valued.is_deterministic(self.shape.state):
             return np.zeros(self.shape.count, bool)
         return values.constant | (values.squares**2 < _CARRIERS * values.fourths)
 

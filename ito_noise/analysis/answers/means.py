@@ -95,7 +95,7 @@ class Valuation:
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
             cautions.append(intervals.few_paths(few, count))
-        if broken or (moments.constant.any() and self._is_deterministic(state)):
+        if broken or (moments.constant.any() and self.is_deterministic(state)):
             return means, cautions
         for j in np.flatnonzero(moments.constant).tolist():
             mean, chance = means[j], intervals.unseen(count)
@@ -108,7 +108,7 @@ class Valuation:
                 cautions.append(intervals.no_spread(what, count, size))
         return means, cautions
 
-    def _is_deterministic(self, state: Moments) -> bool:
+    def is_deterministic(self, state: Moments) -> bool:
         """True if all paths are one path, along which nothing random acts."""
         problem = self.scheme.problem
         if not (isinstance(problem, Equation) and state.constant.all() and self.scheme.noises.exact):

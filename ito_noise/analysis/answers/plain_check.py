@@ -13,13 +13,15 @@ import torch
 from ito_noise._base import progress
 from ito_noise.analysis.answers.levels import PAYOFF, Level
 from ito_noise.analysis.answers.quantities import Quantity
-from ito_noise.analysis.samples import intervals
+from ito_noise.analysis.rare import unseen
+from ito_noise.analysis.samples import intervals, sampling
 from ito_noise.backends import costs
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
 STEPS = 64  # at least, on the first plain mesh
 _MOST_PATHS, _WORK = 2**14, 2**20  # a few milliseconds; they show a gap of about 4% of a standard deviation
+_FEWEST_PATHS = 2**8
 _SHARE = 1 / 16  # of the search's own work, where that is more
 _FINER, _ROUNDS = 4, 4
 _SURPRISING = 4.5  # standard errors; chance gives that once in 150,000 values
@@ -43,13 +45,13 @@ class PlainCheck:
         self.cost = self._rounds = 0
 
     def _sampled(self, quantity: Quantity, mesh: Mesh, count: int | None = None) -> Level | None:
-        """Takes as many paths as the work allows, unless their number is given. None if the budget allows too few."""
+        """Takes as many paths as the work allows, or as are given, within the budget. None if that allows too few."""
         self._rounds += 1
         paths = replace(quantity.valued.settings.paths.apart(_FIRST_NAME + self._rounds), sobol=False)
         level = Level(quantity, mesh, None, paths, costs.OPEN_ENDED)
         if count is None:
             count = min(int(min(1.5 * self.work, self.budget / 2) / level.cost), _MOST_PATHS)
-            count = max(count // UNIT, 4) * UNIT
+        count = max(min(count, int(self.budget / level.cost)) // UNIT, _FEWEST_PATHS // UNIT) * UNIT
         if level.work(count) > self.budget:
             return None
         with progress.unseen():
@@ -93,4 +95,7 @@ def _contradicts(level: Level, claim: Claim, coarser: Level | None) -> bool:
     # Where few paths carry the mean, or none, the tail that they have missed may hold any amount more.
     thin = np.array([intervals.carriers(values, j) is not None for j in range(len(mean))])
     blind = values.constant | (thin & (np.sign(gap) == np.sign(values.cubes)))
-    return bool(((abs(gap) > allowed) & ~blind).any())
+    if not ((abs(gap) > allowed) & ~blind).any():
+        return False
+    missed = sampling.shared(lambda: unseen.examined(level.valued, level.outputs, None), level.valued.settings)
+    return bool(((abs(gap) > allowed + missed.bound(level.count)) & ~blind).any())

@@ -29,6 +29,8 @@ _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
 _JUMPS_SEEN = 200  # of each source, however little the sample varies without them
 _LONGEST_WAIT = 2**25  # paths, for those
 _UNSEEN_SHARE = 0.5  # of the tolerance, for rare jumps and tails that no path has met
+# A tail at z standard deviations has about z² times the share in a derivative that it has in the mean.
+_STEEPER = 32
 _FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
 _FAR_PATHS = 2**9
 _RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
@@ -151,8 +153,9 @@ class Search:
         bound, scale = self._rare.bound(paths), self._rare.scale
         if not self.derivative:
             return bound
-        # A derivative is taken to lack the same share as the payoff's mean.
-        return abs(value) * np.max(bound / np.where(scale > 0, scale, np.inf))
+        if self.proposal:  # the whole value is then such a tail
+            return abs(value) * np.max(bound / np.where(scale > 0, scale, np.inf))
+        return _STEEPER * np.hypot(value, self.goal.tolerance) * np.max(bound / np.where(scale > 0, scale, np.inf))
 
     def _waits(self, base: Level, value: np.ndarray, goal: np.ndarray) -> bool:
         """Adds paths to the base level if its sample may have missed something rare. False if it adds none."""
@@ -164,7 +167,9 @@ class Search:
         few_jumps = base.count * hierarchy.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
         within_reach = min(_LONGEST_WAIT, base.count + max(hierarchy.left, 0) / base.cost)
         now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
-        worth_waiting = ((now > _UNSEEN_SHARE * goal) & (at_best < _UNSEEN_SHARE * goal)).any()
+        # A way that is known to exist is worth meeting in any case, and an unknown route only if that settles it.
+        helps = at_best < (_UNSEEN_SHARE * goal if self.proposal else now / 2)
+        worth_waiting = ((now > _UNSEEN_SHARE * goal) & helps).any()
         return bool(few_jumps or worth_waiting) and hierarchy.widen([base], doublings=2 if few_jumps else 1)
 
     def run(self) -> Mean:
@@ -202,13 +207,13 @@ class Search:
                 f"That takes over {finest.mesh.T / need.step:.2g} steps on each path. Raise budget, or shorten T."
             )
             return [Caution("budget", text)]
-        if self.goal.rtol and (zero := (abs(value) <= half) & (wide | (wanted == 0))).any():
-            text = f"The value cannot be told from zero, to ± {half[zero].max():.2g}, so rtol cannot be met."
-            return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
-        if surprise.any() or (wide & (reading.certain > _BIAS_SHARE * wanted)).any():
+        if surprise.any() or (wide & (reading.certain > _BIAS_SHARE * wanted) & (wanted > 0)).any():
             seen = "" if math.isnan(reading.order) else f", where the weak order is about {reading.order:.2f}"
             text = f"The bias could not be bounded within the tolerance by n = {finest.mesh.n:,}{seen}."
             return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
+        if self.goal.rtol and (zero := (abs(value) <= half) & (wide | (wanted == 0))).any():
+            text = f"The value cannot be told from zero, to ± {half[zero].max():.2g}, so rtol cannot be met."
+            return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
         if (2 * self.rounding > wanted).any():
             text = f"Rounding may move the value by {self.rounding.max():.2g}, and the interval allows for that."
             return [Caution("precision", f"{text} {precision.remedy(finest.paths.dtype)}")]

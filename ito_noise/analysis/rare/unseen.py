@@ -13,12 +13,16 @@ from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals
 from ito_noise.model.equation import Equation
 from ito_noise.model.path.bridge import Stretch
-from ito_noise.model.path.statistics import Average, Dated
+from ito_noise.model.path.statistics import Average, Dated, Kick
 from ito_noise.model.scheme import Scheme
 
 _MARKS, _FARTHEST_MARK = 134, 6.65  # the generator draws no normal beyond it
 _STATES = 64
-_STRETCHES, _FARTHEST_STRETCH = 32, 2  # times as far out as the most extreme path
+_TAIL = 1 / 16  # of the paths; their mean shows the direction and the scale of a tail to about 2%
+_TAIL_MEAN = 1.968  # standard deviations, where that mean lies under a normal law
+_NEAREST, _FARTHEST, _POINTS = 3, 7.5, 46  # standard deviations, and the points between them at which a tail is tried
+_SAFETY = 4  # an error of 2% in the scale changes the chance of a far tail by about that factor
+_ORDINARY = 4  # times the largest deviation in the sample: a square grows so much at twice the distance
 _MOST_RAYS = 32
 _SEEN = 3  # a sample that should hold so many marks from a tail has none only once in twenty times
 
@@ -56,45 +60,48 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
     return torch.stack(rows)
 
 
+def _excess(far: Tensor, values: Tensor) -> Tensor:
+    """Gives by how much the payoff's `far` values, (values, ...), exceed all that its ordinary `values` foretell."""
+    mean = values.double().nanmean(-1, keepdim=True)
+    ordinary = _ORDINARY * (values - mean).abs().nan_to_num(0, 0).amax(-1, keepdim=True)
+    excess = ((far.flatten(1) - mean).abs() - ordinary).nan_to_num(0, 0, 0).clamp(min=0)
+    return excess.reshape(far.shape).cpu()
+
+
 def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Tries each source's change with marks from the whole range of the generator, on a few paths."""
+    values = valued(outputs)
     marks = torch.linspace(-_FARTHEST_MARK, _FARTHEST_MARK, _MARKS, dtype=torch.float64, device="cpu")
     chances = torch.exp(-marks.square() / 2) / math.sqrt(2 * math.pi) * (marks[1] - marks[0])
     outputs = outputs[:, :_STATES].to(valued.settings.paths.dtype)
     repeated, z = outputs.repeat(1, _MARKS), marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
-    without, effects, paths = valued(outputs), [], []
+    effects, paths = [], []
     for source in (each for each in equation.sources if each.expected > 0):
         change = source.change(torch.full_like(z, equation.T / 2), repeated[: equation.state.size].T, z).T
-        values = valued(_after_a_jump(valued.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
-        effect = (values - without[:, None]).abs().nan_to_num(0, 0).double().mean(-1).cpu()
-        effects.append(source.expected * chances * effect)
+        far = valued(_after_a_jump(valued.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
+        effects.append(source.expected * chances * _excess(far, values).mean(-1))
         paths.append(_SEEN / (source.expected * torch.special.ndtr(-marks.abs())))
     return torch.cat(effects, -1), torch.cat(paths)
 
 
 def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Tries the payoff beyond the most extreme paths, as if their tails were normal, for a penalty that none has met.
-
-    Only what exceeds the growth of a square counts, since the sample's own variance covers that much.
-    """
+    """Tries the payoff far out in the tails of the outputs, as if those were normal."""
     payoff, smoothed = valued.payoff, valued.smoothed
-    if valued.certain or payoff.passages or (smoothed and payoff.statistics):  # its outputs cannot then be extended
+    integrated = any(isinstance(each, Kick) and each.adds for each in valued.scheme.statistics)
+    if integrated or payoff.passages or (smoothed and payoff.statistics):  # there is no tail, or none to extend
         return None
     outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(valued.settings.paths.dtype)
-    middle, values = outputs.median(-1, keepdim=True).values, payoff(outputs).double()
-    rows = outputs[:: -(-2 * len(outputs) // _MOST_RAYS)]
-    rays = outputs[:, torch.cat([rows.argmin(-1), rows.argmax(-1)]).unique()] - middle
-    stretches = torch.linspace(1, _FARTHEST_STRETCH, _STRETCHES + 1, dtype=torch.float64, device="cpu")
-    beyond = torch.special.ndtr(stretches * float(torch.special.ndtri(stretches.new_tensor(1 / outputs.shape[1]))))
-    points = middle[..., None] + rays[..., None] * stretches[1:].to(rays)
+    order, count = outputs[:: -(-2 * len(outputs) // _MOST_RAYS)].argsort(-1), int(_TAIL * outputs.shape[1])
+    middle = outputs.median(-1, keepdim=True).values
+    rays = (outputs[:, torch.cat([order[:, :count], order[:, -count:]])] - middle[..., None]).mean(-1) / _TAIL_MEAN
+    distances = torch.linspace(_NEAREST, _FARTHEST, _POINTS, dtype=torch.float64, device="cpu")
+    points, beyond = middle[..., None] + rays[..., None] * distances[1:].to(rays), torch.special.ndtr(-distances)
     try:
-        far = payoff(points.flatten(1)).double().unflatten(1, points.shape[1:]).cpu()
+        far = payoff(points.flatten(1)).unflatten(1, points.shape[1:])
     except (InputError, IndexError, RuntimeError):  # so far out, a table may have no entry
         return None
-    mean = values.mean(-1, keepdim=True)
-    usual = (values - mean).abs().amax(-1).cpu()[:, None, None] * _FARTHEST_STRETCH**2
-    excess = ((far - mean.cpu()[..., None]).abs() - usual).nan_to_num(0, 0, 0).clamp(min=0)
-    return (excess * -beyond.diff()).sum(1), _SEEN / beyond[:-1]
+    effects = (_excess(far, payoff(outputs)) * -beyond.diff()).sum(1)
+    return _SAFETY * effects, _SAFETY * _SEEN / beyond[:-1]
 
 
 @torch.no_grad()

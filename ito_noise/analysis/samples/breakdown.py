@@ -22,10 +22,14 @@ _UNSTABLE = (
     "The state grew without bound. Either the steps are too long for a drift that is stiff or grows fast, and more "
     "steps will help, or the true solution explodes."
 )
-_OUTGROWN = (
-    "The steps follow the equation there, so the true solution may outgrow the range of its dtype. Use "
-    "dtype=torch.float64 or a shorter T, or solve for the logarithm of the state."
-)
+
+
+def _outgrown(dtype: torch.dtype) -> str:
+    remedy = "Use dtype=torch.float64 or a shorter T" if dtype == torch.float32 else "Use a shorter T"
+    return (
+        f"The steps follow the equation there, so the true solution may outgrow the range of its dtype. {remedy}, or "
+        "solve for the logarithm of the state."
+    )
 
 
 def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
@@ -76,8 +80,8 @@ def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh:
                 return f"The {function.role} is infinite at the state {where}. Look for a pole or an explosion."
         if equation.sources:
             return "The drift and the diffusion were still finite, so look at the change of the jumps."
-        return _OUTGROWN if equation.is_fitted else _UNSTABLE
-    return _UNSTABLE if equation.unstable(after[None], mesh.longest_step).any() else _OUTGROWN
+        return _outgrown(after.dtype) if equation.is_fitted else _UNSTABLE
+    return _UNSTABLE if equation.unstable(after[None], mesh.longest_step).any() else _outgrown(after.dtype)
 
 
 @torch.no_grad()
