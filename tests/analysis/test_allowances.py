@@ -13,11 +13,11 @@ import ito_noise as ito
 from ito_noise import SDE, Jumps, drivers, expectation, payoffs
 from ito_noise.analysis.answers import bias, estimator
 from ito_noise.analysis.answers.expectations import Expectation
-from ito_noise.analysis.answers.levels import PAYOFF, Level
+from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, Level
 from ito_noise.analysis.answers.quantities import Sample, Sampler
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh
-from tests.analysis.test_soundness import brownian, gbm, holds
+from tests.analysis.test_soundness import brownian, holds
 
 pytestmark = pytest.mark.filterwarnings("error::ito_noise.ResultWarning")
 
@@ -57,16 +57,18 @@ def test_a_call_under_jumps_at_a_loose_tolerance(unchecked):
     assert (misses(truth, 150, merton, payoffs.Call(100.0), rtol=0.3) < 1).sum() >= 141
 
 
-def level_of(values):
-    """A level whose path p has the value values(p)."""
+def level_of(values, changes=lambda p: 0 * p):
+    """A level whose path p has the value values(p), and the change changes(p)."""
     settings = Settings.checked(64, 0, 0, torch.float64, "cpu", "torch")
     problem = SimpleNamespace(ticks=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None]))
     scheme = SimpleNamespace(problem=problem, outputs=1)
     valued = SimpleNamespace(settings=settings, scheme=scheme, payoff=SimpleNamespace(values=1), certain=False)
+    valued.is_deterministic = lambda state: False
 
     def draw(batch, sloped):
-        x = values(torch.arange(batch.first, batch.first + batch.count)).double()[None]
-        return Sample(x, 0 * x, 0 * x if sloped else None, x, 0, 0)
+        paths = torch.arange(batch.first, batch.first + batch.count)
+        x = values(paths).double()[None]
+        return Sample(x, changes(paths).double()[None], 0 * x if sloped else None, x, 0, 0)
 
     quantity = SimpleNamespace(valued=valued, on=lambda *_: Sampler(draw, "fused", 1))
     return Level(quantity, Mesh(1, 1.0), None, settings.paths, 0)
@@ -126,6 +128,43 @@ def test_a_last_change_that_is_small_by_chance():
     assert all(off <= 1.001 * bound for off, bound in left(errors))
 
 
+def bounds_of(means, errors, rough=False):
+    changes = bias.Changes(np.array(means)[:, None], np.array(errors)[:, None] ** 2)
+    return [way.bound[0] for way in bias.bounds(changes, rough)]
+
+
+def test_an_order_near_two_leaves_up_to_a_third_of_the_last_change():
+    """The last change is known too poorly for anything to be certain, and ⅔ of it are added where ⅓ are to come."""
+    assert bounds_of([16, 4, 1, 0.25], [1, 0.6, 0.6, 0.2]) == pytest.approx([0.25 / 3])
+
+
+def test_a_last_rest_that_is_small_by_chance():
+    """The last two changes alone would show a bias in 1/n and nothing else, but the one before them does not fit."""
+    assert bounds_of([1.6, 0.8, 0.2, 0.1], [1e-6] * 4)[0] >= 0.55 * 0.4 / 4 * 0.99
+
+
+def test_a_last_change_that_is_lost_in_noise_is_no_proof_of_a_small_bias():
+    assert min(bounds_of([4, 2, 1, 0.0], [0.1, 0.1, 0.1, 0.3])) >= 0.49
+
+
+def test_a_rough_bias_is_bounded_from_the_changes_where_their_rests_are_noise():
+    """These changes fall like n^(−0.4) but for the noise of the last, which makes its rest vanish."""
+    means = 2 ** (-0.4 * np.arange(4))
+    assert bounds_of([*means[:3], means[2] / 2], [0.12] * 4, rough=True)[0] > 0.3
+
+
+def test_a_rough_order_is_the_least_that_the_noise_allows():
+    changes = bias.Changes(2 ** (-0.5 * np.arange(4))[:, None], np.full((4, 1), 0.05**2))
+    assert 0.3 < bias.weak_order(changes, rough=True)[0] < 0.4
+
+
+def test_a_level_that_saw_no_change_allows_for_one_like_the_others():
+    """A digital changes on few paths of a fine level, and on none by chance."""
+    changed, quiet = level_of(lambda p: 0 * p, lambda p: p == 5), level_of(lambda p: 0 * p)
+    changed.add(1024), quiet.add(1024)
+    assert estimator.variances([changed, quiet], [CHANGE] * 2)[1] == pytest.approx(3 / 1024**2, rel=0.01)
+
+
 def test_a_low_order_on_coarse_meshes_gives_way_to_small_changes_on_fine_ones():
     means = np.array([[1.0], [0.95], [0.3], [0.1], [0.03], [0.01]])
     variances = np.array([[1e-4], [1e-4], [1e-2], [1e-3], [1e-4], [1e-4]])
@@ -151,15 +190,10 @@ def test_a_stiff_drift_that_cannot_be_checked_is_warned_of():
         expectation(stiff, torch.square, tolerance=0.2, budget=1e8)
 
 
-def test_rounding_is_allowed_for():
-    """Nothing is random, so the error is that of float32 alone."""
-    found = expectation(gbm(), payoffs.Call(100.0), tolerance=0.01)
-    assert found.low < 10.98639645 < found.high and found.high - found.low < 1e-3
-
-
 def test_the_rounding_of_a_narrow_window_is_allowed_for():
+    """Nothing is random, so the error is that of float32 alone."""
     found = expectation(brownian(), lambda y: (y > 4) & (y < 4.01), rtol=0.02)
-    assert found.low < norm.sf(4) - norm.sf(4.01) < found.high
+    assert found.low < norm.sf(4) - norm.sf(4.01) < found.high < 1.001 * found.low
 
 
 def test_a_derivative_through_a_penalty_that_no_path_meets():
@@ -171,11 +205,11 @@ def test_a_derivative_through_a_penalty_that_no_path_meets():
     assert found.low < 2 + 1e6 * norm.pdf(5) < found.high
 
 
-@pytest.mark.filterwarnings("ignore::ito_noise.ResultWarning")
 def test_a_rare_mark_is_waited_for_as_long_as_that_helps():
     """The budget is too small for the tolerance, but not for meeting such marks."""
     marked = brownian(jumps=Jumps(2.0, lambda t, y, z: torch.where(z > 4, 1e5, 1.0)))
-    found = expectation(marked, lambda y: y, rtol=0.05, budget=5e7)
+    with pytest.warns(ito.ResultWarning):
+        found = expectation(marked, lambda y: y, rtol=0.05, budget=1e8)
     assert holds(2 + 2e5 * norm.sf(4), found) and found.high - found.value < 2
 
 

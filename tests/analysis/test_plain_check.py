@@ -66,9 +66,22 @@ def test_the_bias_of_plain_steps_does_not_count_against_a_right_shortcut():
     assert holds(1, found) and "exact" in found.method
 
 
+def test_nor_does_a_plain_bias_that_falls_slowly():
+    """Plain steps leave a square-root diffusion below zero far too often, and that mends only like n^(−0.4) here."""
+    root = SDE(lambda t, v: 0.2 - v, lambda t, v: v.relu().sqrt(), 0.2)
+    found = expectation(root, lambda v: v > 0, rtol=0.01)
+    assert found.value == 1 and SET_ASIDE not in found.method
+
+
 def test_a_tail_that_plain_paths_miss_does_not_count_either():
-    found = expectation(gbm(sigma=1.0), lambda s: s, T=30, rtol=0.01)
+    found = expectation(gbm(sigma=2.0), payoffs.Call(1e-9), T=30, rtol=0.01)
     assert holds(100 * math.exp(1.5), found) and SET_ASIDE not in found.method
+
+
+def test_nor_does_an_event_that_no_plain_path_reaches():
+    reached = payoffs.OfPath(lambda y, when: when < 2, payoffs.FirstPassage(high=5.0))
+    found = expectation(brownian(), reached, rtol=0.1)
+    assert holds(2 * norm.sf(5), found) and SET_ASIDE not in found.method
 
 
 def test_nor_does_a_penalty_that_plain_paths_never_meet():
@@ -77,9 +90,8 @@ def test_nor_does_a_penalty_that_plain_paths_never_meet():
 
 
 def test_plain_steps_that_reach_no_answer_do_not_replace_one(monkeypatch):
-    """They heat this lightly damped oscillator on any mesh that the budget allows."""
+    """They are unstable on any mesh that the budget allows."""
     monkeypatch.setattr(PlainCheck, "agrees", lambda *args: False)
-    spring = SDE(lambda t, x, v: (v, -4e5 * x - 0.1 * v), lambda t, x, v: (0.0, 1.0), (0.0, 0.0))
     with pytest.warns(ito.ResultWarning, match="could not reach an answer"):
-        found = expectation(spring, lambda x, v: v * v, rtol=0.2, budget=1e7)
-    assert holds(-math.expm1(-0.1) / 0.2, found)
+        found = expectation(SDE(lambda t, y: -1e7 * y, lambda t, y: 2e7**0.5, 0.0), torch.square, rtol=0.1, budget=1e7)
+    assert holds(1, found)

@@ -86,8 +86,9 @@ def test_a_faint_route_is_kept():
 
 def test_more_routes_than_the_pilot_can_follow_are_warned_of(monkeypatch):
     monkeypatch.setattr("ito_noise.analysis.rare.pilot._SEEDS", 1)
-    with pytest.warns(ito.ResultWarning, match="more ways than"):
-        ito.expectation(*crash(12, 0.74)[:2], rtol=0.1, budget=1e8)
+    with pytest.warns(ito.ResultWarning) as seen:
+        ito.expectation(*crash(12, 0.74)[:2], rtol=0.1, budget=1e7)
+    assert any("more ways than" in str(each.message) for each in seen)
 
 
 def test_a_heavy_tail():

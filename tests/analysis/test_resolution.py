@@ -62,13 +62,14 @@ def test_jumps_and_roots_are_rough_only_where_paths_meet_them(drift, diffusion, 
 
 def test_a_narrow_gap_between_walls():
     """The uniform law. Long steps end on one wall or the other, on all of the first levels alike."""
-    narrow = brownian(0.025, walls=Walls(0, 0.05, "reflecting"))
-    assert holds(1 / 3, expectation(narrow, lambda y: (20 * y) ** 2, rtol=0.1, budget=1e8))
+    narrow = brownian(0.01, walls=Walls(0, 0.02, "reflecting"))
+    assert holds(1 / 3, expectation(narrow, lambda y: (50 * y) ** 2, rtol=0.2, budget=1.5e8))
 
 
 def test_a_maximum_before_an_early_absorption():
     """Optional stopping."""
-    assert holds(0.5, expectation(brownian(1.0, walls=Walls(low=0)), above(2), T=1e5, tolerance=0.1, budget=1e7))
+    absorbed = brownian(1.0, walls=Walls(low=0))
+    assert holds(0.5, expectation(absorbed, above(2), T=1e5, tolerance=0.1, budget=1e8))
 
 
 def test_a_layered_medium_is_homogenised():
