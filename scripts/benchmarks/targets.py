@@ -85,6 +85,10 @@ _BETWEEN = OfPath(lambda s, low, top: torch.relu(s - 100) * (low > 80) * (top < 
 _MONTHLY = OfPath(lambda s, seen: torch.relu(seen.mean(-1) - 100), At([i / 12 for i in range(13)]))
 _DAILY = OfPath(lambda s, seen: torch.relu(s - 100) * (seen.amin(-1) > 95), At([i / 250 for i in range(1, 126)]))
 _AT_THE_HIT = OfPath(lambda s, when: torch.exp(-0.1 * when), FirstPassage(low=100))
+_QUARTERLY = OfPath(lambda s, seen: torch.relu(seen.mean(-1) - 110), At([i / 4 for i in range(1, 9)]))
+_GEOMETRIC = OfPath(lambda s, mean: torch.relu(mean.exp() - 105), Average(lambda t, s: s.log()))
+_HIGH = OfPath(lambda y, top: top > 1.5, Maximum())
+_CLOUD = ito.SDE(lambda t, y: 0 * y, lambda t, y: torch.ones_like(y), torch.zeros(6))
 _DECISION = ito.SDE(lambda t, y: 0.5, lambda t, y: 1.0, 0.0, walls=ito.Walls(-1, 1))
 _DECIDED = OfPath(lambda y, when: when.clamp(max=12), FirstPassage(-1, 1))
 _REFLECTED = ito.SDE(lambda t, y: -y - 0.5, lambda t, y: 1.0, 0.0, walls=ito.Walls(0, kind="reflecting"))
@@ -119,6 +123,14 @@ GROUPS: dict[str, dict[str, Target]] = {
         "barrier's delta": Target(lambda x: (sde.gbm(x), _knock_out(97)), 1, 1.2649921, 1e-2, 2, 100),
         "call's gamma": Target(lambda x: (sde.gbm(x), CALL), 1, 0.01972397, 1e-2, 1, 100, 2),
         "Heston's gamma": Target(lambda x: (sde.heston(x), CALL), 1, 0.0192987, 1e-2, 3, 100, 2),
+    },
+    "detours": {
+        "Asian on 8 dates": Target(lambda: (sde.gbm(r=0.02, sigma=0.4), _QUARTERLY), 2, 11.582100, 2e-4, 0.5),
+        "Asian's gamma": Target(lambda x: (sde.gbm(x, sigma=0.3), _GEOMETRIC), 1, 0.0233361, 1e-2, 3, 100, 2),
+        "crossing at any time": Target(
+            lambda: (sde.ornstein_uhlenbeck(0.0, 2.0, 0.0, 0.6), _HIGH), 2, 1.7909e-5, 5e-2, 5
+        ),
+        "far in any direction": Target(lambda: (_CLOUD, lambda y: y.square().sum(-1) > 45), 1, 4.680213e-8, 5e-2, 5),
     },
     "events": {
         "Merton": Target(lambda: (sde.merton(), CALL), 0.25, 4.4464808, 1e-3, 2),

@@ -117,3 +117,28 @@ def test_a_warning_names_why_paths_broke_down(equation, T, cause):
     with pytest.warns(ito.ResultWarning, match=cause) as seen:
         ito.solve(equation, 250, 64, T=T)
     assert ("Clip" in str(seen[0].message)) == ("not a number" in cause)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", ["rare", "rare mark", "layered", "derivative"])
+def test_the_checks_on_cuda(name):
+    def answer(device):
+        keywords = {"rtol": 0.2, "budget": 2e7, "device": device}
+        if name == "derivative":
+            y0 = torch.tensor(0.5, requires_grad=True, device=device)
+            return ito.sensitivity(brownian(y0), lambda y: y * y + y.sign(), y0, **keywords)
+        equation, payoff = {
+            "rare": (brownian(), lambda y: y * y > 25),
+            "rare mark": (brownian(1.0, jumps=Jumps(1.0, lambda t, y, z: torch.where(z > 5, 1e4, 0.1))), lambda y: y),
+            "layered": (SDE(lambda t, y: 0.0, lambda t, y: 2 + (3 * y).sin(), 0.0), torch.square),
+        }[name]
+        return expectation(equation, payoff, **keywords)
+
+    on_cuda, on_cpu = answer("cuda"), answer("cpu")
+    assert holds(on_cpu.value, on_cuda) and on_cuda.method == on_cpu.method
+
+
+@pytest.mark.gpu
+def test_a_breakdown_is_explained_on_cuda():
+    with pytest.warns(ito.ResultWarning, match="diffusion is not a number"):
+        ito.solve(SDE(lambda t, y: -1.0, lambda t, y: y.sqrt(), 0.1), 8, 64, device="cuda")

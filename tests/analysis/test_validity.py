@@ -263,7 +263,7 @@ def test_a_bound_on_the_bias_that_vanishes_by_chance(z):
     assert found.low < -norm.pdf(z) < found.high
 
 
-def test_two_ranks_give_the_serial_derivatives(tmp_path):
+def test_two_ranks_give_the_serial_answers(tmp_path):
     (script := tmp_path / "script.py").write_text("""if True:
         import torch, torch.distributed as dist, ito_noise as ito
         dist.init_process_group("gloo")
@@ -273,6 +273,16 @@ def test_two_ranks_give_the_serial_derivatives(tmp_path):
             call = lambda **more: ito.sensitivity(sde, payoff, y0, n=2, tolerance=0.05, backend="torch", **more)
             shared, alone = call(group=dist.group.WORLD), call()
             assert abs(shared.value - alone.value) < 1e-5 and shared.method.startswith(method)
+        # A rare event beside jumps; a feature that needs finer meshes; and a bound that few coarse paths exceed.
+        walk = lambda **more: ito.SDE(lambda t, y: 0.0, lambda t, y: 1.0, 0.0, **more)
+        rare = walk(jumps=ito.Jumps(1.0, lambda t, y, z: -0.1)), lambda y: y > 3
+        layered = ito.SDE(lambda t, y: 0.0, lambda t, y: 2 + (3 * y).sin(), 0.0), torch.square
+        kicks = ito.Jumps(lambda t, y: y, lambda t, y, z: 1.0, bound=40)
+        excited = ito.SDE(lambda t, y: 8 * (1 - y), lambda t, y: 0.0, 1.0, jumps=kicks), lambda y: y
+        for problem in (rare, layered, excited):
+            call = lambda **more: ito.expectation(*problem, T=1, rtol=0.3, budget=3e8, backend="torch", **more)
+            shared, alone = call(group=dist.group.WORLD), call()
+            assert abs(shared.value / alone.value - 1) < 1e-4 and shared.method == alone.method
         dist.destroy_process_group()
     """)  # fmt: skip
     python(ROOT / "tests/loopback_torchrun.py", script)

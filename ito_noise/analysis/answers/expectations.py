@@ -159,7 +159,8 @@ class Expectation:
         check = PlainCheck(Single((plain._in(torch.float64) or plain).valued), _FOR_THE_CHECK * goal.budget, found.cost)
         if self._confirmed(check, found) is not False:
             return found._replace(cost=found.cost + check.cost)
-        again = plain.run()
+        left = max(goal.budget - found.cost - check.cost, _FOR_THE_CHECK * goal.budget)
+        again = replace(plain, goal=goal._replace(budget=left)).run()
         cost = again.cost + found.cost + check.cost
         pairs = zip(found.means, again.means, strict=True)
         if again.cautions and not any(a.high < b.low or b.high < a.low for a, b in pairs):

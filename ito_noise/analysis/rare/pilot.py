@@ -10,6 +10,7 @@ R. Rubinstein and D. Kroese, The Cross-Entropy Method (2004). J. Sadowsky and J.
 and asymptotically efficient Monte Carlo estimation (1990), show why each route needs a law of its own.
 """
 
+import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -93,7 +94,9 @@ class _Pilot:
     """It runs the scheme on the problem's device, and does all else on the CPU, since that work is small."""
 
     def __init__(self, valued: Valuation, mesh: Mesh, times: Tensor) -> None:
-        self.valued, self.mesh, self.taken = valued, mesh, 0
+        # A smoothed payoff notes what its paths show, and amplified paths must not count for the answer.
+        self.valued = Valuation(valued.scheme, valued.payoff, valued.settings, copy.copy(valued.smoothed))
+        self.mesh, self.taken = mesh, 0
         self.drivers = valued.scheme.problem.processes.drivers
         self.paths = paths = replace(valued.settings.paths.apart(0), sobol=False)
         self.engine = engine(valued.scheme, mesh, replace(valued.settings, paths=paths), costs.OPEN_ENDED, "replay")

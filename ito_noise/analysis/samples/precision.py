@@ -54,7 +54,7 @@ def cautions(scheme: Scheme, state: Moments, dtype: torch.dtype) -> list[Caution
     problem = scheme.problem
     if not scheme.noises.exact or not isinstance(problem, Equation):
         return []
-    stuck = state.constant & (state.means != 0)
+    stuck = state.constant & (state.means != 0) & (dtype == torch.float32)
     lost = stuck.any() and not problem.walls.absorbing and (stuck & problem.noisy_components).any()
     if not lost and not LAST_BITS * coarseness(state, dtype) > 1 / math.sqrt(state.count):
         return []
