@@ -294,3 +294,12 @@ def test_the_gamma_of_an_asian_option_takes_few_paths():
     asian = OfPath(lambda s, mean: torch.relu(mean.exp() - 105), Average(lambda t, s: s.log()))
     found = ito.sensitivity(gbm(s0, 0.3), asian, s0, order=2, rtol=0.02)
     assert holds(0.0233361, found) and found.cost < 1e8
+
+
+@pytest.mark.parametrize("wall", [0.3, 0.45, 0.6])
+def test_no_difference_starts_beyond_a_wall(wall):
+    """The image of the start in the reflecting wall gives the law."""
+    y0 = leaf(0.0, **F64)
+    reflected = ito.SDE(lambda t, y: 0.0, lambda t, y: 1.0, y0, walls=ito.Walls(high=wall, kind="reflecting"))
+    found = ito.sensitivity(reflected, lambda y: y < -0.5, y0, tolerance=0.03)
+    assert holds(norm.pdf(0.5 + 2 * wall) - norm.pdf(0.5), found)

@@ -162,7 +162,8 @@ class Widths:
             )
         for share in sorted({_REACH[order], 1, 1 / 2, 1 / 4}, reverse=True):
             reach = share * width
-            untried = (-side, side) if reach > width else (-side,)
-            if all(self._change(entry, sign * reach) is not None for sign in untried):
+            if all(self._change(entry, sign * reach) is not None for sign in (-1, 1)):
                 return Stencil(reach, 0)
+        while self._change(entry, side * width) is None and width > entry.resolution(self.dtype):
+            width /= 2  # it was extrapolated from a narrower trial, and may lie beyond the other edge
         return Stencil(width, side)
