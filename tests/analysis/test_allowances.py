@@ -138,6 +138,18 @@ def test_an_order_near_two_leaves_up_to_a_third_of_the_last_change():
     assert bounds_of([16, 4, 1, 0.25], [1, 0.6, 0.6, 0.2]) == pytest.approx([0.25 / 3])
 
 
+def test_an_order_that_has_just_risen_to_one_may_rise_further():
+    """These are the changes of a discounted time of passage up a steep wall. Those on finer meshes add up to 134."""
+    assert bounds_of([1070, 799, 462, 241], [5] * 4)[0] > (241 - 134) * 0.75
+
+
+def test_a_discounted_passage_up_a_steep_wall():
+    """The truth is from Kolmogorov's backward equation."""
+    well = SDE(lambda t, y: 2.06 * (y - y**3), lambda t, y: 1.2, -1.26)
+    paid = payoffs.OfPath(lambda y, when: torch.exp(-0.513 * when), payoffs.FirstPassage(low=-1.7872))
+    assert holds(0.17679, expectation(well, paid, tolerance=0.004))
+
+
 def test_a_last_rest_that_is_small_by_chance():
     """The last two changes alone would show a bias in 1/n and nothing else, but the one before them does not fit."""
     assert bounds_of([1.6, 0.8, 0.2, 0.1], [1e-6] * 4)[0] >= 0.55 * 0.4 / 4 * 0.99

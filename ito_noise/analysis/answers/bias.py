@@ -104,13 +104,15 @@ def _of_any_order(changes: Changes, order: np.ndarray, rough: bool) -> Bias:
     falls = np.where(regular | (np.isnan(order) & (not rough)), 2**_FASTEST, 2 ** assumed.clip(max=_FASTEST))
     *_, third, second, last = rests.certain()
     certain = factor * np.max([last, second / falls, np.where(regular, 0, third / falls**2)], 0)
-    # An order that was far below 1 a level ago may only be passing 1, on its way to 2.
-    passing = (second > 0) & (rests.means[-2] * np.sign(changes.means[-1]) > abs(changes.means[-1]))
-    certain = np.maximum(certain, passing * 2 / 3 * changes.certain()[-1])
-    seen = np.maximum(factor * abs(rests.means[-1]), passing * 2 / 3 * abs(changes.means[-1]))
+    # An order that was below 1 a level ago may only be passing 1, on its way to 2. Extrapolation then adds up to ⅔ of
+    # the last change too much. The rest before the last tells how far below 1 the order was.
+    size, was_below = abs(changes.means[-1]), rests.means[-2] * np.sign(changes.means[-1])
+    certain = np.maximum(certain, 2 / 3 * np.minimum(changes.certain()[-1], second * (was_below > 0)))
+    seen = np.maximum(factor * abs(rests.means[-1]), 2 / 3 * np.minimum(size, was_below))
     if rough:  # the changes themselves tell it too, and are known better than the rests
         certain = np.maximum(certain, (factor - 1) * np.maximum(changes.certain()[-1], changes.certain()[-2] / falls))
-    variances = factor**2 * changes.variances[-2], 4 * factor**2 * changes.variances[-1]
+    earlier = np.minimum(changes.variances[-3], size**2) / 9  # so that a level with few paths cannot hide that rest
+    variances = earlier, factor**2 * changes.variances[-2], 4 * factor**2 * changes.variances[-1]
     return Bias(1, np.maximum(seen, certain), certain, variances, order)
 
 
