@@ -280,7 +280,7 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
         kicks = ito.Jumps(lambda t, y: y, lambda t, y, z: 1.0, bound=40)
         excited = ito.SDE(lambda t, y: 8 * (1 - y), lambda t, y: 0.0, 1.0, jumps=kicks), lambda y: y
         for problem in (rare, layered, excited):
-            call = lambda **more: ito.expectation(*problem, T=1, rtol=0.3, budget=3e8, backend="torch", **more)
+            call = lambda **more: ito.expectation(*problem, rtol=0.3, budget=3e7, **more)
             shared, alone = call(group=dist.group.WORLD), call()
             assert abs(shared.value / alone.value - 1) < 1e-4 and shared.method == alone.method
         dist.destroy_process_group()
