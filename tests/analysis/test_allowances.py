@@ -150,6 +150,12 @@ def test_a_discounted_passage_up_a_steep_wall():
     assert holds(0.17679, expectation(well, paid, tolerance=0.004))
 
 
+def test_a_bias_that_turns_round_has_no_order():
+    """These are the changes of a narrow double barrier. Those on finer meshes add up to fifteen times the last."""
+    assert min(bounds_of([-1560, -198, -14.5, 65], [64, 23, 40, 3.1])) > 5 * 65
+    assert min(bounds_of([1560, 198, 14.5, 65], [64, 23, 10, 3.1])) > 5 * 65  # they grow again with no change of sign
+
+
 def test_a_last_rest_that_is_small_by_chance():
     """The last two changes alone would show a bias in 1/n and nothing else, but the one before them does not fit."""
     assert bounds_of([1.6, 0.8, 0.2, 0.1], [1e-6] * 4)[0] >= 0.55 * 0.4 / 4 * 0.99

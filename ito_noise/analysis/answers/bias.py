@@ -68,7 +68,22 @@ def weak_order(changes: Changes, rough: bool = False) -> np.ndarray:
         order = np.where(np.isnan(found), order, found)
         is_stale = i + 2 < len(changes.means)
         since = np.where(np.isnan(found), since, _least_order(changes, i) if is_stale else np.nan)
-    return np.fmax(order, since)
+    order, most = np.fmax(order, since), _most_order(changes)
+    return np.where(most < np.nan_to_num(order, nan=_ROUGH_ORDER if rough else _UNKNOWN_ORDER), most, order)
+
+
+def _most_order(changes: Changes) -> np.ndarray:
+    """Gives the highest order that a clear last change allows, even if the one before it is lost in noise.
+
+    Where the bias turns round, the changes pass through zero and grow again, and no earlier order says anything.
+    """
+    before, last = changes.means[-2:]
+    errors = np.sqrt(changes.variances[-2:])
+    turned = (np.sign(last) * changes.means[-3:] < -_CERTAIN * np.sqrt(changes.variances[-3:])).any(0)
+    with np.errstate(all="ignore"):
+        fall = (np.sign(last) * before + _CERTAIN * errors[0]) / (abs(last) - _CERTAIN * errors[1])
+        fall = np.where(turned, 0, fall)
+        return np.where(abs(last) > _CLEAR * errors[1], np.log2(np.maximum(fall, 1e-3)), np.inf)
 
 
 def _least_order(changes: Changes, coarse: int) -> np.ndarray:
