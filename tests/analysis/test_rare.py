@@ -132,6 +132,7 @@ def test_rows_gradients_and_noise_under_a_change_of_measure(backend):
 
 def test_a_mild_problem_keeps_its_measure():
     assert "measure" not in ito.expectation(GBM, sampled_call(100.0), rtol=1e-3).method
+    assert "measure" not in ito.expectation(GBM, payoffs.Call([60.0, 100.0, 170.0]), tolerance=0.01).method
     wide = ito.SDE(lambda t, s: 0.02 * s, lambda t, s: 0.4 * s, 100.0)
     asian = payoffs.OfPath(lambda s, x: (x.mean(-1) - 110).relu(), payoffs.At([i / 4 for i in range(1, 9)]))
     assert "measure" not in ito.expectation(wide, asian, T=2, rtol=2e-4).method

@@ -96,7 +96,7 @@ def try_importance_sampling(
     if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
         return None
     with progress.unseen():
-        search = partial(pilot.search, valued, coarsest, mesh, rare, variances)
+        search = partial(pilot.search, valued, coarsest, mesh, rare, variances, goal.of)
         proposal, paths = sampling.shared(search, valued.settings)
     hierarchy.spent += round(paths * cost)
     hierarchy.cost += paths * mesh.n

@@ -12,6 +12,7 @@ and asymptotically efficient Monte Carlo estimation (1990), show why each route 
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -210,12 +211,18 @@ def _knot_times(valued: Valuation, coarsest: Mesh) -> Tensor | None:
 
 @torch.no_grad()
 def search(
-    valued: Valuation, coarsest: Mesh, mesh: Mesh, rare: np.ndarray, variances: np.ndarray
+    valued: Valuation,
+    coarsest: Mesh,
+    mesh: Mesh,
+    rare: np.ndarray,
+    variances: np.ndarray,
+    wanted: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[Proposal | None, int]:
     """Gives a proposal if one pays, and the number of paths that the search has taken on `mesh`.
 
     The knots are nodes of the `coarsest` mesh. `rare` tells which of the payoff's values need help. `variances` are
-    what a path has of each without it, or NaN where too few paths have shown that.
+    what a path has of each without it, or NaN where too few paths have shown that. `wanted` gives the
+    half-widths for any values.
     """
     if (times := _knot_times(valued, coarsest)) is None:
         return None, 0
@@ -229,7 +236,11 @@ def search(
     mixture, trial, complete = found
     masses, squares = trial.masses.numpy(), trial.squares.numpy()
     without = np.where(np.isnan(variances), squares - masses**2, variances)
-    if not (without > _WORTHWHILE * trial.variances.numpy())[rare].any():
+    # All values share the paths, so the one that needs the most of them decides.
+    halves = wanted(abs(pilot.usual.numpy()) + masses)
+    scales = np.divide(1, halves, out=np.zeros_like(halves), where=halves > 0)
+    needed, moved = (np.max(np.sqrt(x.clip(0)) * scales) for x in (without, trial.variances.numpy()))
+    if not needed > math.sqrt(_WORTHWHILE) * moved:
         return None, pilot.taken
     sizes = np.divide(squares, masses, out=np.zeros_like(masses), where=masses > 0)
     return Proposal(times, mixture, pilot.usual, sizes, masses, complete), pilot.taken
