@@ -105,8 +105,10 @@ class _OverTheKick:
         self.how = f"with the {'normal steps' if accumulated else 'last normal step'} integrated out"
         self.payoff, self.k, self.levels, self.logarithmic = payoff, k, reading.levels[k].double(), logarithmic
         self.insides = _inside_pieces(reading.levels[k], logarithmic)
-        self.statistics: tuple[Statistic, ...] = tuple(
-            Kick(k, accumulated, part) for part in ("kick", "kick_variance", "variance")
+        self.statistics: tuple[Statistic, ...] = (
+            Kick(k, accumulated, "kick"),
+            Kick(k, accumulated, "kick_variance"),
+            Kick(k, True, "kick_variance"),  # of all the steps, which shows whether any but the last had noise
         )
         self.continuous = not reading.jumps_elsewhere and not (self.jumps and reading.tied)
         self.constant, self.affine = k not in reading.freely, reading.affine and accumulated

@@ -235,3 +235,17 @@ def test_survival_and_ties_in_triton(triton):
             for how in (triton, {"backend": "torch"})
         ]
         agree(*torch.tensor(found).float())
+
+
+def test_a_far_digital_on_eulers_steps_gets_importance_sampling():
+    """Only the last step's noise is integrated out, so the paths still differ, and few of them carry the mean."""
+    equation = ito.SDE(lambda t, y: 0.5 * (y * y + 1).sqrt().clamp(max=1), lambda t, y: 1.0, 0.0)  # its drift is 1/2
+    answer = ito.expectation(equation, lambda y: y > 5.5, rtol=0.05, budget=2e8)
+    assert "Euler" in answer.method and "change of measure" in answer.method
+    assert within(norm.sf(5), answer.low, answer.high)
+
+
+def test_a_far_digital_of_one_exact_step_has_no_tail_left_to_miss():
+    answer = ito.expectation(ito.SDE(lambda t, y: -y, lambda t, y: 1.0, 0.0), lambda y: y > 3.5, rtol=0.05)
+    assert answer.value == pytest.approx(norm.sf(3.5 / math.sqrt(-math.expm1(-2) / 2)), rel=1e-3)
+    assert answer.high - answer.low < 1e-3 * answer.value

@@ -87,7 +87,9 @@ def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[
 def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
     """Tries the payoff far out in the tails of the outputs, as if those were normal."""
     payoff, smoothed = valued.payoff, valued.smoothed
-    integrated = any(isinstance(each, Kick) and each.adds for each in valued.scheme.statistics)
+    integrated = valued.certain or any(
+        isinstance(each, Kick) and each.adds and each.part == "kick" for each in valued.scheme.statistics
+    )
     if integrated or payoff.passages or (smoothed and payoff.statistics):  # there is no tail, or none to extend
         return None
     outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(valued.settings.paths.dtype)

@@ -131,7 +131,7 @@ class Kick(_Sum):
 
     component: int
     adds: bool
-    part: Literal["kick", "kick_variance", "variance"] = "kick"
+    part: Literal["kick", "kick_variance"] = "kick"
     function = None
 
     def term(self, stretch: Stretch) -> Tensor:
