@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_IN_CACHE = 2**17  # values; on a CPU many quantities are taken in blocks of this size, which is several times faster
+_ARRAYS = ("scale", "mean", "products", "cubes", "fourths", "not_finite")
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -31,10 +34,18 @@ class Moments:
         """samples is (quantities, paths). Given the same against a coarser reference, y goes on by weight times the
         difference, toward what no reference at all would give. Joint moments take work and memory that grow with the
         square of the number of quantities."""
+        rows = max(_IN_CACHE // max(samples.shape[-1], 1), 1)
+        if not joint and coarser is None and samples.is_cpu and len(samples) > rows:
+            blocks = [cls.of(block, r, joint=False) for block in samples.split(rows)]
+            return cls(r, samples.shape[-1], *(np.concatenate([getattr(x, name) for x in blocks]) for name in _ARRAYS))
         samples = samples.detach().double()
-        finite = samples.isfinite()
-        samples = torch.where(finite, samples, 0)
-        scale = samples.abs().amax(-1).clamp(min=1e-300)
+        scale = samples.abs().amax(-1)
+        not_finite = torch.zeros_like(scale, dtype=torch.int64)
+        if not (samples.is_cpu and scale.isfinite().all()):  # a GPU is not waited for
+            finite = samples.isfinite()
+            samples, not_finite = torch.where(finite, samples, 0), (~finite).sum(-1)
+            scale = samples.abs().amax(-1)
+        scale = scale.clamp(min=1e-300)
         y = samples / scale[:, None]
         y = y if r is None else y.abs() ** r
         if coarser is not None:
@@ -44,7 +55,7 @@ class Moments:
         y -= mean[:, None]
         squares = y * y
         products = y @ y.T if joint else squares.sum(-1)
-        parts = (scale, mean, products, (squares * y).sum(-1), (squares * squares).sum(-1), (~finite).sum(-1))
+        parts = (scale, mean, products, (squares * y).sum(-1), (squares * squares).sum(-1), not_finite)
         return cls(r, samples.shape[-1], *(part.cpu().numpy() for part in parts))
 
     @property
