@@ -1,5 +1,7 @@
 """An estimate as a weighted sum of levels: the payoff on a base level, plus the changes above it."""
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,14 +32,21 @@ def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.nda
     A digital's change is zero on nearly all paths. And Sobol points are so even that all groups may count the same
     number of paths beyond a level, although that number is not exact.
     """
-    changes = [level.shape.changes.unusual_squares for level in levels]
-    largest, found = np.max(changes, 0), []
-    for level, weight, change in zip(levels, weights, changes, strict=True):
-        unusual = weight.payoff**2 * level.shape.values.unusual_squares
-        unusual = unusual + weight.change**2 * np.where(change == 0, largest, change)
-        seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
-        found.append(seen + _UNSEEN * unusual / level.count**2)
-    return found
+    largest = _largest_change(levels)
+    return [_variance(level, weight, largest) for level, weight in zip(levels, weights, strict=True)]
+
+
+def _largest_change(levels: Sequence[Level]) -> np.ndarray:
+    return np.max([level.shape.changes.unusual_squares for level in levels], 0)
+
+
+def _variance(level: Level, weight: Weight, largest_change: np.ndarray) -> np.ndarray:
+    """Gives that variance for one level. If no path of its own has changed, one may change as those of others do."""
+    change = level.shape.changes.unusual_squares
+    unusual = weight.payoff**2 * level.shape.values.unusual_squares
+    unusual = unusual + weight.change**2 * np.where(change == 0, largest_change, change)
+    seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
+    return seen + _UNSEEN * unusual / level.count**2
 
 
 def rounding(level: Level) -> np.ndarray:
@@ -58,18 +67,21 @@ class Estimator:
     @classmethod
     def cheapest(cls, levels: Sequence[Level], extrapolation: float) -> "Estimator":
         """With that share of the last change added once more, and on the base that promises the least work."""
+        largest_change = _largest_change(levels)
 
-        def based_on(base: int) -> Estimator:
+        @functools.cache
+        def effort(place: int, weight: Weight) -> float:
+            """Gives √(variance × cost). The work grows with the square of their sum over the levels (Giles, 2008)."""
+            level = levels[place]
+            return math.sqrt(_variance(level, weight, largest_change).max() * level.spent) if any(weight) else 0.0
+
+        def based_on(base: int) -> list[Weight]:
             weights = [Weight(float(i == base), float(i > base)) for i in range(len(levels))]
             weights[-1] = weights[-1]._replace(change=weights[-1].change + extrapolation)
-            return cls(levels, weights)
+            return weights
 
-        return min(map(based_on, reversed(range(len(levels)))), key=Estimator.work)
-
-    def work(self) -> float:
-        """Σ √(variance × cost), whose square is in proportion to the work that a tolerance takes (Giles, 2008)."""
-        pairs = zip(variances(self.levels, self.weights), self.levels, strict=True)
-        return sum(math.sqrt(variance.max() * level.spent) for variance, level in pairs)
+        choices = map(based_on, reversed(range(len(levels))))
+        return cls(levels, min(choices, key=lambda weights: sum(itertools.starmap(effort, enumerate(weights)))))
 
     @property
     def base(self) -> Level:

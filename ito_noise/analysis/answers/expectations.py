@@ -112,15 +112,17 @@ class Expectation:
             return _in_float64(self._wider.run())
         return self.described(found, valued)
 
-    def _in(self, dtype: torch.dtype) -> Self | None:
+    def _in(self, dtype: torch.dtype, plain: bool) -> Self | None:
         """Gives the same question in that dtype, unless it holds tensors that cannot follow, as a network does."""
+        settings = replace(self.settings, paths=replace(self.settings.paths, dtype=dtype))
         with contextlib.suppress(InputError, RuntimeError):
-            return replace(self, settings=replace(self.settings, paths=replace(self.settings.paths, dtype=dtype)))
+            return replace(self, settings=settings, plain=plain)
         return None
 
     @cached_property
     def _wider(self) -> Self | None:
-        return self._in(torch.float64) if self.may_widen and self.settings.paths.dtype == torch.float32 else None
+        may_widen = self.may_widen and self.settings.paths.dtype == torch.float32
+        return self._in(torch.float64, self.plain) if may_widen else None
 
     def _survives(self, mesh: Mesh) -> bool:
         """True if no path of a small sample breaks down on that mesh."""
@@ -155,12 +157,12 @@ class Expectation:
         fitted = self.mesh is None and self.valued.scheme.problem.takes_fitted_steps
         if not (fitted or self.smoothed.smoothed or found.search.moved) or not math.isfinite(found.means[0].high):
             return found
-        plain = replace(self, plain=True)
-        check = PlainCheck(Single((plain._in(torch.float64) or plain).valued), _FOR_THE_CHECK * goal.budget, found.cost)
+        plain = self._in(torch.float64, plain=True) or replace(self, plain=True)
+        check = PlainCheck(Single(plain.valued), _FOR_THE_CHECK * goal.budget, found.cost)
         if self._confirmed(check, found) is not False:
             return found._replace(cost=found.cost + check.cost)
         left = max(goal.budget - found.cost - check.cost, _FOR_THE_CHECK * goal.budget)
-        again = replace(plain, goal=goal._replace(budget=left)).run()
+        again = replace(self, plain=True, goal=goal._replace(budget=left)).run()
         cost = again.cost + found.cost + check.cost
         pairs = zip(found.means, again.means, strict=True)
         if again.cautions and not any(a.high < b.low or b.high < a.low for a, b in pairs):
