@@ -242,7 +242,7 @@ def test_a_far_digital_on_eulers_steps_gets_importance_sampling():
     equation = ito.SDE(lambda t, y: 0.5 * (y * y + 1).sqrt().clamp(max=1), lambda t, y: 1.0, 0.0)  # its drift is 1/2
     answer = ito.expectation(equation, lambda y: y > 5.5, rtol=0.05, budget=2e8)
     assert "Euler" in answer.method and "change of measure" in answer.method
-    assert within(norm.sf(5), answer.low, answer.high)
+    assert within(norm.sf(5), answer.value, answer.low, answer.high)
 
 
 def test_a_far_digital_of_one_exact_step_has_no_tail_left_to_miss():
