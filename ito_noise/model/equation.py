@@ -27,7 +27,7 @@ from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
 from ito_noise.model.path import jumps, walls
 from ito_noise.model.path.jumps import Source
-from ito_noise.model.path.statistics import Kick, sides_of
+from ito_noise.model.path.statistics import NormalPart, sides_of
 from ito_noise.model.path.walls import Enclosure
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
@@ -180,7 +180,7 @@ class Equation:
         return ("plain", None) if self.events else (method.scale, method.normal)
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
-        within, size = [each for each in statistics if not isinstance(each, Kick)], self.state.size
+        within, size = [each for each in statistics if not isinstance(each, NormalPart)], self.state.size
         components = {each.component for each in within} | {each.component for each in self.walls.levels}
         bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
         # One step draws one thing from its bridge rightly, and a wall changes what the others would draw.

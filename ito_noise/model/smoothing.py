@@ -14,7 +14,7 @@ from torch import Tensor
 from ito_noise.model.checks import discontinuities, probe, thresholds
 from ito_noise.model.checks.thresholds import Reading
 from ito_noise.model.equation import Equation
-from ito_noise.model.path.statistics import Average, Extreme, Kick, Survival
+from ito_noise.model.path.statistics import Average, Extreme, NormalPart, Survival
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Statistic
 
@@ -106,9 +106,9 @@ class _OverTheKick:
         self.payoff, self.k, self.levels, self.logarithmic = payoff, k, reading.levels[k].double(), logarithmic
         self.insides = _inside_pieces(reading.levels[k], logarithmic)
         self.statistics: tuple[Statistic, ...] = (
-            Kick(k, accumulated, "kick"),
-            Kick(k, accumulated, "kick_variance"),
-            Kick(k, True, "kick_variance"),  # of all the steps, which shows whether any but the last had noise
+            NormalPart(k, accumulated, "normal_part"),
+            NormalPart(k, accumulated, "normal_variance"),
+            NormalPart(k, True, "normal_variance"),  # of all the steps, which shows whether any but the last had noise
         )
         self.continuous = not reading.jumps_elsewhere and not (self.jumps and reading.tied)
         self.constant, self.affine = k not in reading.freely, reading.affine and accumulated

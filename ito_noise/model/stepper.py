@@ -116,12 +116,14 @@ class Stepper:
     def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
         place, both = (step.sites, k), tied(self._sides, k, self.steps)
         if move and move.variance is not None:
-            normal_part, scale = (move.kick, move.kick_variance), self._fitted[k].scale
+            normal_part, scale = (move.normal_part, move.normal_variance), self._fitted[k].scale
             return Bridge(step.parts[k], after, move.variance, scale, *place, *normal_part, both, move.travelled)
         b = step.b
         rate = b[:, k].square() if b.ndim == 2 else self.coefficients.processes.variance(b[:, k].unbind(-1))
         variance = columns(rate[:, None])[0] * step.dt
-        return Bridge(step.parts[k], after, variance, "plain", *place, columns(step.kick)[k], variance, both)
+        return Bridge(
+            step.parts[k], after, variance, "plain", *place, columns(step.diffusion_increment)[k], variance, both
+        )
 
     def _advance(self, sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
         y, (t, dt, end, dw) = state[0], inputs

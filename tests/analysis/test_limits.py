@@ -50,7 +50,7 @@ def test_a_bias_that_falls_like_a_root():
 
 
 def test_implicit_euler_would_not_pass_for_right(monkeypatch):
-    implicit = lambda step: [Move((step.a * step.dt + step.kick) / (1 + 1e5 * step.dt))]
+    implicit = lambda step: [Move((step.a * step.dt + step.diffusion_increment) / (1 + 1e5 * step.dt))]
     alone = linearised.alone
     monkeypatch.setattr(linearised, "alone", lambda *given: replace(alone(*given), change=implicit, exact=False))
     stiff = ito.SDE(lambda t, y: 1e5 * (1 - y), lambda t, y: 100.0, 0.0, method="auto")

@@ -17,7 +17,7 @@ from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
 from ito_noise.model.path import jumps
 from ito_noise.model.path.bridge import Level
-from ito_noise.model.path.statistics import Dated, Kick, sides_of
+from ito_noise.model.path.statistics import Dated, NormalPart, sides_of
 from ito_noise.model.scheme import Scheme
 
 _POINTS, _FEWEST_POINTS = 2**15, 2**8  # on a line through the states
@@ -197,7 +197,7 @@ def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
     found = [Need(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
-    reads_path = any(not isinstance(each, Dated | Kick) for each in scheme.statistics)
+    reads_path = any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
     if at_end and (reads_path or equation.walls.levels or not equation.takes_fitted_steps):
         found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
     pull = Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))

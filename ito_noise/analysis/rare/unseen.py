@@ -13,7 +13,7 @@ from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals
 from ito_noise.model.equation import Equation
 from ito_noise.model.path.bridge import Stretch
-from ito_noise.model.path.statistics import Average, Dated, Kick
+from ito_noise.model.path.statistics import Average, Dated, NormalPart
 from ito_noise.model.scheme import Scheme
 
 _MARKS, _FARTHEST_MARK = 134, 6.65  # the generator draws no normal beyond it
@@ -88,7 +88,7 @@ def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | No
     """Tries the payoff far out in the tails of the outputs, as if those were normal."""
     payoff, smoothed = valued.payoff, valued.smoothed
     integrated = valued.certain or any(
-        isinstance(each, Kick) and each.adds and each.part == "kick" for each in valued.scheme.statistics
+        isinstance(each, NormalPart) and each.adds and each.part == "normal_part" for each in valued.scheme.statistics
     )
     if integrated or payoff.passages or (smoothed and payoff.statistics):  # there is no tail, or none to extend
         return None

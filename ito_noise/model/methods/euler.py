@@ -10,7 +10,7 @@ from ito_noise.model.methods.method import Method, Step
 
 
 def change(step: Step) -> Tensor:
-    return step.a * step.dt + step.kick
+    return step.a * step.dt + step.diffusion_increment
 
 
 EULER = Method(

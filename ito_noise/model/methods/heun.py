@@ -9,12 +9,14 @@ from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods.method import Method, Step, applied
 
 
-def kick(step: Step) -> Tensor:
-    return 0.5 * (step.kick + applied(step.diffusion(step.end, step.y + step.kick), step.dw))
+def averaged_diffusion_increment(step: Step) -> Tensor:
+    return 0.5 * (
+        step.diffusion_increment + applied(step.diffusion(step.end, step.y + step.diffusion_increment), step.dw)
+    )
 
 
 def change(step: Step) -> Tensor:
-    return step.a * step.dt + kick(step)
+    return step.a * step.dt + averaged_diffusion_increment(step)
 
 
 EULER_HEUN = Method("the Euler–Heun step", change, strong_order=0.5, weak_order=1, continuous_if=Continuity.LIPSCHITZ)

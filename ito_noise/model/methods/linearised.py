@@ -44,7 +44,7 @@ def _alone(form: Form, moved: Sequence[int], step: Step) -> list[Move]:
     z = z if form.linear else bounded(z)
     loads, phi = step.row(step.at("diffusion", {}), form.k, form.loads), growth(z)
     spread = phi * (1 + 0.5 * z * phi)  # φ(2z)
-    kick, variance = step.kick_of(loads) * spread.sqrt(), step.covariance(loads, loads) * step.dt
+    kick, variance = step.weighted_increment(loads) * spread.sqrt(), step.covariance(loads, loads) * step.dt
     drift = step.at("drift", {})[form.k]
     if form.steep:  # the noise meets the drift's curvature
         drift = drift + 0.25 * _slopes(step, moved, twice=True)[form.k] * variance * phi
@@ -98,7 +98,10 @@ def _coupled(forms: Sequence[Form], doublings: int, step: Step) -> list[Move]:
     slopes = _matrix([[_slopes(step, [by.k])[of.k] * h for by in forms] for of in forms], like)
     rates = _matrix([[step.covariance(a, b) * h for b in loads] for a in loads], like)
     mean, covariance = _integrals(slopes, rates, doublings)
-    pushes = [[step.at("drift", {})[form.k] * h + step.kick_of(own)] for form, own in zip(forms, loads, strict=True)]
+    pushes = [
+        [step.at("drift", {})[form.k] * h + step.weighted_increment(own)]
+        for form, own in zip(forms, loads, strict=True)
+    ]
     rest = covariance - _product(_product(mean, rates), mean.transpose(1, 2))
     further = _further_noise(step, columns(covariance), columns(rest), forms)
     return [Move(x + more) for x, more in zip(columns(_product(mean, _matrix(pushes, like))), further, strict=True)]

@@ -43,7 +43,7 @@ def _noise(structure: Structure, form: Form, step: Step) -> tuple[Tensor, Tensor
     roots = {k: square_root.root(structure, k, step) for k in driven.values()}
     sizes = {k: (each.mean + tiny(each.mean)).sqrt() for k, each in roots.items()}
     loads = {j: x * sizes[driven[j]] if j in driven else x for j, x in factors.items()}
-    kick, rate = step.kick_of(loads), step.covariance(loads, loads)
+    kick, rate = step.weighted_increment(loads), step.covariance(loads, loads)
     free, free_rate, bound = kick, rate, list[Tensor]()
     for k, each in roots.items():
         share = step.covariance({j: x for j, x in factors.items() if driven.get(j) == k}, each.direction)

@@ -80,7 +80,7 @@ class Step:
         return self.diffusion(self.t, self.y)
 
     @cached_property
-    def kick(self) -> Tensor:
+    def diffusion_increment(self) -> Tensor:
         """b ΔW."""
         return applied(self.b, self.dw)
 
@@ -121,7 +121,7 @@ class Step:
         shape = self.equation.diffusion.shape
         return {j: b[k if len(shape) == 1 else k * shape[1] + j] for j in processes}
 
-    def kick_of(self, loads: Mapping[int, Tensor]) -> Tensor:
+    def weighted_increment(self, loads: Mapping[int, Tensor]) -> Tensor:
         return self.total(x * self.increments[j] for j, x in loads.items())
 
     def covariance(self, a: Mapping[int, Scalar], b: Mapping[int, Scalar]) -> Tensor:
@@ -160,8 +160,8 @@ class Move(NamedTuple):
     change: Tensor
     value: Tensor | None = None  # the next value, where adding the change would lose it
     variance: Tensor | None = None  # of its bridge over the step, if that is not b² h
-    kick: Tensor | None = None  # the part of it that is normal, given the start and the roots' steps
-    kick_variance: Tensor | None = None
+    normal_part: Tensor | None = None  # the part of it that is normal, given the start and the roots' steps
+    normal_variance: Tensor | None = None
     travelled: Tensor | None = None  # the change of its logarithm, which is still known where the value underflows
 
 

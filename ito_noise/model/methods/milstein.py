@@ -30,7 +30,7 @@ def change(step: Step) -> Tensor:
         rho = step.equation.processes.correlations(step.y.dtype, step.y.device)
         first, *others = (applied(along(b[..., j]), dw[..., j : j + 1] * dw - rho[j] * dt) for j in range(len(rho)))
         term = sum(others, first)
-    return step.a * step.dt + (step.kick + 0.5 * term)
+    return step.a * step.dt + (step.diffusion_increment + 0.5 * term)
 
 
 def _commutes(equation: Coefficients, time: float, y: Tensor) -> bool:

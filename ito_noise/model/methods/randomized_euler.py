@@ -14,7 +14,9 @@ from ito_noise.paths.philox import Purpose
 
 def change(step: Step) -> Tensor:
     when = step.t + step.dt * step.sites(Purpose.DRIFT_TIMES).draw(normal=False)
-    return step.drift(when, step.y) * step.dt + (heun.kick(step) if step.equation.stratonovich else step.kick)
+    return step.drift(when, step.y) * step.dt + (
+        heun.averaged_diffusion_increment(step) if step.equation.stratonovich else step.diffusion_increment
+    )
 
 
 RANDOMIZED_EULER = Method(

@@ -56,7 +56,7 @@ def _root(structure: Structure, k: int, step: Step) -> Root:
     loads = step.row(step.at("diffusion", at_one(structure)), k, structure.forms[k].loads)
     xi2 = step.covariance(loads, loads)
     direction = {j: x / (xi2 + tiny(v)).sqrt() for j, x in loads.items()}
-    phi, increment = growth(z), step.kick_of(direction)
+    phi, increment = growth(z), step.weighted_increment(direction)
     decay, reach = z.exp(), h * phi
     left, least = v * decay, _LEAST * (alpha * reach).relu()
     m, size = left + alpha * reach, left + 0.5 * alpha * reach

@@ -94,8 +94,8 @@ class Bridge:
     scale: Scale
     sites: Sites
     component: int
-    kick: Tensor | None = None  # as for a `Move`
-    kick_variance: Tensor | None = None
+    normal_part: Tensor | None = None  # as for a `Move`
+    normal_variance: Tensor | None = None
     tied: bool = False  # its lowest is drawn given its highest
     travelled: Tensor | None = None  # as for a `Move`
     until: Tensor | None = None  # the share of the step after which a wall has stopped it

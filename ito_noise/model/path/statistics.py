@@ -126,12 +126,12 @@ class Survival(_Sum):
 
 
 @dataclass(frozen=True)
-class Kick(_Sum):
+class NormalPart(_Sum):
     """A field of `Bridge`, of the last step or summed over all."""
 
     component: int
     adds: bool
-    part: Literal["kick", "kick_variance"] = "kick"
+    part: Literal["normal_part", "normal_variance"] = "normal_part"
     function = None
 
     def term(self, stretch: Stretch) -> Tensor:
