@@ -28,7 +28,7 @@ from ito_noise.model.noises import Noises
 from ito_noise.model.path import jumps, walls
 from ito_noise.model.path.jumps import Source
 from ito_noise.model.path.statistics import NormalPart, sides_of
-from ito_noise.model.path.walls import Enclosure
+from ito_noise.model.path.walls import Boundary
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.stepper import Stepper
@@ -55,7 +55,7 @@ class Equation:
     exact: Field | None
     methods: tuple[Method, ...]
     structure: Structure | None = None  # if the methods were fitted to it
-    walls: Enclosure = Enclosure()
+    walls: Boundary = Boundary()
     sources: tuple[Source, ...] = ()
     name = "The SDE"
     sequential = True
@@ -70,7 +70,7 @@ class Equation:
 
     @property
     def events(self) -> frozenset[str]:
-        return frozenset(["jump"] * bool(self.sources) + ["wall"] * bool(self.walls.levels))
+        return frozenset(["jump"] * bool(self.sources) + ["wall"] * bool(self.walls.barriers))
 
     @property
     def rarest_jump(self) -> float:
@@ -181,7 +181,7 @@ class Equation:
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
         within, size = [each for each in statistics if not isinstance(each, NormalPart)], self.state.size
-        components = {each.component for each in within} | {each.component for each in self.walls.levels}
+        components = {each.component for each in within} | {each.component for each in self.walls.barriers}
         bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
         # One step draws one thing from its bridge rightly, and a wall changes what the others would draw.
         drawn = {
@@ -202,7 +202,7 @@ class Equation:
 
     def is_rough(self, statistics: Sequence[Statistic]) -> bool:
         """Near zero the bridge of a root is no Brownian one, which matters to a level that is met there."""
-        met = [k for k, _, x in [*sides_of(statistics), *self.walls.levels] if x is not None]
+        met = [k for k, _, x in [*sides_of(statistics), *self.walls.barriers] if x is not None]
         return any(self._method_of(k).scale == "root" for k in met)
 
     @property
@@ -318,12 +318,12 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool =
     methods += [method] * (sum(len(each.components or ()) for each in methods) < state.size)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
     given = listed("walls", sde.walls, Walls)
-    enclosure = (
-        walls.checked(given, _outermost(start, centre, -1), _outermost(start, centre, 1)) if given else Enclosure()
+    boundary = (
+        walls.checked(given, _outermost(start, centre, -1), _outermost(start, centre, 1)) if given else Boundary()
     )
     sources = tuple(jumps.checked(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps))
     first = Start(start, paths.first)
-    return Equation(state, T, first, centre, rows, coefficients, exact, tuple(methods), form, enclosure, sources)
+    return Equation(state, T, first, centre, rows, coefficients, exact, tuple(methods), form, boundary, sources)
 
 
 def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float) -> Coefficients:

@@ -20,7 +20,7 @@ from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
-from ito_noise.model.path.bridge import Bridge, Stretch
+from ito_noise.model.path.bridge import Bridge, PathSegment
 from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
@@ -109,8 +109,8 @@ class Integral:
             k: Bridge(a, b, x, "plain", sites, k, term, x, tied(sides_of(statistics), k, steps))
             for k, x in enumerate(variances)
         }
-        stretch = Stretch(sites(Purpose.EXTREMES).t, dt, steps.ends(), a[..., None], b[..., None], bridges)
-        return [track, *(tracked(each, steps, stretch) for each in statistics)]
+        segment = PathSegment(sites(Purpose.EXTREMES).t, dt, steps.ends(), a[..., None], b[..., None], bridges)
+        return [track, *(tracked(each, steps, segment) for each in statistics)]
 
     def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         site, correlated, states = steps.site(Purpose.NOISE_X), self.processes.correlated, []

@@ -16,7 +16,7 @@ from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
-from ito_noise.model.path.bridge import Stretch
+from ito_noise.model.path.bridge import PathSegment
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Steps, Track
 from ito_noise.paths.mesh import SAME_DATE, Mesh
@@ -131,7 +131,7 @@ class Statistic(Protocol):
     def adds(self) -> bool:
         """Whether it is the sum of its terms."""
 
-    def term(self, stretch: Stretch) -> Tensor: ...
+    def term(self, segment: PathSegment) -> Tensor: ...
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor: ...
 

@@ -19,10 +19,10 @@ from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises, seen
-from ito_noise.model.path.bridge import Bridge, Stretch
+from ito_noise.model.path.bridge import Bridge, PathSegment
 from ito_noise.model.path.jumps import Source
 from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
-from ito_noise.model.path.walls import Enclosure
+from ito_noise.model.path.walls import Boundary
 from ito_noise.model.scheme import Side, Statistic
 from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
@@ -62,7 +62,7 @@ class Stepper:
     noises: Noises
     statistics: Sequence[Statistic]
     steps: Steps
-    walls: Enclosure
+    walls: Boundary
     sources: Sequence[Source]
 
     @cached_property
@@ -138,16 +138,16 @@ class Stepper:
             if moves and not (self.steps.many or self.noises.sum):
                 pairs = zip(moves, columns(following[0]), strict=True)
                 following = self._put(following, [x if move.value is None else move.value for move, x in pairs])
-        if not (self._inside or self.walls.levels or self.sources):
+        if not (self._inside or self.walls.barriers or self.sources):
             return following
         parts, after = self._parts(state), columns(following[0])
-        watching = sorted({*watched(self._inside), *(each.component for each in self.walls.levels)})
+        watching = sorted({*watched(self._inside), *(each.component for each in self.walls.barriers)})
         bridges = {k: self._bridge(step, k, moves[k] if moves else None, after[k]) for k in watching}
-        if self.walls.levels:
+        if self.walls.barriers:
             signed = [k for k, method in self._fitted.items() if method.scale != "plain"]
             following = self._put(following, after := self.walls.met(step, after, bridges, self._sides, signed))
-        stretch = Stretch(t, step.dt, end, one_step(y), one_step(following[0]), bridges)
-        folded = [each.joined(x, each.term(stretch)) for each, x in zip(self._inside, parts.statistics, strict=True)]
+        segment = PathSegment(t, step.dt, end, one_step(y), one_step(following[0]), bridges)
+        folded = [each.joined(x, each.term(segment)) for each, x in zip(self._inside, parts.statistics, strict=True)]
         clocks = [each.watched(self.steps, t, y, x) for each, x in zip(self.sources, parts.clocks, strict=True)]
         moved = _Parts(following, folded, clocks, parts.counts, self._stopped(after))
         return (self._where(parts.stopped[0] == 0, moved, parts) if parts.stopped else moved).flat()
@@ -180,8 +180,8 @@ class Stepper:
         else:
             kept = self._put(parts.kept, columns(parts.kept[0] + change))
         after = columns(kept[0])
-        if self.walls.levels:
-            kept = self._put(kept, after := [self.walls.inside(k, x) for k, x in enumerate(after)])
+        if self.walls.barriers:
+            kept = self._put(kept, after := [self.walls.clamp(k, x) for k, x in enumerate(after)])
         statistics = [each.jumped(x, site.t, after) for each, x in zip(self._inside, parts.statistics, strict=True)]
         return parts._replace(kept=kept, statistics=statistics, stopped=self._stopped(after))
 
@@ -214,6 +214,6 @@ class Stepper:
         def track(statistic: Statistic) -> Track:
             if any(statistic is each for each in self._inside):
                 return next(inside)
-            return tracked(statistic, steps, Stretch(times[0], times[1], times[2], state.before, state.after, {}))
+            return tracked(statistic, steps, PathSegment(times[0], times[1], times[2], state.before, state.after, {}))
 
         return [state, *map(track, self.statistics)]

@@ -16,7 +16,7 @@ from ito_noise.compiler import algebra
 from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
 from ito_noise.model.path import jumps
-from ito_noise.model.path.bridge import Level
+from ito_noise.model.path.bridge import Barrier
 from ito_noise.model.path.statistics import Dated, NormalPart, sides_of
 from ito_noise.model.scheme import Scheme
 
@@ -130,7 +130,7 @@ def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Ite
             yield from _along(equation, k, line, accuracy, is_whole=(first, last) == (low, high))
 
 
-def _number(level: Level) -> float:
+def _number(level: Barrier) -> float:
     return float(level.value.detach() if isinstance(level.value, Tensor) else level.value)
 
 
@@ -150,7 +150,7 @@ def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
     A step draws one thing from its bridge rightly. If more is drawn, steps must be short until that level is met.
     """
     sides = [*sides_of(scheme.statistics), *equation.walls.sides]
-    levels = [Level(k, sign, value) for k, sign, value in sides if value is not None]
+    levels = [Barrier(k, sign, value) for k, sign, value in sides if value is not None]
     if not levels or (len(sides) < 2 and not (equation.walls.absorbing and scheme.statistics)):
         return 0.0
     noise = equation.coefficients.sizes(equation.T / math.e, equation.centre[None])[1][0].tolist()
@@ -198,7 +198,7 @@ def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     found = [Need(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
     reads_path = any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
-    if at_end and (reads_path or equation.walls.levels or not equation.takes_fitted_steps):
+    if at_end and (reads_path or equation.walls.barriers or not equation.takes_fitted_steps):
         found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
     pull = Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
     smooth_step = min([smooth_step, *(each.step for each in found if not each.strict)])

@@ -149,7 +149,7 @@ def _state_of_equation(problem: Equation, direction: Direction, noiseless: bool)
         POSITIVE if keeps_signs and problem.normal_part(k)[0] == "log" and x > 0 else ANY for k, x in enumerate(starts)
     ]
     moving = _moving_starts(problem, direction)
-    if not noiseless or problem.walls.levels or _drivers_move(problem.processes, direction):
+    if not noiseless or problem.walls.barriers or _drivers_move(problem.processes, direction):
         moving = set(range(size))
     while True:
         state = [Known(k in moving, signs=signs[k]) for k in range(size)]

@@ -12,7 +12,7 @@ from ito_noise.analysis.answers.means import Valuation
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals
 from ito_noise.model.equation import Equation
-from ito_noise.model.path.bridge import Stretch
+from ito_noise.model.path.bridge import PathSegment
 from ito_noise.model.path.statistics import Average, Dated, NormalPart
 from ito_noise.model.scheme import Scheme
 
@@ -44,7 +44,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
     """Estimates the outputs of paths that had one more jump, halfway to T, whose change then lasted."""
     size, half = equation.state.size, outputs.new_full((1, 1), equation.T / 2)
     before = outputs[:size]
-    after = torch.stack([equation.walls.inside(k, x) for k, x in enumerate(before + change)])
+    after = torch.stack([equation.walls.clamp(k, x) for k, x in enumerate(before + change)])
     rows, kept = list(after), iter(outputs[size:])
     for statistic in scheme.statistics:
         if isinstance(statistic, Dated):
@@ -52,7 +52,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
             rows += [next(kept) + shift * (date >= equation.T / 2) for date in statistic.times.tolist()]
         elif isinstance(statistic, Average):
             old, new = (
-                statistic.term(Stretch(half, half, half, y.T[:, None], y.T[:, None], {})) for y in (before, after)
+                statistic.term(PathSegment(half, half, half, y.T[:, None], y.T[:, None], {})) for y in (before, after)
             )
             rows.append(next(kept) + (new - old)[:, 0])
         else:

@@ -36,7 +36,7 @@ def of(asked: Expectation, n: int) -> list[Fan]:
     dates = [date for each in scheme.statistics if each.dates is not None for date in each.dates.tolist()]
     mesh = asked.mesh if asked.mesh and n <= _MOST_STEPS else Mesh(min(max(n, _FEWEST_STEPS), _MOST_STEPS), asked.T)
     paths = replace(settings.paths, count=min(problem.rows or _PATHS, _PATHS), sobol=False)
-    walls: list[Side] = [*problem.walls.levels] if isinstance(problem, Equation) else []
+    walls: list[Side] = [*problem.walls.barriers] if isinstance(problem, Equation) else []
     passages, nodes = sides_of(scheme.statistics), torch.arange(min(mesh.n, _POINTS) + 1, device="cpu")
     nodes = nodes * mesh.n // (len(nodes) - 1)
     with contextlib.suppress(InputError), progress.unseen():  # the answer stands without its picture

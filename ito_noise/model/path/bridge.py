@@ -59,7 +59,7 @@ def _log_between(start: Tensor, end: Tensor, width: Tensor, variance: Tensor) ->
     return torch.where(ratio < _NARROW, images, sines.log() + (b - a).square() / (2 * long) - math.pi**2 / 2 * long)
 
 
-class Level(NamedTuple):
+class Barrier(NamedTuple):
     """Of one component, which comes to it from above if the sign is −1, and from below if it is 1."""
 
     component: int
@@ -74,10 +74,10 @@ class Level(NamedTuple):
         return torch.where(self.reached_by(x), torch.zeros_like(x) + self.value, x)
 
 
-def levels_of(given: Walls | FirstPassage) -> dict[Level, float]:
+def barriers_of(given: Walls | FirstPassage) -> dict[Barrier, float]:
     """Each with its value as a number."""
     found = levels(type(given).__name__, given.low, given.high).items()
-    return {Level(given.component, sign, cast(Scalar, given.high if sign > 0 else given.low)): x for sign, x in found}
+    return {Barrier(given.component, sign, cast(Scalar, given.high if sign > 0 else given.low)): x for sign, x in found}
 
 
 def outer(sign: int, a: Tensor, b: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ class Bridge:
         """For a path that a wall has changed."""
         setattr(self, "highest" if sign > 0 else "lowest", extreme)
 
-    def passage(self, level: Level) -> Tensor:
+    def passage(self, level: Barrier) -> Tensor:
         """The share of the step after which it first reaches the level; NEVER if it does not.
 
         With c and d the distances of the level from both ends, share / (1 − share) is inverse Gaussian, with the mean
@@ -200,7 +200,7 @@ class Bridge:
         return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), LOST)
 
 
-class Stretch(NamedTuple):
+class PathSegment(NamedTuple):
     """Steps of the path. before and after have the components on a further, last axis."""
 
     t: Tensor

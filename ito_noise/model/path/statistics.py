@@ -14,7 +14,7 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.path.bridge import LOST, NEVER, Level, Stretch, levels_of, outer
+from ito_noise.model.path.bridge import LOST, NEVER, Barrier, PathSegment, barriers_of, outer
 from ito_noise.model.scheme import Problem, Side, Statistic
 from ito_noise.model.steps import Steps, Track
 from ito_noise.paths.mesh import SAME_DATE
@@ -51,9 +51,9 @@ class Average(_Sum):
     def _of(self, t: Tensor, y: Tensor) -> Tensor:
         return y[..., 0] if self.function is None else self.function.over(t, y)
 
-    def term(self, stretch: Stretch) -> Tensor:
-        both = self._of(stretch.t, stretch.before) + self._of(stretch.end, stretch.after)
-        return both * (stretch.dt * (0.5 / self.T))
+    def term(self, segment: PathSegment) -> Tensor:
+        both = self._of(segment.t, segment.before) + self._of(segment.end, segment.after)
+        return both * (segment.dt * (0.5 / self.T))
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ class Extreme(_Statistic):
     def start(self) -> float:
         return -self.sign * math.inf
 
-    def term(self, stretch: Stretch) -> Tensor:
-        return stretch.bridges[self.component].extreme(self.sign)
+    def term(self, segment: PathSegment) -> Tensor:
+        return segment.bridges[self.component].extreme(self.sign)
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
         return outer(self.sign, kept, term)
@@ -85,17 +85,17 @@ class Passage(_Statistic):
     """The first time at which any of the levels is reached."""
 
     component: int
-    levels: Sequence[Level]
+    levels: Sequence[Barrier]
     function, adds, start = None, False, math.inf
 
     @property
     def sides(self) -> Sequence[Side]:
         return self.levels
 
-    def term(self, stretch: Stretch) -> Tensor:
-        bridge = stretch.bridges[self.component]
+    def term(self, segment: PathSegment) -> Tensor:
+        bridge = segment.bridges[self.component]
         share = functools.reduce(torch.minimum, map(bridge.passage, self.levels), torch.full_like(bridge.a, NEVER))
-        return torch.where(share < NEVER, torch.minimum(share * stretch.dt + stretch.t, stretch.end), math.inf)
+        return torch.where(share < NEVER, torch.minimum(share * segment.dt + segment.t, segment.end), math.inf)
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
         return torch.where(kept < math.inf, kept, term)
@@ -115,13 +115,13 @@ class Survival(_Sum):
     high: Scalar | None
     function = None
 
-    def term(self, stretch: Stretch) -> Tensor:
-        return stretch.bridges[self.component].log_survival(self.low, self.high)
+    def term(self, segment: PathSegment) -> Tensor:
+        return segment.bridges[self.component].log_survival(self.low, self.high)
 
     def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
         for sign, x in ((-1, self.low), (1, self.high)):
             if x is not None:
-                kept = torch.where(Level(self.component, sign, x).reached_by(after[self.component]), LOST, kept)
+                kept = torch.where(Barrier(self.component, sign, x).reached_by(after[self.component]), LOST, kept)
         return kept
 
 
@@ -134,8 +134,8 @@ class NormalPart(_Sum):
     part: Literal["normal_part", "normal_variance"] = "normal_part"
     function = None
 
-    def term(self, stretch: Stretch) -> Tensor:
-        return getattr(stretch.bridges[self.component], self.part)
+    def term(self, segment: PathSegment) -> Tensor:
+        return getattr(segment.bridges[self.component], self.part)
 
     def joined(self, kept: Tensor, term: Tensor) -> Tensor:
         return kept + term if self.adds else term + torch.zeros_like(kept)
@@ -148,8 +148,8 @@ class Lifetime(_Sum):
     limit: float
     component = function = None
 
-    def term(self, stretch: Stretch) -> Tensor:
-        return (stretch.after.abs().sum(-1) < self.limit) * stretch.dt
+    def term(self, segment: PathSegment) -> Tensor:
+        return (segment.after.abs().sum(-1) < self.limit) * segment.dt
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +165,8 @@ class Dated(_Sum):
     def dates(self) -> Tensor:
         return self.times
 
-    def term(self, stretch: Stretch) -> Tensor:
-        return stretch.after[..., self.of]
+    def term(self, segment: PathSegment) -> Tensor:
+        return segment.after[..., self.of]
 
 
 def watched(statistics: Sequence[Statistic]) -> list[int]:
@@ -182,11 +182,11 @@ def tied(sides: Sequence[Side], component: int, steps: Steps) -> bool:
     return steps.long and len({sign for k, sign, _ in sides if k == component}) == 2
 
 
-def tracked(statistic: Statistic, steps: Steps, stretch: Stretch) -> Track:
+def tracked(statistic: Statistic, steps: Steps, segment: PathSegment) -> Track:
     """Along steps that have been taken."""
-    term = statistic.term(stretch)
+    term = statistic.term(segment)
     if isinstance(statistic, Dated):
-        return steps.at(stretch.before[..., statistic.of], term, statistic.times)
+        return steps.at(segment.before[..., statistic.of], term, statistic.times)
     if statistic.adds:
         return steps.total(term)
     return steps.recur([statistic.start], lambda sites, kept, now: [statistic.joined(kept[0], now[0])], [term])[0]
@@ -204,7 +204,7 @@ def checked(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statist
             f"{problem.state.size}, from 0."
         )
     if isinstance(given, payoffs.FirstPassage):
-        return Passage(given.component, [*levels_of(given)])
+        return Passage(given.component, [*barriers_of(given)])
     if isinstance(given, payoffs.At):
         times = torch.tensor(given.times, dtype=torch.float64, device="cpu")
         if (last := float(times.max())) > T * (1 + SAME_DATE):

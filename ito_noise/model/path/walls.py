@@ -12,7 +12,7 @@ from ito_noise._base.torch_internals import readable
 from ito_noise.compiler.either import columns
 from ito_noise.events import Walls
 from ito_noise.model.methods.method import Step, tiny
-from ito_noise.model.path.bridge import NEVER, Bridge, Level, levels_of, outer
+from ito_noise.model.path.bridge import NEVER, Barrier, Bridge, barriers_of, outer
 from ito_noise.model.scheme import Side
 
 _ROUNDING = 2e-7  # by which a start that is meant to be on a wall may miss it
@@ -27,21 +27,21 @@ def _slopes(step: Step, k: int) -> list[Tensor]:
 
 
 @dataclass(frozen=True, eq=False)
-class Enclosure:
-    absorbing: Sequence[Level] = ()
-    reflecting: Sequence[Level] = ()
+class Boundary:
+    absorbing: Sequence[Barrier] = ()
+    reflecting: Sequence[Barrier] = ()
 
     @property
-    def levels(self) -> list[Level]:
+    def barriers(self) -> list[Barrier]:
         return [*self.reflecting, *self.absorbing]
 
     @property
     def sides(self) -> list[Side]:
         return [*self.absorbing, *((k, sign, None) for k, sign, _ in self.reflecting)]
 
-    def inside(self, k: int, x: Tensor) -> Tensor:
+    def clamp(self, k: int, x: Tensor) -> Tensor:
         """Component k, put back on any wall that it has passed."""
-        return functools.reduce(lambda x, level: level.kept(x) if level.component == k else x, self.levels, x)
+        return functools.reduce(lambda x, level: level.kept(x) if level.component == k else x, self.barriers, x)
 
     def stops(self, parts: Sequence[Tensor]) -> Tensor:
         return functools.reduce(torch.logical_or, (each.reached_by(parts[each.component]) for each in self.absorbing))
@@ -52,13 +52,13 @@ class Enclosure:
         for level in (each for each in self.reflecting if each.component == k):
             extreme = bridge.extreme(level.sign)
             push = push + (bridge.distance(level.kept(extreme)) - bridge.distance(extreme))
-        end = self.inside(k, torch.where(push == 0, bridge.b, bridge.at(bridge.end + push)))
+        end = self.clamp(k, torch.where(push == 0, bridge.b, bridge.at(bridge.end + push)))
         for sign, extreme in [(sign, bridge.extreme(sign)) for sign in _signs(sides, k)]:
-            bridge.revise(sign, self.inside(k, outer(sign, extreme, end)))
+            bridge.revise(sign, self.clamp(k, outer(sign, extreme, end)))
         return end
 
     def _landed(
-        self, step: Step, after: Sequence[Tensor], level: Level, share: Tensor, signed: Sequence[int]
+        self, step: Step, after: Sequence[Tensor], level: Barrier, share: Tensor, signed: Sequence[int]
     ) -> list[Tensor]:
         """The state as the wall is met. The other components move with this one as far as their noises do."""
         k, value = level.component, torch.zeros_like(share) + level.value
@@ -67,7 +67,7 @@ class Enclosure:
         line = [a + share.clamp(max=1) * (b - a) for a, b in zip(step.parts, after, strict=True)]
         found = [x + slope * (value - line[k]) for x, slope in zip(line, _slopes(step, k), strict=True)]
         found = [torch.where(x * line[j] > 0, x, line[j]) if j in signed else x for j, x in enumerate(found)]
-        return [value if j == k else self.inside(j, x) for j, x in enumerate(found)]
+        return [value if j == k else self.clamp(j, x) for j, x in enumerate(found)]
 
     def met(
         self,
@@ -98,13 +98,13 @@ def _signs(sides: Sequence[Side], k: int) -> list[int]:
     return sorted({sign for component, sign, _ in sides if component == k})
 
 
-def checked(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Enclosure:
+def checked(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Boundary:
     """least and largest are those of each component's starts."""
-    kinds: dict[str, list[Level]] = {"absorbing": [], "reflecting": []}
+    kinds: dict[str, list[Barrier]] = {"absorbing": [], "reflecting": []}
     for walls in given:
         if (k := walls.component) >= len(least):
             raise InputError(f"Walls names component {k}, which the state lacks: it has {len(least)}, from 0.")
-        for level, value in levels_of(walls).items():
+        for level, value in barriers_of(walls).items():
             start = (largest if level.sign > 0 else least)[k]
             if readable(start) and level.sign * (start - value) > _ROUNDING * abs(value):
                 raise InputError(
@@ -112,4 +112,4 @@ def checked(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Enclosure
                     f"{'high' if level.sign > 0 else 'low'} is {value:g}. Start between the walls, or on one."
                 )
             kinds[walls.kind].append(level)
-    return Enclosure(**kinds)
+    return Boundary(**kinds)
