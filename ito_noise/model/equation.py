@@ -26,7 +26,7 @@ from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
 from ito_noise.model.path import jumps, walls
-from ito_noise.model.path.jumps import Source
+from ito_noise.model.path.jumps import JumpSource
 from ito_noise.model.path.statistics import NormalPart, sides_of
 from ito_noise.model.path.walls import Boundary
 from ito_noise.model.processes import Processes
@@ -56,7 +56,7 @@ class Equation:
     methods: tuple[Method, ...]
     structure: Structure | None = None  # if the methods were fitted to it
     walls: Boundary = Boundary()
-    sources: tuple[Source, ...] = ()
+    sources: tuple[JumpSource, ...] = ()
     name = "The SDE"
     sequential = True
 
@@ -74,11 +74,11 @@ class Equation:
 
     @property
     def rarest_jump(self) -> float:
-        return min((each.expected for each in self.sources if each.expected > 0), default=math.inf)
+        return min((each.expected_jumps for each in self.sources if each.expected_jumps > 0), default=math.inf)
 
     @property
-    def ticks(self) -> float:
-        return sum(each.most for each in self.sources)
+    def expected_candidates(self) -> float:
+        return sum(each.expected_candidates for each in self.sources)
 
     @property
     def breaks(self) -> str | None:
@@ -91,7 +91,7 @@ class Equation:
         starts = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
         found = self.processes, starts, [each.name for each in self.methods], self.coefficients.stratonovich
         return (
-            (*found, self.walls.absorbing, self.walls.reflecting, [x.ticks for x in self.sources])
+            (*found, self.walls.absorbing, self.walls.reflecting, [x.candidate_rate for x in self.sources])
             if self.events
             else found
         )

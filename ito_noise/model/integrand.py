@@ -39,7 +39,7 @@ class Integral:
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
     rarest_jump: float  # of its Poisson drivers
 
-    steps_in_words, events, breaks, ticks = "", frozenset[str](), None, 0.0
+    steps_in_words, events, breaks, expected_candidates = "", frozenset[str](), None, 0.0
     takes_fitted_steps, relaxation_time = False, math.inf
     state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
 

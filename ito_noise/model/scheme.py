@@ -96,7 +96,7 @@ class Problem(Protocol):
         """About how many jumps a path has from the source that has the fewest."""
 
     @property
-    def ticks(self) -> float:
+    def expected_candidates(self) -> float:
         """How many jumps are drawn on a path on average, with those that thinning rejects."""
 
     @property

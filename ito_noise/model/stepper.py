@@ -20,7 +20,7 @@ from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises, seen
 from ito_noise.model.path.bridge import Bridge, PathSegment
-from ito_noise.model.path.jumps import Source
+from ito_noise.model.path.jumps import JumpSource
 from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
 from ito_noise.model.path.walls import Boundary
 from ito_noise.model.scheme import Side, Statistic
@@ -63,7 +63,7 @@ class Stepper:
     statistics: Sequence[Statistic]
     steps: Steps
     walls: Boundary
-    sources: Sequence[Source]
+    sources: Sequence[JumpSource]
 
     @cached_property
     def _fitted(self) -> dict[int, Method]:
@@ -82,7 +82,7 @@ class Stepper:
     def _adds_many_jumps(self) -> bool:
         """Whether jumps need compensated summation. Equal jumps are all rounded alike, so their errors add up."""
         short = self.coefficients.drift.sample[1].dtype == torch.float32
-        return short and sum(each.most for each in self.sources) > _FEW_JUMPS
+        return short and sum(each.expected_candidates for each in self.sources) > _FEW_JUMPS
 
     @cached_property
     def _inside(self) -> list[Statistic]:

@@ -60,7 +60,9 @@ def test_a_call_under_jumps_at_a_loose_tolerance(unchecked):
 def level_of(values, changes=lambda p: 0 * p):
     """A level whose path p has the value values(p), and the change changes(p)."""
     settings = Settings.checked(64, 0, 0, torch.float64, "cpu", "torch")
-    problem = SimpleNamespace(ticks=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None]))
+    problem = SimpleNamespace(
+        expected_candidates=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None])
+    )
     scheme = SimpleNamespace(problem=problem, outputs=1)
     valued = SimpleNamespace(settings=settings, scheme=scheme, payoff=SimpleNamespace(values=1), certain=False)
     valued.is_deterministic = lambda state: False

@@ -94,7 +94,9 @@ class Level:
         self.valued, self.mesh, self.paths, self.count = quantity.valued, mesh, paths, 0
         self.sampler = quantity.on(mesh, coarser, paths, work)
         self.steps = (mesh.n + (coarser.n if coarser else 0)) * self.sampler.runs  # for each path
-        jumps = self.valued.scheme.problem.ticks * costs.OF_A_JUMP * (2 if coarser else 1) * self.sampler.runs
+        jumps = (
+            self.valued.scheme.problem.expected_candidates * costs.OF_A_JUMP * (2 if coarser else 1) * self.sampler.runs
+        )
         self.cost = (
             round(self.steps + jumps) * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
         )

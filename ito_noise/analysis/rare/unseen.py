@@ -76,11 +76,11 @@ def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[
     outputs = outputs[:, :_STATES].to(valued.settings.paths.dtype)
     repeated, z = outputs.repeat(1, _MARKS), marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
     effects, paths = [], []
-    for source in (each for each in equation.sources if each.expected > 0):
+    for source in (each for each in equation.sources if each.expected_jumps > 0):
         change = source.change(torch.full_like(z, equation.T / 2), repeated[: equation.state.size].T, z).T
         far = valued(_after_a_jump(valued.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
-        effects.append(source.expected * chances * _excess(far, values).mean(-1))
-        paths.append(_SEEN / (source.expected * torch.special.ndtr(-marks.abs())))
+        effects.append(source.expected_jumps * chances * _excess(far, values).mean(-1))
+        paths.append(_SEEN / (source.expected_jumps * torch.special.ndtr(-marks.abs())))
     return torch.cat(effects, -1), torch.cat(paths)
 
 

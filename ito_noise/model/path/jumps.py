@@ -98,15 +98,15 @@ class Tick(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    ticks: float  # in a unit of time
+class JumpSource:
+    candidate_rate: float  # in a unit of time
     rate: Field | None  # None if every tick is a jump
     change: Change
     refusal: Tensor | None  # if the rate needs a gradient
     reads_state: bool  # the rate may
     sums: Sequence[Sum] | None  # the change of each component, if that is known
-    expected: float  # jumps on a path, roughly
-    most: float  # ticks on a path, on average
+    expected_jumps: float  # jumps on a path, roughly
+    expected_candidates: float  # ticks on a path, on average
 
     @property
     def functions(self) -> list[probe.Checked]:
@@ -131,7 +131,7 @@ class Source:
     def _is_invalid(self, rate: Tensor, y: Tensor) -> Tensor:
         """Whether the rate is above its bound, or is NaN although the state is not, which is another fault."""
         known = either.columns(y.abs().sum(-1)[:, None])[0].isfinite()
-        return known & ~(rate <= self.ticks * (1 + _ROUNDING))
+        return known & ~(rate <= self.candidate_rate * (1 + _ROUNDING))
 
     def _rate(self, t: Tensor, y: Tensor) -> Tensor:
         return either.columns(cast(Field, self.rate)(t, y)[:, None])[0]
@@ -140,11 +140,11 @@ class Source:
         self, steps: Steps, draws: Callable[[int, bool], Tensor], t: Tensor, y: Tensor, index: Tensor, own: Tensor
     ) -> Tick:
         """`own` is where this tick is the next of all."""
-        following, jumps = t - (-draws(0, False)).log1p() / torch.full_like(t, self.ticks), own & (index > 0)
+        following, jumps = t - (-draws(0, False)).log1p() / torch.full_like(t, self.candidate_rate), own & (index > 0)
         if self.rate:
             rate = self._rate(t, y)
             following = steps.bounded(following, jumps & self._is_invalid(rate, y))
-            jumps = jumps & (draws(1, False) * self.ticks < rate)
+            jumps = jumps & (draws(1, False) * self.candidate_rate < rate)
         return Tick(following, jumps, self.change(t, y, either.joined([draws(0, True)])))
 
 
@@ -157,7 +157,7 @@ def _sums(function: probe.Checked) -> list[Sum] | None:
     return [read.sums[node] for node in witness.results]
 
 
-def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> Source:
+def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> JumpSource:
     """fitted: the steps are, so that the form of the change matters."""
     sample, rate, reads_state = fields.sample_states(centre, T, 3), None, False
     if callable(given.rate):
@@ -176,4 +176,4 @@ def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) 
     refusal = _Refused.apply(value) if learns else None
     usual = float(value.detach().relu().mean()) if rate and isinstance(value, Tensor) and readable(value) else ticks
     expected = (usual if usual > 0 else ticks) * T
-    return Source(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, expected, ticks * T)
+    return JumpSource(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, expected, ticks * T)
