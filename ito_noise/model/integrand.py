@@ -90,7 +90,7 @@ class Integral:
 
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
-        xs, dws = self._seen_x(steps, noises), self.processes.seen_increments(steps, noises)
+        xs, dws = self._seen_x(steps, noises), self.processes.observed_increments(steps, noises)
         if isinstance(xs, Tensor):
             term = (stacked(xs) * stacked(dws)).sum(-1)
         else:
@@ -98,7 +98,7 @@ class Integral:
             term = sum(others, first)
 
         def add(sites: Sites, kept: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-            return noises.added(sites(Purpose.NOISE_SUM), kept, inputs[0])
+            return noises.add_to_sum(sites(Purpose.NOISE_SUM), kept, inputs[0])
 
         track = steps.total(term) if noises.sum is None else steps.recur([0.0] * noises.sum_parts, add, [term])[0]
         if not statistics:

@@ -43,7 +43,7 @@ def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
     return tuple(kept)
 
 
-def seen(parts: Parts, site: Site, x: Tensor) -> Tensor:
+def with_noise(parts: Parts, site: Site, x: Tensor) -> Tensor:
     """Inside a recurrence: a vector or a matrix under a noise, whose draws differ from component to component."""
     random = any(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
     if random:
@@ -104,10 +104,10 @@ class Noises:
 
     @property
     def sum_parts(self) -> int:
-        """How many numbers `added` keeps: the sum, and under Kahan what rounding has taken from it."""
+        """How many numbers `add_to_sum` keeps: the sum, and under Kahan what rounding has taken from it."""
         return 2 if isinstance(self.sum, noise.Kahan) else 1
 
-    def added(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
+    def add_to_sum(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
         """A running sum plus a term, as noise_sum stores it."""
         if not isinstance(self.sum, noise.Kahan):
             return [kept[0] + term if self.sum is None else self.sum.applied(site, kept[0] + term)]

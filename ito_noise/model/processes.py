@@ -109,7 +109,7 @@ class Processes:
         mixed = [sum((c * w for c, w in zip(row[1:], others, strict=False)), row[0] * first) for row in self.factor[1:]]
         return [first, *mixed, *independent[self.channels :]]
 
-    def seen_increments(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
+    def observed_increments(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         """W̃_k(t_{i+1}) − W̃_k(t_i) for each channel k."""
 
         def change(of: Callable[[Parts, Site, Tensor], Scalar]) -> list[Tensor]:

@@ -57,8 +57,8 @@ def _may_be_certain(problem: Problem, k: int) -> bool:
     if problem.structure is None:
         return False
     forms = problem.structure.forms
-    noiseless = {form.k for form in forms if not form.loads}
-    random = {form.k for form in forms if form.loads}
+    noiseless = {form.k for form in forms if not form.diffusion}
+    random = {form.k for form in forms if form.diffusion}
     while reached := {j for j in noiseless if forms[j].reads & random}:
         noiseless, random = noiseless - reached, random | reached
     return not forms[k].reads & (random - {k})

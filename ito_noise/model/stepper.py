@@ -18,7 +18,7 @@ from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.structure import Structure
-from ito_noise.model.noises import Noises, seen
+from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.path.bridge import Bridge, PathSegment
 from ito_noise.model.path.jumps import JumpSource
 from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
@@ -104,7 +104,7 @@ class Stepper:
         return choice.moves(self.methods, step, positive)
 
     def _rounded(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
-        return by_component(lambda *x: self.noises.added(site, x[:-1], x[-1]), *state, change)
+        return by_component(lambda *x: self.noises.add_to_sum(site, x[:-1], x[-1]), *state, change)
 
     def _stored(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
         if self.noises.sum:
@@ -170,7 +170,7 @@ class Stepper:
         return due & (parts.stopped[0] == 0) if parts.stopped else due
 
     def _jumped(self, site: Site, parts: _Parts, change: Tensor) -> _Parts:
-        change = seen(self.noises.x, site, change) if self.noises.x else change
+        change = with_noise(self.noises.x, site, change) if self.noises.x else change
         if self.noises.sum:
             kept = self._rounded(site, parts.kept, change)
         elif self._adds_many_jumps:
@@ -203,7 +203,7 @@ class Stepper:
     def tracks(self, start: Start, size: int) -> list[Track]:
         steps, noises, absorbs = self.steps, self.noises, bool(self.walls.absorbing)
         times = [steps.site(Purpose.NOISE_X).t, steps.lengths(), steps.ends()]
-        inputs = [*times, stacked(self.coefficients.processes.seen_increments(steps, noises))]
+        inputs = [*times, stacked(self.coefficients.processes.observed_increments(steps, noises))]
         starts: list[Start | float] = [start, *[Start([0.0] * size)] * (self._kept - 1)]
         starts += [*(each.start for each in self._inside), *[0.0] * (2 * len(self.sources) + absorbs)]
         skips = absorbs and not any(map(batches.is_bound, (self.coefficients.drift, self.coefficients.diffusion)))

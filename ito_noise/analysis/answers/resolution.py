@@ -110,7 +110,7 @@ def _is_polynomial(equation: Equation, k: int) -> bool:
     """True if all coefficients are sums of positive powers of component k, which have no short length of their own."""
     if equation.structure is None:
         return False
-    sums = [x for form in equation.structure.forms for x in (form.drift, *form.loads.values())]
+    sums = [x for form in equation.structure.forms for x in (form.drift, *form.diffusion.values())]
     return all(0 <= power < math.inf for x in sums for power in algebra.powers(x, k))
 
 

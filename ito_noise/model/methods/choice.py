@@ -60,7 +60,11 @@ def _linearised(group: list[Form], structure: Structure, equation: Coefficients,
     (form,), rho = group, equation.processes.correlation
     lone = [each.k for each in structure.forms if algebra.only(each.drift, (each.k, TIME))]
     apart = all(
-        rho(i, j) is None for each in structure.forms if each is not form for i in form.loads for j in each.loads
+        rho(i, j) is None
+        for each in structure.forms
+        if each is not form
+        for i in form.diffusion
+        for j in each.diffusion
     )
     return [linearised.alone(form, lone if form.k in lone else own, linear and apart and form.reads == {form.k})]
 
@@ -75,7 +79,7 @@ def fitted(structure: Structure, equation: Coefficients, T: float) -> list[Metho
         loose = form.k not in form.reads and (driven or (form.reads <= {TIME} and form.k not in read))
         if form.k in structure.roots:
             methods.append(square_root.method(structure, form.k))
-        elif itos and ((form.proportional and (form.loads or form.k not in read)) or loose):
+        elif itos and ((form.proportional and (form.diffusion or form.k not in read)) or loose):
             methods.append(logarithmic.method(structure, form))
         else:
             rest.append(form)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ito_noise.compiler.either import columns, joined, slope
 from ito_noise.kernel.operations import Continuity
-from ito_noise.model.methods.method import Method, Move, Step, growth, tiny
+from ito_noise.model.methods.method import Method, Move, Step, exprel, underflow_guard
 from ito_noise.model.methods.structure import Form
 from ito_noise.paths.philox import Purpose
 
@@ -42,7 +42,7 @@ def _slopes(step: Step, moved: Sequence[int], twice: bool = False) -> list[Tenso
 def _alone(form: Form, moved: Sequence[int], step: Step) -> list[Move]:
     z = _slopes(step, moved)[form.k] * step.dt
     z = z if form.linear else bounded(z)
-    loads, phi = step.row(step.at("diffusion", {}), form.k, form.loads), growth(z)
+    loads, phi = step.row(step.at("diffusion", {}), form.k, form.diffusion), exprel(z)
     spread = phi * (1 + 0.5 * z * phi)  # φ(2z)
     kick, variance = step.weighted_increment(loads) * spread.sqrt(), step.covariance(loads, loads) * step.dt
     drift = step.at("drift", {})[form.k]
@@ -85,7 +85,7 @@ def _further_noise(step: Step, whole: Sequence[Tensor], rest: Sequence[Tensor], 
         rows.append(row := list[Tensor]())
         for j in range(i + 1):
             left = rest[i * size + j] - step.total(a * b for a, b in zip(row, rows[j], strict=False))
-            least = 16 * torch.finfo(step.y.dtype).eps * whole[i * size + i] + tiny(step.y)
+            least = 16 * torch.finfo(step.y.dtype).eps * whole[i * size + i] + underflow_guard(step.y)
             row.append(torch.maximum(left, least).sqrt() if i == j else left / rows[j][j])
     draws = [step.sites(Purpose.WITHIN_STEPS).draws(form.k, True) for form in forms]
     return [step.total(a * z for a, z in zip(row, draws, strict=False)) for row in rows]
@@ -94,7 +94,7 @@ def _further_noise(step: Step, whole: Sequence[Tensor], rest: Sequence[Tensor], 
 def _coupled(forms: Sequence[Form], doublings: int, step: Step) -> list[Move]:
     """ΔW explains a part of the noise, and further normals give the rest."""
     h, like = step.dt, step.parts[0]
-    loads = [step.row(step.at("diffusion", {}), form.k, form.loads) for form in forms]
+    loads = [step.row(step.at("diffusion", {}), form.k, form.diffusion) for form in forms]
     slopes = _matrix([[_slopes(step, [by.k])[of.k] * h for by in forms] for of in forms], like)
     rates = _matrix([[step.covariance(a, b) * h for b in loads] for a in loads], like)
     mean, covariance = _integrals(slopes, rates, doublings)

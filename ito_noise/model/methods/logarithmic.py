@@ -14,14 +14,14 @@ from ito_noise.compiler.algebra import TIME
 from ito_noise.compiler.either import columns, joined, slope
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods import linearised, square_root
-from ito_noise.model.methods.method import Method, Move, Normal, Step, growth, tiny
+from ito_noise.model.methods.method import Method, Move, Normal, Step, exprel, underflow_guard
 from ito_noise.model.methods.structure import Form, Structure
 
 
 def roots_of(structure: Structure, form: Form) -> dict[int, int] | None:
     """For each process, the component whose root is a factor of its load. None if roots enter in another way."""
     found = {}
-    for j, load in form.loads.items():
+    for j, load in form.diffusion.items():
         if inside := [k for k in structure.roots if k in algebra.inputs(load)]:
             if len(inside) > 1 or algebra.powers(load, inside[0]) != {0.5}:
                 return None
@@ -39,9 +39,9 @@ def _noise(structure: Structure, form: Form, step: Step) -> tuple[Tensor, Tensor
     """∫ σ dW and its variance; and the same without what goes with the roots."""
     driven = roots_of(structure, form) or {}
     changed = _units(structure, form) | (square_root.at_one(structure) if driven else {})
-    factors = step.row(step.at("diffusion", changed), form.k, form.loads)
+    factors = step.row(step.at("diffusion", changed), form.k, form.diffusion)
     roots = {k: square_root.root(structure, k, step) for k in driven.values()}
-    sizes = {k: (each.mean + tiny(each.mean)).sqrt() for k, each in roots.items()}
+    sizes = {k: (each.mean + underflow_guard(each.mean)).sqrt() for k, each in roots.items()}
     loads = {j: x * sizes[driven[j]] if j in driven else x for j, x in factors.items()}
     kick, rate = step.weighted_increment(loads), step.covariance(loads, loads)
     free, free_rate, bound = kick, rate, list[Tensor]()
@@ -54,7 +54,7 @@ def _noise(structure: Structure, form: Form, step: Step) -> tuple[Tensor, Tensor
 
 def _own_rate(form: Form, step: Step) -> tuple[Tensor, Tensor]:
     """μ, and h times its derivative in log Y."""
-    y = torch.where(step.parts[form.k] == 0, tiny(step.y) ** 0.5, step.parts[form.k])
+    y = torch.where(step.parts[form.k] == 0, underflow_guard(step.y) ** 0.5, step.parts[form.k])
     state = joined([y if k == form.k else x for k, x in enumerate(step.parts)])
     unit = joined([torch.full_like(x, k == form.k) for k, x in enumerate(step.parts)])
     rate = columns(step.drift(step.middle, state))[form.k] / y
@@ -68,8 +68,8 @@ def _move(structure: Structure, form: Form, step: Step) -> Move:
     ito = 0.5 * variance if form.proportional and not step.equation.stratonovich else 0.0
     if form.steep:
         rate, z = _own_rate(form, step)
-        spread = growth(2 * z)
-        x = (rate * step.dt - ito) * growth(z) + kick * spread.sqrt()
+        spread = exprel(2 * z)
+        x = (rate * step.dt - ito) * exprel(z) + kick * spread.sqrt()
         free, free_variance = free * spread.sqrt(), free_variance * spread
     else:
         means = {
@@ -83,7 +83,7 @@ def _move(structure: Structure, form: Form, step: Step) -> Move:
 
 def _normal(structure: Structure, form: Form) -> Normal:
     driven, roots = roots_of(structure, form) or {}, form.reads & structure.roots.keys()
-    if roots and (len(roots) > 1 or len(driven) < len(form.loads)):  # some of its kick then goes with a root
+    if roots and (len(roots) > 1 or len(driven) < len(form.diffusion)):  # some of its kick then goes with a root
         return None
     return "all" if form.reads <= {form.k, TIME, *roots} and not form.steep else "last"
 

@@ -13,7 +13,7 @@ from ito_noise._noise.site import Site
 from ito_noise.compiler.either import columns, joined
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.noises import Noises, seen
+from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Sites
 from ito_noise.paths.philox import Purpose
@@ -54,12 +54,12 @@ class Step:
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """As it is seen."""
         a = self.equation.drift(t, y)
-        return seen(self.noises.drift, self._drift_site, a) if self.noises.drift else a
+        return with_noise(self.noises.drift, self._drift_site, a) if self.noises.drift else a
 
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
         """As it is seen: (paths, d) if it is diagonal, and otherwise (paths, d, m)."""
         b = self.equation.diffusion(t, y)
-        return seen(self.noises.x, self._diffusion_site, b) if self.noises.x else b
+        return with_noise(self.noises.x, self._diffusion_site, b) if self.noises.x else b
 
     @cached_property
     def _drift_site(self) -> Site:
@@ -142,14 +142,14 @@ def applied(b: Tensor, dw: Tensor) -> Tensor:
     return b * dw if b.ndim == 2 else (b * dw[:, None]).sum(-1)
 
 
-def growth(z: Tensor) -> Tensor:
+def exprel(z: Tensor) -> Tensor:
     """φ(z) = (eᶻ − 1) / z."""
     small = z.abs() < torch.finfo(z.dtype).eps ** 0.25  # where the quotient's derivative would lose its digits
     safe = torch.where(small, 1.0, z)
     return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
 
 
-def tiny(x: Tensor) -> float:
+def underflow_guard(x: Tensor) -> float:
     """Under a root it keeps the derivative at zero finite, and changes nothing else."""
     return 1e-36 if x.dtype == torch.float32 else 1e-200
 

@@ -25,7 +25,7 @@ class Form:
 
     k: int
     drift: Sum
-    loads: dict[int, Sum]
+    diffusion: dict[int, Sum]
 
     @cached_property
     def reads(self) -> frozenset[int]:
@@ -33,10 +33,10 @@ class Form:
 
     @cached_property
     def diffusion_reads(self) -> frozenset[int]:
-        return frozenset().union(*map(algebra.inputs, self.loads.values()))
+        return frozenset().union(*map(algebra.inputs, self.diffusion.values()))
 
     def _loads_have(self, power: float) -> bool:
-        return all(powers(each, self.k) == {power} for each in self.loads.values())
+        return all(powers(each, self.k) == {power} for each in self.diffusion.values())
 
     @property
     def proportional(self) -> bool:
@@ -45,14 +45,14 @@ class Form:
         return (
             self._loads_have(1)
             and all(power >= 1 and power % 1 == 0 for power in own)
-            and bool(self.loads or own == {1})
+            and bool(self.diffusion or own == {1})
         )
 
     @property
     def root(self) -> bool:
         """α(t) + β(t) y, and √y times functions of t."""
         plain = self.reads <= {self.k, TIME} and powers(self.drift, self.k) <= {0, 1}
-        return plain and bool(self.loads) and self._loads_have(0.5)
+        return plain and bool(self.diffusion) and self._loads_have(0.5)
 
     @property
     def steep(self) -> bool:

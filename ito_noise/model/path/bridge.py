@@ -13,7 +13,7 @@ from torch import Tensor
 from ito_noise._base.checks import levels
 from ito_noise._base.types import Scalar
 from ito_noise.events import Walls
-from ito_noise.model.methods.method import Scale, tiny
+from ito_noise.model.methods.method import Scale, underflow_guard
 from ito_noise.model.steps import Sites
 from ito_noise.paths.philox import Purpose
 from ito_noise.payoffs import FirstPassage
@@ -103,12 +103,12 @@ class Bridge:
     def distance(self, y: Tensor) -> Tensor:
         """From a to y on its scale. It grows with y."""
         if self.scale == "log":
-            ratio = (y / _nonzero(self.a)).clamp(tiny(y), 1 / tiny(y))
+            ratio = (y / _nonzero(self.a)).clamp(underflow_guard(y), 1 / underflow_guard(y))
             return torch.where(self.a == 0, _OUT_OF_REACH * y.sign(), self.a.sign() * ratio.log())
         return self._root(y) - self._root(self.a) if self.scale == "root" else y - self.a
 
     def _root(self, y: Tensor) -> Tensor:
-        return (y.relu() + tiny(y)).sqrt()
+        return (y.relu() + underflow_guard(y)).sqrt()
 
     def at(self, distance: Tensor) -> Tensor:
         if self.scale == "log":
@@ -120,7 +120,7 @@ class Bridge:
         measured = self.distance(self.b)
         if self.travelled is None:
             return measured
-        underflowed = self.b.abs() <= tiny(self.b) * self.a.abs().clamp(min=1)
+        underflowed = self.b.abs() <= underflow_guard(self.b) * self.a.abs().clamp(min=1)
         return torch.where(underflowed, self.a.sign() * self.travelled, measured)
 
     def _uniform(self, sign: int) -> Tensor:
@@ -161,7 +161,7 @@ class Bridge:
         unit = 1 / _nonzero(c + d + _sqrt(self.variance))
         c, d = c * unit, d * unit
         q, cd = 0.5 * site.draws(stream, True).square() * (self.variance * unit * unit), c * d
-        r = cd + q + (q * (q + 2 * cd) + tiny(q)).sqrt()
+        r = cd + q + (q * (q + 2 * cd) + underflow_guard(q)).sqrt()
         share = torch.where(site.draws(stream + 1, False) * (r + cd) <= r, c * c / (c * c + r), r / (r + d * d))
         share = share if self.until is None else torch.minimum(share, self.until)
         return torch.where(level.reached_by(self.extreme(level.sign)), share, NEVER)
@@ -194,7 +194,9 @@ class Bridge:
         inside = functools.reduce(torch.logical_and, (room > 0 for pair in rooms for room in pair))
         (start, end), *other = ([torch.where(inside, room, 1.0) for room in pair] for pair in rooms)
         products = [first * last for first, last in [(start, end), *other]]
-        variance = torch.maximum(self.variance, _STRAIGHT * functools.reduce(torch.minimum, products) + tiny(start))
+        variance = torch.maximum(
+            self.variance, _STRAIGHT * functools.reduce(torch.minimum, products) + underflow_guard(start)
+        )
         if other:
             return torch.where(inside, _log_between(start, end, start + other[0][0], variance), LOST)
         return torch.where(inside, (-(-2 * start * end / variance).clamp(max=-_LEAST).exp()).log1p(), LOST)

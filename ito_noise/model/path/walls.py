@@ -11,7 +11,7 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
 from ito_noise.compiler.either import columns
 from ito_noise.events import Walls
-from ito_noise.model.methods.method import Step, tiny
+from ito_noise.model.methods.method import Step, underflow_guard
 from ito_noise.model.path.bridge import NEVER, Barrier, Bridge, barriers_of, outer
 from ito_noise.model.scheme import Side
 
@@ -22,7 +22,7 @@ def _slopes(step: Step, k: int) -> list[Tensor]:
     """The regression of each component's noise on that of component k."""
     b, shape = columns(step.b), step.equation.diffusion.shape
     rows = [step.row(b, j, range(shape[1]) if len(shape) > 1 else [j]) for j in range(shape[0])]
-    own = step.covariance(rows[k], rows[k]) + tiny(step.y)
+    own = step.covariance(rows[k], rows[k]) + underflow_guard(step.y)
     return [step.covariance(row, rows[k]) / own for row in rows]
 
 
