@@ -159,7 +159,9 @@ def _asked(
     )
 
     def checked(chosen: Paths) -> Noises:
-        return Noises.checked(*(noises[f"noise_{on}"] for on in ("x", "w", "sum", "drift")), T=mesh.T, paths=chosen)
+        return Noises.from_arguments(
+            *(noises[f"noise_{on}"] for on in ("x", "w", "sum", "drift")), T=mesh.T, paths=chosen
+        )
 
     return kind(f, payoff, checked, None if limit else mesh, mesh.T, settings, goal, sampler, dtype is None)
 
@@ -177,7 +179,7 @@ def _refine(refine: int, paths: int, rtol: float | None) -> int:
 
 
 def _curve(study: Study, rtol: float | None, budget: float, *noises: object) -> ErrorCurve:
-    checked = [Noises.checked(*noises, T=study.meshes[0].T, paths=study.settings.paths)]
+    checked = [Noises.from_arguments(*noises, T=study.meshes[0].T, paths=study.settings.paths)]
     (result,) = measure(study, checked) if rtol is None else resolving.measure(study, checked, rtol, budget)
     for caution in result.warnings:
         warn(caution)
@@ -319,7 +321,7 @@ def plan(
     f = equation.one_start(f, equation.CHOOSES_PATHS)
     settings = Settings.of(f, 1, 0, seed, dtype, device, backend, group)
     study = Study.checked(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
-    noises = Noises.checked(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
+    noises = Noises.from_arguments(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
     search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
     found = search.run()
     for caution in search.cautions.get(found.best.format if found.best else "exact", ()):

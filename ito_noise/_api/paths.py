@@ -120,7 +120,7 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object
     if kept:
         scheme, ready = kept[0]
     else:
-        scheme = Scheme(problems.checked(f, mesh.T, paths), Noises.checked(*noises, T=mesh.T, paths=paths))
+        scheme = Scheme(problems.checked(f, mesh.T, paths), Noises.from_arguments(*noises, T=mesh.T, paths=paths))
         ready = engine(scheme, mesh, settings, work, mode, counted=True)
         announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
         kept += [(scheme, ready)] * (ready.backend == "fused")
@@ -232,7 +232,7 @@ def solve(
     if paths is problems.PATHS and model_of(sde.drift) and getattr(sde.y0, "ndim", 0) == 2:
         paths = equation.rows_of(sde) or 1  # as for torchsde
     mesh, settings = Mesh.checked(n, T, times), Settings.of(sde, paths, first_path, seed, dtype, device, backend)
-    noises = Noises.checked(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
+    noises = Noises.from_arguments(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
     scheme = Scheme(problems.checked(sde, mesh.T, settings.paths), noises)
     if at is None or (isinstance(at, str) and at == "all"):
         result = _outputs(scheme, mesh, settings, "sum" if at is None else "running")

@@ -286,7 +286,7 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool =
     if rows and any(shape not in ((), (1,), (rows,)) for shape in shapes):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
     stratonovich = sde.calculus == "stratonovich"
-    centre, method = _centre(start, paths), choice.named(sde.method, stratonovich)
+    centre, method = _centre(start, paths), choice.named_method(sde.method, stratonovich)
     sample = fields.sample_states(centre, T, 1)
     for_drift = fields.sample_states(centre, T, 3) if method.own_times else sample
 
@@ -297,7 +297,7 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool =
         return batches.checked(function, role, batch, bool(rows), sample, T, role == "diffusion")
 
     drift, diffusion = field(sde.drift, "drift", for_drift), field(sde.diffusion, "diffusion", sample)
-    processes = Processes.checked(sde.correlation, (), T, count := diffusion.shape[-1])
+    processes = Processes.from_arguments(sde.correlation, (), T, count := diffusion.shape[-1])
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
@@ -305,23 +305,27 @@ def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool =
         coefficients = _sampled_near_the_start(coefficients, centre, T)
     fits = (ours and fitted) or sde.method == "auto"
     form = structure.read(coefficients, _outermost(start, centre, -1), T) if fits else None
-    methods = choice.fitted(form, coefficients, T) if form else []
+    methods = choice.fitted_methods(form, coefficients, T) if form else []
     if methods:
-        method = choice.named("euler", stratonovich)
+        method = choice.named_method("euler", stratonovich)
     elif method.require:
         try:
             method.require(coefficients, T)
         except InputError:
             if not ours:
                 raise
-            method = choice.named("euler", stratonovich)
+            method = choice.named_method("euler", stratonovich)
     methods += [method] * (sum(len(each.components or ()) for each in methods) < state.size)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
     given = listed("walls", sde.walls, Walls)
     boundary = (
-        walls.checked(given, _outermost(start, centre, -1), _outermost(start, centre, 1)) if given else Boundary()
+        walls.build_boundary(given, _outermost(start, centre, -1), _outermost(start, centre, 1))
+        if given
+        else Boundary()
     )
-    sources = tuple(jumps.checked(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps))
+    sources = tuple(
+        jumps.build_source(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps)
+    )
     first = Start(start, paths.first)
     return Equation(state, T, first, centre, rows, coefficients, exact, tuple(methods), form, boundary, sources)
 

@@ -212,7 +212,7 @@ def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> In
         raise InputError(f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama.")
     state, precise_time, given = _state(f), bool(getattr(f, "precise_time", False)), getattr(f, "update", None)
     d = whole("dimension", f.dimension, 1, 2**16) if isinstance(f, Integrand) and f.dimension is not None else 0
-    processes = Processes.checked(getattr(f, "correlation", None), getattr(f, "drivers", ()), T, d or 1)
+    processes = Processes.from_arguments(getattr(f, "correlation", None), getattr(f, "drivers", ()), T, d or 1)
     count = len(processes.drivers)
     if d and (state or precise_time or count != d):
         raise InputError(

@@ -60,7 +60,7 @@ class Noises:
     drift: Parts = ()
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls, x: object, w: object, sum: object = None, drift: object = None, *, T: float, paths: Paths
     ) -> "Noises":
         if x is w is sum is drift is None:

@@ -64,7 +64,7 @@ class Payoff:
             state = replace(state, form="tuple")
             if isinstance(function.strike, Tensor) and function.strike.ndim:
                 function = replace(function, strike=function.strike.to(y.device))
-        found = tuple(statistics.checked(each, problem, T) for each in wanted)
+        found = tuple(statistics.build_statistic(each, problem, T) for each in wanted)
         probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
         sample = torch.cat([y, *(_sample(each, y, 1 + i, T) for i, each in enumerate(found))], -1)[:, None]
         payoff, recorder = cls(function, state, found, [sample]), Recorder(function, 1)

@@ -53,7 +53,7 @@ class Processes:
     factor: Sequence[Sequence[Scalar]] | None  # the rows of the Cholesky factor of their correlation
 
     @classmethod
-    def checked(cls, correlation: Matrix | None, further: object, T: float, channels: int = 1) -> "Processes":
+    def from_arguments(cls, correlation: Matrix | None, further: object, T: float, channels: int = 1) -> "Processes":
         if not isinstance(further, tuple | list) or not all(isinstance(each, Wiener | Poisson) for each in further):
             raise InputError(f"drivers must be a list of drivers.Wiener() and drivers.Poisson(rate); got {further!r}.")
         for each in further:

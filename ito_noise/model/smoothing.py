@@ -222,7 +222,7 @@ def _extremes(statistics: Sequence[Statistic], size: int) -> dict[int, Extreme]:
     return {size + i: each for i, each in enumerate(statistics) if isinstance(each, Extreme)}
 
 
-def of(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
+def smooth_payoff(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | None:
     """None where the graph does not allow it. The scheme must have no noise. A second derivative needs the kinks
     smoothed too."""
     jumps = discontinuities.may_jump(payoff.transcript.names)

@@ -113,7 +113,8 @@ def study(options: Namespace) -> str:
     def ours(seed: int) -> np.ndarray:
         settings = Settings.checked(PATHS, 0, seed, torch.float32, "cpu", "fused")
         noises = [
-            Noises.checked(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths) for d in deltas
+            Noises.from_arguments(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths)
+            for d in deltas
         ]
         results = measure(Study.checked(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises)
         return np.array([result.curve.error for result in results])

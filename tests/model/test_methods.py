@@ -19,7 +19,7 @@ def growth(method, calculus):
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
 @pytest.mark.parametrize("name", ["euler", "randomized_euler", "milstein"])
 def test_orders_and_limit(name, calculus):
-    method, equation = choice.named(name, calculus == "stratonovich"), growth(name, calculus)
+    method, equation = choice.named_method(name, calculus == "stratonovich"), growth(name, calculus)
     strong = ito.strong_error(equation, [256, 1024, 4096], **F64)
     assert not any("approach" in note for note in strong.notes) and strong.error[-1] < 0.01
     # With one process, Heun's mean of two diffusions is as good as Milstein's term.

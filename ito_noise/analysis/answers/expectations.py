@@ -84,7 +84,11 @@ class Expectation:
     @cached_property
     def smoothed(self) -> Valuation:
         scheme, payoff = self.valued.scheme, self.valued.payoff
-        if self.plain or not scheme.noises.exact or not (found := smoothing.of(payoff, scheme.problem, self.order > 1)):
+        if (
+            self.plain
+            or not scheme.noises.exact
+            or not (found := smoothing.smooth_payoff(payoff, scheme.problem, self.order > 1))
+        ):
             return self.valued
         return Valuation(replace(scheme, statistics=found.statistics), payoff, self.valued.settings, found)
 

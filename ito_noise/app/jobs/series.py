@@ -37,4 +37,4 @@ class Series(NamedTuple):
             "noise_w": w["name"], "delta_w": w.get("delta", 0.0),
             "noise_drift": drift["name"], "delta_drift": drift.get("delta", 0.0),
         }  # fmt: skip
-        return cls(heading, Noises.checked(first, second, summed, third, T=config["T"], paths=paths))
+        return cls(heading, Noises.from_arguments(first, second, summed, third, T=config["T"], paths=paths))

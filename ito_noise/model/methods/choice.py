@@ -23,7 +23,7 @@ from ito_noise.model.noises import Noises
 _NAMED = {"auto": EULER, "euler": EULER, "randomized_euler": RANDOMIZED_EULER, "milstein": MILSTEIN}
 
 
-def named(name: str, stratonovich: bool) -> Method:
+def named_method(name: str, stratonovich: bool) -> Method:
     return EULER_HEUN if _NAMED[name] is EULER and stratonovich else _NAMED[name]
 
 
@@ -69,7 +69,7 @@ def _linearised(group: list[Form], structure: Structure, equation: Coefficients,
     return [linearised.alone(form, lone if form.k in lone else own, linear and apart and form.reads == {form.k})]
 
 
-def fitted(structure: Structure, equation: Coefficients, T: float) -> list[Method]:
+def fitted_methods(structure: Structure, equation: Coefficients, T: float) -> list[Method]:
     """For the components that have a step of their own."""
     methods, rest = [], []
     read = {k for form in structure.forms for k in algebra.inputs(form.drift) if k != form.k}
@@ -102,7 +102,9 @@ def moves(methods: Sequence[Method], step: Step, positive: Sequence[int]) -> lis
                 found[k] = Move(found[k].change + added[k])
     if positive:
         outside = step.total((step.parts[k] < 0) * 1.0 for k in positive) > 0
-        for k, plain in enumerate(columns(cast(Tensor, named("euler", step.equation.stratonovich).change(step)))):
+        for k, plain in enumerate(
+            columns(cast(Tensor, named_method("euler", step.equation.stratonovich).change(step)))
+        ):
             change, value, variance, *_ = found[k]
             value = None if value is None else torch.where(outside, step.parts[k] + plain, value)
             found[k] = Move(torch.where(outside, plain, change), value, variance)

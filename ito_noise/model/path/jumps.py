@@ -157,7 +157,7 @@ def _sums(function: probe.Checked) -> list[Sum] | None:
     return [read.sums[node] for node in witness.results]
 
 
-def checked(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> JumpSource:
+def build_source(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> JumpSource:
     """fitted: the steps are, so that the form of the change matters."""
     sample, rate, reads_state = fields.sample_states(centre, T, 3), None, False
     if callable(given.rate):

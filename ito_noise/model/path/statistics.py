@@ -192,7 +192,7 @@ def tracked(statistic: Statistic, steps: Steps, segment: PathSegment) -> Track:
     return steps.recur([statistic.start], lambda sites, kept, now: [statistic.joined(kept[0], now[0])], [term])[0]
 
 
-def checked(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
+def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
     if isinstance(given, payoffs.Average):
         if (of := given.of) is None:
             return Average(None, T)

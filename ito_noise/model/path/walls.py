@@ -98,7 +98,7 @@ def _signs(sides: Sequence[Side], k: int) -> list[int]:
     return sorted({sign for component, sign, _ in sides if component == k})
 
 
-def checked(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Boundary:
+def build_boundary(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Boundary:
     """least and largest are those of each component's starts."""
     kinds: dict[str, list[Barrier]] = {"absorbing": [], "reflecting": []}
     for walls in given:
