@@ -21,7 +21,7 @@ from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.methods.method import Normal, Scale
 from ito_noise.model.noises import Noises
 from ito_noise.model.path.bridge import Bridge, PathSegment
-from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
+from ito_noise.model.path.statistics import bridged_components, needs_joint_extremes, sides_of, track_statistic
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.steps import Sites, Steps, Track
@@ -104,13 +104,13 @@ class Integral:
         if not statistics:
             return [track]
         sites, dt, (a, b) = cache(steps.site), steps.lengths(), (track.before, track.after)
-        variances = [self.processes.variance(xs) * dt for _ in watched(statistics)]
+        variances = [self.processes.variance(xs) * dt for _ in bridged_components(statistics)]
         bridges = {
-            k: Bridge(a, b, x, "plain", sites, k, term, x, tied(sides_of(statistics), k, steps))
+            k: Bridge(a, b, x, "plain", sites, k, term, x, needs_joint_extremes(sides_of(statistics), k, steps))
             for k, x in enumerate(variances)
         }
         segment = PathSegment(sites(Purpose.EXTREMES).t, dt, steps.ends(), a[..., None], b[..., None], bridges)
-        return [track, *(tracked(each, steps, segment) for each in statistics)]
+        return [track, *(track_statistic(each, steps, segment) for each in statistics)]
 
     def _seen_x(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
         site, correlated, states = steps.site(Purpose.NOISE_X), self.processes.correlated, []

@@ -40,7 +40,7 @@ def _sample(statistic: Statistic, y: Tensor, shift: int, T: float) -> Tensor:
     if statistic.dates is None:
         return y[:, :1].roll(shift, 0)
     paths, dates = (torch.arange(size, device=y.device) for size in (len(y), len(statistic.dates)))
-    return y[(paths[:, None] - shift - dates) % len(y), cast(statistics.Dated, statistic).of]
+    return y[(paths[:, None] - shift - dates) % len(y), cast(statistics.Dated, statistic).state_index]
 
 
 @dataclass(frozen=True)

@@ -133,12 +133,12 @@ class Statistic(Protocol):
 
     def term(self, segment: PathSegment) -> Tensor: ...
 
-    def joined(self, kept: Tensor, term: Tensor) -> Tensor: ...
+    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor: ...
 
     @property
     def sides(self) -> Sequence[Side]: ...
 
-    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
         """If it needs a bridge: its value once the components have jumped to these at that time."""
 
 

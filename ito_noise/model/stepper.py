@@ -21,7 +21,7 @@ from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.path.bridge import Bridge, PathSegment
 from ito_noise.model.path.jumps import JumpSource
-from ito_noise.model.path.statistics import sides_of, tied, tracked, watched
+from ito_noise.model.path.statistics import bridged_components, needs_joint_extremes, sides_of, track_statistic
 from ito_noise.model.path.walls import Boundary
 from ito_noise.model.scheme import Side, Statistic
 from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
@@ -114,7 +114,7 @@ class Stepper:
         return _compensated_sum(state[0], state[1], change)
 
     def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
-        place, both = (step.sites, k), tied(self._sides, k, self.steps)
+        place, both = (step.sites, k), needs_joint_extremes(self._sides, k, self.steps)
         if move and move.variance is not None:
             normal_part, scale = (move.normal_part, move.normal_variance), self._fitted[k].scale
             return Bridge(step.parts[k], after, move.variance, scale, *place, *normal_part, both, move.travelled)
@@ -141,13 +141,15 @@ class Stepper:
         if not (self._inside or self.walls.barriers or self.sources):
             return following
         parts, after = self._parts(state), columns(following[0])
-        watching = sorted({*watched(self._inside), *(each.component for each in self.walls.barriers)})
+        watching = sorted({*bridged_components(self._inside), *(each.component for each in self.walls.barriers)})
         bridges = {k: self._bridge(step, k, moves[k] if moves else None, after[k]) for k in watching}
         if self.walls.barriers:
             signed = [k for k, method in self._fitted.items() if method.scale != "plain"]
             following = self._put(following, after := self.walls.met(step, after, bridges, self._sides, signed))
         segment = PathSegment(t, step.dt, end, one_step(y), one_step(following[0]), bridges)
-        folded = [each.joined(x, each.term(segment)) for each, x in zip(self._inside, parts.statistics, strict=True)]
+        folded = [
+            each.accumulate(x, each.term(segment)) for each, x in zip(self._inside, parts.statistics, strict=True)
+        ]
         clocks = [each.watched(self.steps, t, y, x) for each, x in zip(self.sources, parts.clocks, strict=True)]
         moved = _Parts(following, folded, clocks, parts.counts, self._stopped(after))
         return (self._where(parts.stopped[0] == 0, moved, parts) if parts.stopped else moved).flat()
@@ -182,7 +184,7 @@ class Stepper:
         after = columns(kept[0])
         if self.walls.barriers:
             kept = self._put(kept, after := [self.walls.clamp(k, x) for k, x in enumerate(after)])
-        statistics = [each.jumped(x, site.t, after) for each, x in zip(self._inside, parts.statistics, strict=True)]
+        statistics = [each.after_jump(x, site.t, after) for each, x in zip(self._inside, parts.statistics, strict=True)]
         return parts._replace(kept=kept, statistics=statistics, stopped=self._stopped(after))
 
     def _react(self, arrivals: Arrivals, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -214,6 +216,8 @@ class Stepper:
         def track(statistic: Statistic) -> Track:
             if any(statistic is each for each in self._inside):
                 return next(inside)
-            return tracked(statistic, steps, PathSegment(times[0], times[1], times[2], state.before, state.after, {}))
+            return track_statistic(
+                statistic, steps, PathSegment(times[0], times[1], times[2], state.before, state.after, {})
+            )
 
         return [state, *map(track, self.statistics)]

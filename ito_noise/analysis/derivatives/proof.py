@@ -202,7 +202,7 @@ def _outputs(scheme: Scheme, direction: Direction) -> list[Known]:
         elif isinstance(each, Extreme):
             outputs.append(state[each.component])
         elif isinstance(each, Dated):
-            outputs += [state[each.of]] * len(each.times)
+            outputs += [state[each.state_index]] * len(each.times)
         else:
             raise _NotProved
     return outputs

@@ -48,7 +48,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
     rows, kept = list(after), iter(outputs[size:])
     for statistic in scheme.statistics:
         if isinstance(statistic, Dated):
-            shift = (after - before)[statistic.of]
+            shift = (after - before)[statistic.state_index]
             rows += [next(kept) + shift * (date >= equation.T / 2) for date in statistic.times.tolist()]
         elif isinstance(statistic, Average):
             old, new = (
@@ -56,7 +56,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
             )
             rows.append(next(kept) + (new - old)[:, 0])
         else:
-            rows.append(statistic.jumped(next(kept), half[0], list(after)))
+            rows.append(statistic.after_jump(next(kept), half[0], list(after)))
     return torch.stack(rows)
 
 

@@ -31,14 +31,14 @@ class _Statistic:
     def sides(self) -> Sequence[Side]:
         return ()
 
-    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
         return kept
 
 
 class _Sum(_Statistic):
     start, adds = 0.0, True
 
-    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
         return kept + term
 
 
@@ -69,15 +69,15 @@ class Extreme(_Statistic):
     def term(self, segment: PathSegment) -> Tensor:
         return segment.bridges[self.component].extreme(self.sign)
 
-    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
         return outer(self.sign, kept, term)
 
     @property
     def sides(self) -> Sequence[Side]:
         return [(self.component, self.sign, None)]
 
-    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
-        return self.joined(kept, after[self.component])
+    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        return self.accumulate(kept, after[self.component])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +97,12 @@ class Passage(_Statistic):
         share = functools.reduce(torch.minimum, map(bridge.passage, self.levels), torch.full_like(bridge.a, NEVER))
         return torch.where(share < NEVER, torch.minimum(share * segment.dt + segment.t, segment.end), math.inf)
 
-    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
         return torch.where(kept < math.inf, kept, term)
 
-    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
         for level in self.levels:
-            kept = self.joined(kept, torch.where(level.reached_by(after[self.component]), t, math.inf))
+            kept = self.accumulate(kept, torch.where(level.reached_by(after[self.component]), t, math.inf))
         return kept
 
 
@@ -118,7 +118,7 @@ class Survival(_Sum):
     def term(self, segment: PathSegment) -> Tensor:
         return segment.bridges[self.component].log_survival(self.low, self.high)
 
-    def jumped(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
         for sign, x in ((-1, self.low), (1, self.high)):
             if x is not None:
                 kept = torch.where(Barrier(self.component, sign, x).reached_by(after[self.component]), LOST, kept)
@@ -137,7 +137,7 @@ class NormalPart(_Sum):
     def term(self, segment: PathSegment) -> Tensor:
         return getattr(segment.bridges[self.component], self.part)
 
-    def joined(self, kept: Tensor, term: Tensor) -> Tensor:
+    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
         return kept + term if self.adds else term + torch.zeros_like(kept)
 
 
@@ -156,7 +156,7 @@ class Lifetime(_Sum):
 class Dated(_Sum):
     """One component at each of the dates."""
 
-    of: int
+    state_index: int
     times: Tensor
     component = function = None
     adds = False
@@ -166,10 +166,10 @@ class Dated(_Sum):
         return self.times
 
     def term(self, segment: PathSegment) -> Tensor:
-        return segment.after[..., self.of]
+        return segment.after[..., self.state_index]
 
 
-def watched(statistics: Sequence[Statistic]) -> list[int]:
+def bridged_components(statistics: Sequence[Statistic]) -> list[int]:
     """The components whose bridges they need."""
     return sorted({each.component for each in statistics if each.component is not None})
 
@@ -178,18 +178,18 @@ def sides_of(statistics: Sequence[Statistic]) -> list[Side]:
     return [side for each in statistics for side in each.sides]
 
 
-def tied(sides: Sequence[Side], component: int, steps: Steps) -> bool:
+def needs_joint_extremes(sides: Sequence[Side], component: int, steps: Steps) -> bool:
     return steps.long and len({sign for k, sign, _ in sides if k == component}) == 2
 
 
-def tracked(statistic: Statistic, steps: Steps, segment: PathSegment) -> Track:
+def track_statistic(statistic: Statistic, steps: Steps, segment: PathSegment) -> Track:
     """Along steps that have been taken."""
     term = statistic.term(segment)
     if isinstance(statistic, Dated):
-        return steps.at(segment.before[..., statistic.of], term, statistic.times)
+        return steps.at(segment.before[..., statistic.state_index], term, statistic.times)
     if statistic.adds:
         return steps.total(term)
-    return steps.recur([statistic.start], lambda sites, kept, now: [statistic.joined(kept[0], now[0])], [term])[0]
+    return steps.recur([statistic.start], lambda sites, kept, now: [statistic.accumulate(kept[0], now[0])], [term])[0]
 
 
 def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
