@@ -149,7 +149,7 @@ class Fan(TypedDict):
     dates: list[float]
 
 
-class Level(TypedDict):
+class StoredLevel(TypedDict):
     """The estimate if the levels had ended at this n, and its half-width against the finest."""
 
     n: int
@@ -163,7 +163,7 @@ class Answer(Heading):
 
     trace: NotRequired[Trace]
     fans: NotRequired[list[Fan]]
-    levels: NotRequired[list[Level]]
+    levels: NotRequired[list[StoredLevel]]
     wrt: NotRequired[str]  # the key that it is a derivative in
     component: int | None  # its place, where the payoff has several values
     n: int
