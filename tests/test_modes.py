@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 import ito_noise as ito
 from ito_noise import payoffs
-from ito_noise._api import shelter
+from ito_noise._api import isolation
 from tests.common import F64, agree
 
 WEIGHTS = torch.tensor([[0.3, -0.2], [0.1, 0.4]], dtype=torch.float32)
@@ -114,10 +114,10 @@ def test_the_planner_in_every_mode():
 
 
 def test_our_own_tensors_name_their_device(monkeypatch, backend):
-    """Under a default of CUDA nothing shelters them, and those that are meant for the host must stay there."""
+    """Under a default of CUDA nothing isolates them, and those that are meant for the host must stay there."""
     a = torch.tensor(0.5, requires_grad=True)
     plain = everything("milstein", a, backend=backend)
-    monkeypatch.setattr(shelter, "_shelters", lambda device: [])
+    monkeypatch.setattr(isolation, "_isolating_contexts", lambda device: [])
     with torch.device("meta"):
         found = everything("milstein", a, backend=backend)
         ito.solve(PROBLEMS["equation"](a), times=[0, 0.3, 1], at=[0.2], backend=backend, device="cpu")

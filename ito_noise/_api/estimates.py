@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._api.shelter import sheltered
+from ito_noise._api.isolation import isolated_from_modes
 from ito_noise._base.checks import InputError, warn, whole
 from ito_noise._base.types import Device, Function, Group, Scalar, Times
 from ito_noise._noise.disturbance import NoiseLike
@@ -32,7 +32,7 @@ from ito_noise.sde import SDE
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def expectation(
     f: Function | SDE,
     payoff: Function | OfPath,
@@ -81,7 +81,7 @@ def expectation(
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def sensitivity(
     f: Function | SDE,
     payoff: Function | OfPath,
@@ -187,7 +187,7 @@ def _curve(study: Study, rtol: float | None, budget: float, *noises: object) -> 
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def strong_error(
     f: Function | SDE,
     n: int | Iterable[int] | None = None,
@@ -234,7 +234,7 @@ def strong_error(
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def weak_error(
     f: Function | SDE,
     payoff: Function | OfPath,
@@ -280,7 +280,7 @@ def weak_error(
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def plan(
     f: Function | SDE,
     tolerance: float,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
-from ito_noise._api.shelter import sheltered
+from ito_noise._api.isolation import isolated_from_modes
 from ito_noise._base.checks import InputError, fits_in_memory, warn
 from ito_noise._base.modules import model_of
 from ito_noise._base.torch_internals import readable, transforms_active
@@ -31,7 +31,7 @@ from ito_noise.sde import SDE
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def brownian_increments(
     paths: int = 2048,
     n: int | None = None,
@@ -128,7 +128,7 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def integrate(
     f: Function,
     n: int | None = None,
@@ -160,7 +160,7 @@ def integrate(
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def running_integral(
     f: Function,
     n: int | None = None,
@@ -192,7 +192,7 @@ def running_integral(
 
 
 @explained
-@sheltered
+@isolated_from_modes
 def solve(
     sde: SDE,
     n: int | None = None,

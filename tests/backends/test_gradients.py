@@ -6,7 +6,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import ito_noise as ito
 from ito_noise import integrands, noise, payoffs
-from ito_noise._api import shelter
+from ito_noise._api import isolation
 from tests.common import F64, agree, mean_is
 
 
@@ -56,7 +56,7 @@ def test_a_networks_weights():
 
 def test_the_backward_pass_draws_the_same_paths_and_stores_none(monkeypatch):
     network, saved = Network(), []
-    monkeypatch.setattr(shelter, "_shelters", lambda device: [])  # they would keep these hooks out
+    monkeypatch.setattr(isolation, "_isolating_contexts", lambda device: [])  # they would keep these hooks out
     with torch.autograd.graph.saved_tensors_hooks(
         lambda x: saved.append(weakref.ref(x := x.detach())) or x, lambda x: x
     ):

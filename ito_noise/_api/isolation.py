@@ -16,7 +16,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def _shelters(device: Device) -> list[contextlib.AbstractContextManager[object]]:
+def _isolating_contexts(device: Device) -> list[contextlib.AbstractContextManager[object]]:
     found: list[contextlib.AbstractContextManager[object]] = []
     # Inference mode, and the inside of a torch.autograd.Function, forbid the derivatives that a step may take.
     if torch.is_inference_mode_enabled() or torch_internals.in_autograd_function():
@@ -30,12 +30,12 @@ def _shelters(device: Device) -> list[contextlib.AbstractContextManager[object]]
     return found
 
 
-def sheltered(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def isolated_from_modes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     def inside(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        if not (shelters := _shelters(cast(Device, keywords.get("device")))):
+        if not (contexts := _isolating_contexts(cast(Device, keywords.get("device")))):
             return function(*args, **keywords)
         with contextlib.ExitStack() as stack:
-            for each in shelters:
+            for each in contexts:
                 stack.enter_context(each)
             return function(*args, **keywords)
 
