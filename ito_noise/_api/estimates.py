@@ -155,15 +155,15 @@ def _asked(
     limit = goal is not None and n is None and times is None
     mesh, settings = (
         Mesh.checked(1 if limit else n, T, times),
-        Settings.of(f, paths, 0, seed, dtype, device, backend, group),
+        Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group),
     )
 
-    def checked(chosen: Paths) -> Noises:
+    def noises_for(chosen: Paths) -> Noises:
         return Noises.from_arguments(
             *(noises[f"noise_{on}"] for on in ("x", "w", "sum", "drift")), T=mesh.T, paths=chosen
         )
 
-    return kind(f, payoff, checked, None if limit else mesh, mesh.T, settings, goal, sampler, dtype is None)
+    return kind(f, payoff, noises_for, None if limit else mesh, mesh.T, settings, goal, sampler, dtype is None)
 
 
 def _returned(asked: Expectation, found: Mean, value: Scalar, low: Scalar, high: Scalar) -> Estimate[Scalar]:
@@ -228,8 +228,8 @@ def strong_error(
     0.5
     """
     f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
-    settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
-    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
+    settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
+    study = Study.from_arguments(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
     return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
@@ -272,10 +272,12 @@ def weak_error(
     0.2
     """
     f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
-    settings = Settings.of(f, paths, 0, seed, dtype, device, backend, group)
+    settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
         raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
-    study = Study.checked(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), payoff=payoff)
+    study = Study.from_arguments(
+        f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), payoff=payoff
+    )
     return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
@@ -319,8 +321,8 @@ def plan(
     ('float8_e4m3fn', True)
     """
     f = equation.one_start(f, equation.CHOOSES_PATHS)
-    settings = Settings.of(f, 1, 0, seed, dtype, device, backend, group)
-    study = Study.checked(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
+    settings = Settings.for_problem(f, 1, 0, seed, dtype, device, backend, group)
+    study = Study.from_arguments(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
     noises = Noises.from_arguments(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
     search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
     found = search.run()

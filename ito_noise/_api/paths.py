@@ -58,7 +58,7 @@ def brownian_increments(
     mesh = Mesh.checked(n, T, times)
     dtype = torch.get_default_dtype() if dtype is None else dtype
     drawn = torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
-    chosen = Settings.checked(paths, first_path, seed, drawn, device, backend).paths
+    chosen = Settings.from_keywords(paths, first_path, seed, drawn, device, backend).paths
     fits_in_memory(
         f"A {chosen.count:,} × {mesh.n:,} tensor",
         chosen.count * mesh.n * dtype.itemsize,
@@ -120,7 +120,7 @@ def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object
     if kept:
         scheme, ready = kept[0]
     else:
-        scheme = Scheme(problems.checked(f, mesh.T, paths), Noises.from_arguments(*noises, T=mesh.T, paths=paths))
+        scheme = Scheme(problems.build(f, mesh.T, paths), Noises.from_arguments(*noises, T=mesh.T, paths=paths))
         ready = engine(scheme, mesh, settings, work, mode, counted=True)
         announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
         kept += [(scheme, ready)] * (ready.backend == "fused")
@@ -155,7 +155,7 @@ def integrate(
     >>> integrate(lambda t, w: torch.sin(w) * t, n=64, paths=5).shape
     torch.Size([5])
     """
-    mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, first_path, seed, dtype, device, backend)
+    mesh, settings = Mesh.checked(n, T, times), Settings.from_keywords(paths, first_path, seed, dtype, device, backend)
     return _integrals(f, mesh, settings, (noise_x, noise_w, noise_sum), "sum")
 
 
@@ -187,7 +187,7 @@ def running_integral(
     >>> running_integral(lambda t, w: w, n=64, paths=5).shape
     torch.Size([5, 65])
     """
-    mesh, settings = Mesh.checked(n, T, times), Settings.checked(paths, first_path, seed, dtype, device, backend)
+    mesh, settings = Mesh.checked(n, T, times), Settings.from_keywords(paths, first_path, seed, dtype, device, backend)
     return _integrals(f, mesh, settings, (noise_x, noise_w, noise_sum), "running")
 
 
@@ -231,9 +231,12 @@ def solve(
         raise InputError(f"solve takes an ito_noise.SDE; got {sde!r}. For an integrand use integrate.")
     if paths is problems.PATHS and model_of(sde.drift) and getattr(sde.y0, "ndim", 0) == 2:
         paths = equation.rows_of(sde) or 1  # as for torchsde
-    mesh, settings = Mesh.checked(n, T, times), Settings.of(sde, paths, first_path, seed, dtype, device, backend)
+    mesh, settings = (
+        Mesh.checked(n, T, times),
+        Settings.for_problem(sde, paths, first_path, seed, dtype, device, backend),
+    )
     noises = Noises.from_arguments(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
-    scheme = Scheme(problems.checked(sde, mesh.T, settings.paths), noises)
+    scheme = Scheme(problems.build(sde, mesh.T, settings.paths), noises)
     if at is None or (isinstance(at, str) and at == "all"):
         result = _outputs(scheme, mesh, settings, "sum" if at is None else "running")
     else:

@@ -276,7 +276,7 @@ def one_start(f: _Problem, why: str) -> _Problem:
     )
 
 
-def checked(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Equation:
+def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Equation:
     """ours: only the limit is wanted, so that any method will do."""
     if (rows := rows_of(sde)) and rows != paths.count:
         sde, rows = one_start(sde, f"paths is {paths.count:,}. Make them agree."), None

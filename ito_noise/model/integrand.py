@@ -204,7 +204,7 @@ def _names(drivers: int) -> list[str]:
     return ["w", *(f"driver{i}" for i in range(1, drivers))]
 
 
-def checked(f: object, T: float, dtype: torch.dtype, device: torch.device) -> Integral:
+def from_function(f: object, T: float, dtype: torch.dtype, device: torch.device) -> Integral:
     if isinstance(f, type):
         raise InputError(f"The integrand is the class {f.__name__}; pass an instance, {f.__name__}().")
     source = f.function if isinstance(f, Integrand) else f

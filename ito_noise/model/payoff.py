@@ -55,7 +55,7 @@ class Payoff:
     role = "payoff"
 
     @classmethod
-    def checked(cls, given: object, problem: Problem, T: float) -> "Payoff":
+    def for_problem(cls, given: object, problem: Problem, T: float) -> "Payoff":
         function, wanted = (given.function, given.statistics) if isinstance(given, payoffs.OfPath) else (given, ())
         if isinstance(function, type) or not callable(function):
             raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {given!r}.")

@@ -26,10 +26,10 @@ def defaults(
     return paths, dtype, device
 
 
-def checked(f: object, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Problem:
+def build(f: object, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Problem:
     """Checks either kind. If the choice of the step is `ours`, it is fitted to the equation unless told otherwise."""
     return (
-        equation.checked(f, T, paths, ours, fitted)
+        equation.from_sde(f, T, paths, ours, fitted)
         if isinstance(f, SDE)
-        else integrand.checked(f, T, paths.dtype, paths.device)
+        else integrand.from_function(f, T, paths.dtype, paths.device)
     )

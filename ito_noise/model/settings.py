@@ -21,7 +21,7 @@ class Settings:
     adaptive: bool = False  # a small job that is asked for again and again may get the kernel, which changes last bits
 
     @classmethod
-    def checked(
+    def from_keywords(
         cls,
         paths: object,
         first_path: object,
@@ -45,7 +45,7 @@ class Settings:
         return cls(chosen, one_of("backend", backend, BACKENDS), group)
 
     @classmethod
-    def of(
+    def for_problem(
         cls,
         f: object,
         paths: int,
@@ -58,7 +58,7 @@ class Settings:
     ) -> "Settings":
         """For a problem, whose y0 may say what was left out."""
         paths, dtype, device = problems.defaults(f, paths, dtype, device)
-        return replace(cls.checked(paths, first_path, seed, dtype, device, backend, group), adaptive=True)
+        return replace(cls.from_keywords(paths, first_path, seed, dtype, device, backend, group), adaptive=True)
 
     def having(self, paths: Paths, first: int, count: int) -> "Settings":
         return replace(self, paths=replace(paths, first=first, count=count))

@@ -122,11 +122,11 @@ def _true_errors(problem: str) -> list[float]:
 
 def _study(options: Namespace) -> str:
     def run(rtol: float | None, seed: int) -> ito.ErrorCurve:
-        settings = Settings.checked(2048, 0, seed, torch.float32, "cpu", "auto")
+        settings = Settings.from_keywords(2048, 0, seed, torch.float32, "cpu", "auto")
         levels = [ito.noise.Relative(delta) for delta in (0, 1e-3, 1e-2, 1e-1)]
         noises = [Noises.from_arguments(each, each, T=1, paths=settings.paths) for each in levels]
         steps = meshes([2**k for k in range(2, 9 if options.quick else 13)], 1, None, 1)
-        study = Study.checked(INTEGRANDS["put"], steps, settings, refine=1000)
+        study = Study.from_arguments(INTEGRANDS["put"], steps, settings, refine=1000)
         return (resolving.measure(study, noises, rtol, 2e10) if rtol else measure(study, noises))[0].curve
 
     curve = run(0.05, 0)

@@ -111,12 +111,14 @@ def study(options: Namespace) -> str:
     steps, deltas = [2**k for k in range(2, 7 if options.quick else 13)], [0, 1e-3, 1e-2, 1e-1]
 
     def ours(seed: int) -> np.ndarray:
-        settings = Settings.checked(PATHS, 0, seed, torch.float32, "cpu", "fused")
+        settings = Settings.from_keywords(PATHS, 0, seed, torch.float32, "cpu", "fused")
         noises = [
             Noises.from_arguments(ito.noise.Relative(d), ito.noise.Relative(d), T=1, paths=settings.paths)
             for d in deltas
         ]
-        results = measure(Study.checked(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises)
+        results = measure(
+            Study.from_arguments(INTEGRANDS["put"], meshes(steps, 1, None, 1), settings, refine=1000), noises
+        )
         return np.array([result.curve.error for result in results])
 
     calls = {"fused": ours, "JAX, tuned": jax_peers.study(steps, deltas, 1000)}

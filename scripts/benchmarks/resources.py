@@ -93,7 +93,7 @@ def startup(options: Namespace) -> str:
 def _programs(options: Namespace) -> Iterator[tuple[str, str, Program]]:
     for dtype in options.dtypes:
         for problem in options.problems:
-            settings = Settings.checked(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
+            settings = Settings.from_keywords(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
             integrand = checked(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
             yield problem, dtype, engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
 

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::ito_noise.ResultWarning")
 @pytest.fixture
 def unchecked(monkeypatch):
     """The check against plain steps would take most of the time of so many small answers."""
-    monkeypatch.setattr(Expectation, "checked", lambda self, found, goal: found)
+    monkeypatch.setattr(Expectation, "cross_checked", lambda self, found, goal: found)
 
 
 def misses(truth, seeds, *args, **keywords):
@@ -59,7 +59,7 @@ def test_a_call_under_jumps_at_a_loose_tolerance(unchecked):
 
 def level_of(values, changes=lambda p: 0 * p):
     """A level whose path p has the value values(p), and the change changes(p)."""
-    settings = Settings.checked(64, 0, 0, torch.float64, "cpu", "torch")
+    settings = Settings.from_keywords(64, 0, 0, torch.float64, "cpu", "torch")
     problem = SimpleNamespace(
         expected_candidates=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None])
     )

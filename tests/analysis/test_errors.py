@@ -26,9 +26,11 @@ def meets(curve, truths):
 
 
 def measured(f, n, pairs, paths, refine, backend="auto"):
-    settings = Settings.checked(paths, 0, 0, None, None, backend)
+    settings = Settings.from_keywords(paths, 0, 0, None, None, backend)
     noises = [Noises.from_arguments(*pair, T=1, paths=settings.paths) for pair in pairs]
-    return [each.curve for each in measure(Study.checked(f, meshes(n, 1, None, 1), settings, refine=refine), noises)]
+    return [
+        each.curve for each in measure(Study.from_arguments(f, meshes(n, 1, None, 1), settings, refine=refine), noises)
+    ]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -23,7 +23,7 @@ def needs(drift, diffusion, length=1.0, origin=0.0):
     """For states that fill the range from −2 to 2, written in other units."""
     x = lambda y: (y - origin * length) / length
     equation = SDE(lambda t, y: length * drift(x(y)), lambda t, y: length * diffusion(x(y)), origin * length)
-    problem = problems.checked(equation, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")), ours=True)
+    problem = problems.build(equation, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")), ours=True)
     ends = length * (origin + torch.linspace(-2, 2, 2048, dtype=torch.float64))
     return resolution.needs(Scheme(problem, Noises()), ends[None], accuracy=0.01)
 

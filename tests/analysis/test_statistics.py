@@ -11,7 +11,9 @@ from tests.common import PROBLEMS, TRUE
 
 def test_moments_of_batches_are_those_of_the_whole():
     sample = np.random.default_rng(0).lognormal(size=(2, 1000)) * [[1e200], [1]]
-    first, second, third = (Moments.of(torch.tensor(part), None) for part in np.split(sample, [1, 400], axis=1))
+    first, second, third = (
+        Moments.from_samples(torch.tensor(part), None) for part in np.split(sample, [1, 400], axis=1)
+    )
     total = first + second + third
     scaled = sample / total.scale[:, None]
     np.testing.assert_allclose(total.products / 999, np.cov(scaled))
@@ -20,7 +22,7 @@ def test_moments_of_batches_are_those_of_the_whole():
 
 def test_the_interval_allows_for_skewness():
     samples = torch.tensor(np.random.default_rng(0).lognormal(sigma=1.5, size=(1500, 100)))
-    truth, moments = np.exp(1.5**2 / 2), Moments.of(samples, None)
+    truth, moments = np.exp(1.5**2 / 2), Moments.from_samples(samples, None)
     ours = np.mean([(each := intervals.mean(moments, j)).low < truth < each.high for j in range(len(samples))])
     plain = ((samples.mean(-1) - truth).abs() < 1.96 * samples.std(-1) / 10).double().mean()
     assert plain < 0.88 and 0.92 < ours < 0.98
@@ -37,7 +39,7 @@ def test_intervals_cover_the_true_errors_and_order(name, least):
 
 def test_shared_paths_narrow_the_interval_of_the_order():
     sample = torch.tensor(np.random.default_rng(0).normal(size=500))
-    logs = intervals.Logs.of(Moments.of(torch.stack([sample, sample / 2]), 2), [0, 1])
+    logs = intervals.Logs.from_moments(Moments.from_samples(torch.stack([sample, sample / 2]), 2), [0, 1])
     slope = logs.estimate(logs.fit([1, 4]))
     assert (slope.low, slope.high) == pytest.approx((-0.5, -0.5), abs=1e-6)
 

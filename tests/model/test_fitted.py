@@ -32,7 +32,7 @@ def auto(drift, diffusion, y0, **keywords):
 
 
 def steps(equation):
-    return problems.checked(equation, 1.0, Paths(0, 0, 8, torch.float32, torch.device("cpu"))).steps_in_words
+    return problems.build(equation, 1.0, Paths(0, 0, 8, torch.float32, torch.device("cpu"))).steps_in_words
 
 
 def heston(root, pull, logarithm, tensor, inside, rho=-0.9):

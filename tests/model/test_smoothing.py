@@ -94,13 +94,15 @@ def test_the_logarithm_of_a_price_below_a_level():
 )
 def test_an_end_is_certain_only_if_nothing_random_can_reach_it(drift, noise, certain):
     sde = ito.SDE(drift, lambda t, y, x: (1.0, noise), (0.0, 0.0))
-    problem = problems.checked(sde, 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")), True)
-    assert smoothing.smooth_payoff(Payoff.checked(lambda y, x: y > 1, problem, 1.0), problem, False).certain == certain
+    problem = problems.build(sde, 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")), True)
+    assert (
+        smoothing.smooth_payoff(Payoff.for_problem(lambda y, x: y > 1, problem, 1.0), problem, False).certain == certain
+    )
 
 
 def test_earlier_noise_is_not_taken_for_rounding_far_from_the_origin():
-    problem = problems.checked(brownian(1e9), 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")))
-    smoothed = smoothing.smooth_payoff(Payoff.checked(lambda y: y > 1e9, problem, 1.0), problem, False)
+    problem = problems.build(brownian(1e9), 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")))
+    smoothed = smoothing.smooth_payoff(Payoff.for_problem(lambda y: y > 1e9, problem, 1.0), problem, False)
     ends, kicks, variances = [1e9 + 1, 1e9 - 1], [0.5, 0.5], [0.5, 0.5]
     smoothed(torch.tensor([ends, kicks, variances, [1.0, 1.0]], **F64), 1)
     assert not smoothed.certain

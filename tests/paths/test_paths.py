@@ -130,7 +130,7 @@ def test_streams_are_independent():
 
 def recorded_drivers(rate, backend, **mesh):
     count = ito.Integrand(lambda t, w, count: count * 0, drivers=[drivers.Poisson(rate)])
-    chosen, mesh = Settings.checked(8000, 0, 0, torch.float64, "cpu", backend), Mesh.checked(T=None, **mesh)
+    chosen, mesh = Settings.from_keywords(8000, 0, 0, torch.float64, "cpu", backend), Mesh.checked(T=None, **mesh)
     scheme = Scheme(checked(count, mesh.T, torch.float64, chosen.paths.device), Noises())
     return engine(scheme, mesh, chosen, 0, "record").run(chosen.paths, nodes=torch.tensor([mesh.n // 2, mesh.n])).record
 

@@ -75,8 +75,8 @@ class Expectation:
         f = equation.one_start(self.f, equation.CHOOSES_PATHS) if self.goal or paths.sobol else self.f
         if self.plain and self.mesh is None and isinstance(f, SDE):
             f = replace(f, method="euler")
-        problem = problems.checked(f, self.T, paths, self.mesh is None, fitted=not self.plain)
-        payoff = Payoff.checked(self.payoff, problem, self.T)
+        problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)
+        payoff = Payoff.for_problem(self.payoff, problem, self.T)
         return Valuation(
             Scheme(problem, self.noises(paths), payoff.statistics), payoff, replace(self.settings, paths=paths)
         )
@@ -108,7 +108,7 @@ class Expectation:
 
     def run(self) -> Mean:
         if self.goal:
-            return self.checked(self.searched(self.goal), self.goal)
+            return self.cross_checked(self.searched(self.goal), self.goal)
         assert self.mesh is not None
         valued, sobol = self.valued, self.valued.settings.paths.sobol
         found = estimator.in_groups(Single(valued), self.mesh) if sobol else means.sampled(valued, self.mesh)
@@ -155,7 +155,7 @@ class Expectation:
         searched = Searched(hierarchy.finest.mesh, self.smoothed, proposal is not None)
         return self.described(found, hierarchy.valued)._replace(search=searched)
 
-    def checked(self, found: Mean, goal: Goal) -> Mean:
+    def cross_checked(self, found: Mean, goal: Goal) -> Mean:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
         assert found.search is not None
         fitted = self.mesh is None and self.valued.scheme.problem.takes_fitted_steps

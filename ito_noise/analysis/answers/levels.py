@@ -146,7 +146,7 @@ class Level:
         if not hasattr(self, "outputs") or self.outputs.shape[1] < min(batch.count, _KEPT):
             self.outputs = outputs[:, :_KEPT].detach().clone()
         ends = outputs[: self.valued.scheme.problem.state.size]
-        moments = Moments.of(torch.cat([values, changes, slopes, ends]), None, joint=False)
+        moments = Moments.from_samples(torch.cat([values, changes, slopes, ends]), None, joint=False)
         return sums, broken, overflows, Shape(moments, len(values))
 
     def add(self, count: int) -> None:

@@ -172,7 +172,7 @@ def sampled(valued: Valuation, mesh: Mesh) -> Mean:
         outcome = ready.run(batch)
         values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
         total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
-        moments = Moments.of(torch.cat([values, ends]), None, joint=False)
+        moments = Moments.from_samples(torch.cat([values, ends]), None, joint=False)
         return moments, total, breakdown.broken(problem, ends, mesh), int(outcome.overflows)
 
     count = valued.payoff.values

@@ -34,7 +34,7 @@ class Goal(NamedTuple):
     rtol: float
     budget: float
 
-    def of(self, value: np.ndarray) -> np.ndarray:
+    def half_width(self, value: np.ndarray) -> np.ndarray:
         return np.maximum(self.tolerance, self.rtol * abs(np.nan_to_num(value)))
 
 
@@ -42,7 +42,7 @@ def lacks_precision(level: Level, goal: Goal) -> bool:
     """True if float32 cannot resolve the state, or if its rounding takes much of the tolerance."""
     if level.failed:
         return False
-    wanted = goal.of(level.mean(PAYOFF))
+    wanted = goal.half_width(level.mean(PAYOFF))
     too_coarse = (estimator.rounding(level) > _ROUNDING_SHARE * wanted) & (wanted > 0)
     return bool(too_coarse.any()) or not precision.suits_float32(level.shape.state, level.mesh.T)
 
@@ -55,7 +55,7 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Needs:
     first, last = hierarchy.levels[0], hierarchy.finest
     if not hierarchy.limit or last.failed:
         return Needs()
-    wanted, spreads, T = goal.of(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
+    wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
     find = partial(resolution.needs, hierarchy.valued.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
     needs = sampling.shared(lambda: find(last.ends), hierarchy.valued.settings)
@@ -73,7 +73,7 @@ def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """Tells which values importance sampling may help, and their variance for each path where that is known."""
     values, variance = level.shape.values, level.variance(PAYOFF)
     few = values.constant | [intervals.carriers(values, j) is not None for j in range(level.shape.count)]
-    slow = level.spent * STUDENT**2 * variance > _LONG * goal.of(level.mean(PAYOFF)) ** 2
+    slow = level.spent * STUDENT**2 * variance > _LONG * goal.half_width(level.mean(PAYOFF)) ** 2
     return level.thin & (few | slow), np.where(few, np.nan, variance * level.count)
 
 
@@ -96,7 +96,7 @@ def try_importance_sampling(
     if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
         return None
     with progress.unseen():
-        search = partial(pilot.search, valued, coarsest, mesh, rare, variances, goal.of)
+        search = partial(pilot.search, valued, coarsest, mesh, rare, variances, goal.half_width)
         proposal, paths = sampling.shared(search, valued.settings)
     hierarchy.spent += round(paths * cost)
     hierarchy.cost += paths * mesh.n

@@ -177,7 +177,7 @@ class Search:
         while hierarchy.replace_failed_levels():
             reading = self._read()
             base, value = reading.estimator.base, reading.estimator.value
-            wanted = self.goal.of(value)
+            wanted = self.goal.half_width(value)
             goal = np.maximum(wanted, 2 * self.rounding)
             progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {hierarchy.finest.mesh.n}")
             if self._waits(base, value, goal):
@@ -199,7 +199,7 @@ class Search:
     def _shortfall(self, reading: _Reading, surprise: np.ndarray) -> list[Caution]:
         """Tells why the interval is wider than was asked, or cannot be trusted, if that is so."""
         value, half, finest = reading.estimator.value, reading.half + surprise, self.hierarchy.finest
-        wanted, remedy = self.goal.of(value), "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance")
+        wanted, remedy = self.goal.half_width(value), "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance")
         wide, need = half > wanted, self.needs.resolving
         if need.cause:
             text = (
@@ -228,7 +228,7 @@ class Search:
 
     def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:
         best, cautions = reading.estimator, self._shortfall(reading, surprise)
-        wanted, missed = self.goal.of(best.value), self._unseen(best.value, best.base.count)
+        wanted, missed = self.goal.half_width(best.value), self._unseen(best.value, best.base.count)
         half = np.hypot(reading.half + surprise, missed)
         if ((half > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
             has_jumps = self.hierarchy.valued.scheme.problem.rarest_jump < math.inf

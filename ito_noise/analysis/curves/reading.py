@@ -88,8 +88,8 @@ class Measured:
     def logs(self, points: Sequence[int], of_noise: bool = False) -> Logs:
         columns = [(self.of_noises if of_noise else self.of_errors)[j] for j in points]
         if all(moments is columns[0][0] for moments, _ in columns):
-            return Logs.of(columns[0][0], [j for _, j in columns])
-        return Logs.apart([Logs.of(moments, [j]) for moments, j in columns])
+            return Logs.from_moments(columns[0][0], [j for _, j in columns])
+        return Logs.apart([Logs.from_moments(moments, [j]) for moments, j in columns])
 
     def slope(self, points: Sequence[int], of_noise: bool = False) -> Estimate:
         if len(points) < 2 or self.of_errors[0][0].count < 2:

@@ -62,7 +62,7 @@ class Study:
     stopped: bool = False  # paths are added until the interval is narrow enough
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls,
         f: object,
         meshes: Sequence[Mesh],
@@ -73,8 +73,8 @@ class Study:
         payoff: object = None,
     ) -> "Study":
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
-        problem = problems.checked(f, meshes[0].T, settings.paths)
-        valued = None if payoff is None else Payoff.checked(payoff, problem, meshes[0].T)
+        problem = problems.build(f, meshes[0].T, settings.paths)
+        valued = None if payoff is None else Payoff.for_problem(payoff, problem, meshes[0].T)
         if valued and valued.row:
             raise InputError("This needs a payoff of one value, and this one gives several. Take them one at a time.")
         if valued and valued.statistics:  # a formula for the end says nothing of the path
@@ -265,8 +265,8 @@ class Sampler:
                 exact = sums
             coarser = plain(sums - half[0], sums - exact) if half else None
             weight = study.shortcut.weight if study.shortcut else 0.0
-            errors = Moments.of(plain(sums - reference, sums - exact), study.r, coarser, weight)
-            values = Moments.of(plain(sums[-1:], reference[-1:]), None)
+            errors = Moments.from_samples(plain(sums - reference, sums - exact), study.r, coarser, weight)
+            values = Moments.from_samples(plain(sums[-1:], reference[-1:]), None)
             tallies.append(Tally(sum(int(each.overflows) for each in found), values, errors))
         return tuple(tallies)
 

@@ -148,7 +148,7 @@ class Sensitivity(Expectation):
 
     def run(self) -> Mean:
         found = self._settled()
-        return self.checked(found, self.goal) if self.goal else found
+        return self.cross_checked(found, self.goal) if self.goal else found
 
     def _settled(self) -> Mean:
         cost = 0
@@ -176,7 +176,7 @@ class Sensitivity(Expectation):
         So the interval is never far narrower than was asked."""
         if self.goal is None:
             return found
-        least = _LEAST_SHARE * self.goal.of(np.array([each.value for each in found.means]))
+        least = _LEAST_SHARE * self.goal.half_width(np.array([each.value for each in found.means]))
         means = [
             Estimate(x.value, min(x.low, x.value - half), max(x.high, x.value + half))
             for x, half in zip(found.means, least.tolist(), strict=True)

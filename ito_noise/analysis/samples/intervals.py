@@ -146,7 +146,7 @@ class Logs(NamedTuple):
     quantile: float
 
     @classmethod
-    def of(cls, moments: Moments, columns: Sequence[int]) -> "Logs":
+    def from_moments(cls, moments: Moments, columns: Sequence[int]) -> "Logs":
         means, power = moments.mean[columns], moments.r or 1
         values = np.log(np.abs(means)) / power + np.log(moments.scale[columns])
         covariance = moments.products[np.ix_(columns, columns)] / np.outer(means, means)

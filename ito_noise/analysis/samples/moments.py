@@ -28,7 +28,7 @@ class Moments:
     not_finite: np.ndarray  # how many paths
 
     @classmethod
-    def of(
+    def from_samples(
         cls, samples: Tensor, r: float | None, coarser: Tensor | None = None, weight: float = 0.0, joint: bool = True
     ) -> "Moments":
         """samples is (quantities, paths). Given the same against a coarser reference, y goes on by weight times the
@@ -36,7 +36,7 @@ class Moments:
         square of the number of quantities."""
         rows = max(_IN_CACHE // max(samples.shape[-1], 1), 1)
         if not joint and coarser is None and samples.is_cpu and len(samples) > rows:
-            blocks = [cls.of(block, r, joint=False) for block in samples.split(rows)]
+            blocks = [cls.from_samples(block, r, joint=False) for block in samples.split(rows)]
             return cls(r, samples.shape[-1], *(np.concatenate([getattr(x, name) for x in blocks]) for name in _ARRAYS))
         samples = samples.detach().double()
         scale = samples.abs().amax(-1)

@@ -60,7 +60,9 @@ class Simulation:
         if config["rtol"] or config["tolerance"]:
             self.given = equation.one_start(self.given, equation.CHOOSES_PATHS)
         paths, dtype = equation.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
-        self.settings = Settings.checked(paths, 0, config["seed"], dtype, device_of(config), config["backend"], group)
+        self.settings = Settings.from_keywords(
+            paths, 0, config["seed"], dtype, device_of(config), config["backend"], group
+        )
         self.series = [
             Series.of(i, each, specs, self.settings.paths) for i, each in panels for specs in noise_sets(each)
         ]
@@ -76,7 +78,7 @@ class Simulation:
         return targets.build(self.config["payoff"]) if wanted else None
 
     def _study(self, chosen: Sequence[Mesh], refine: int) -> Study:
-        study = Study.checked(
+        study = Study.from_arguments(
             self.given, chosen, self.settings, refine=refine, r=self.config["r"], payoff=self._given_payoff()
         )
         self.problem, self.payoff = study.problem, study.payoff
