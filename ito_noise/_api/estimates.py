@@ -139,7 +139,7 @@ def sensitivity(
     parts = table.unflatten(1, (sum(x.numel() for x in tensors), -1)).split([x.numel() for x in tensors], 1)
     results = []
     for x, part in zip(tensors, parts, strict=True):
-        shaped = part.mT.reshape(3, *[-1] * asked.valued.payoff.row, *x.shape)
+        shaped = part.mT.reshape(3, *[-1] * asked.evaluator.payoff.row, *x.shape)
         results.append(_returned(asked, found, *(shaped.to(x) if shaped.ndim > 1 else shaped.tolist())))
     return tuple(results) if isinstance(wrt, tuple | list) else results[0]
 

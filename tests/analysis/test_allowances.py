@@ -64,15 +64,17 @@ def level_of(values, changes=lambda p: 0 * p):
         expected_candidates=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None])
     )
     scheme = SimpleNamespace(problem=problem, outputs=1)
-    valued = SimpleNamespace(settings=settings, scheme=scheme, payoff=SimpleNamespace(values=1), certain=False)
-    valued.is_deterministic = lambda state: False
+    evaluator = SimpleNamespace(
+        settings=settings, scheme=scheme, payoff=SimpleNamespace(values=1), has_no_variance=False
+    )
+    evaluator.is_deterministic = lambda state: False
 
     def draw(batch, sloped):
         paths = torch.arange(batch.first, batch.first + batch.count)
         x = values(paths).double()[None]
         return Sample(x, changes(paths).double()[None], 0 * x if sloped else None, x, 0, 0)
 
-    quantity = SimpleNamespace(valued=valued, on=lambda *_: Sampler(draw, "fused", 1))
+    quantity = SimpleNamespace(evaluator=evaluator, on=lambda *_: Sampler(draw, "fused", 1))
     return Level(quantity, Mesh(1, 1.0), None, settings.paths, 0)
 
 

@@ -11,7 +11,7 @@ import torch
 
 from ito_noise._base.checks import Caution
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level, Weight
-from ito_noise.analysis.answers.means import Mean, Rung
+from ito_noise.analysis.answers.means import LevelEstimate, Mean
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples import precision
 from ito_noise.analysis.samples.intervals import Estimate
@@ -54,7 +54,7 @@ def rounding(level: Level) -> np.ndarray:
     values, eps = level.shape.values, torch.finfo(level.paths.dtype).eps
     size = np.hypot(values.means, values.spreads)
     # The slope misses a payoff that varies on the scale of the state's spread, if that is far below the state's size.
-    variation = size if level.valued.certain else values.spreads
+    variation = size if level.evaluator.has_no_variance else values.spreads
     coarseness = precision.coarseness(level.shape.state, level.paths.dtype)
     return precision.LAST_BITS * (eps * size + np.maximum(eps * abs(level.shape.slopes.means), coarseness * variation))
 
@@ -95,19 +95,19 @@ class Estimator:
     def value(self) -> np.ndarray:
         return np.sum([level.mean(weight) for level, weight in zip(self.levels, self.weights, strict=True)], 0)
 
-    def too_wide(self, goal: np.ndarray) -> np.ndarray:
+    def excess_bias(self, goal: np.ndarray) -> np.ndarray:
         """For each value, by what factor the bias of a difference quotient is certainly too large; 0 if it is not."""
-        size, variance = self.base.doubt
+        size, variance = self.base.quotient_bias
         certain = size - _CERTAIN * np.sqrt(variance) - rounding(self.base)
         settled = np.maximum(_SETTLED * (abs(self.value) + size), _HARMLESS * goal)
         allowed = np.minimum(_DOUBT_SHARE * goal, settled) + 1e-300
         return np.where(certain > allowed, size / allowed, 0)
 
-    def rungs(self) -> list[Rung]:
+    def level_estimates(self) -> list[LevelEstimate]:
         value = self.value - (sum(self.weights[-1]) - 1) * self.levels[-1].mean(CHANGE)
         found, variance = [], np.zeros_like(value)
         for level in reversed(self.levels):
-            found.append(Rung(level.mesh.n, level.count, value, STUDENT * np.sqrt(variance)))
+            found.append(LevelEstimate(level.mesh.n, level.count, value, STUDENT * np.sqrt(variance)))
             value, variance = value - level.mean(CHANGE), variance + level.variance(CHANGE)
         return found[::-1]
 
@@ -119,17 +119,17 @@ class Estimator:
         self, half: np.ndarray, cautions: list[Caution], method: str, cost: int, wanted: np.ndarray | None = None
     ) -> Mean:
         """The answer, with an interval of that half-width and with what the base level's sample has to say."""
-        base, valued = self.base, self.base.valued
-        valued.settings = valued.settings.having(base.paths, 0, base.count)
+        base, evaluator = self.base, self.base.evaluator
+        evaluator.settings = evaluator.settings.having(base.paths, 0, base.count)
         values, overflows = base.shape.values, sum(level.overflows for level in self.levels)
         if not base.finite and not values.not_finite.any():  # it happened after the shape was studied
             values = replace(values, not_finite=values.not_finite + 1)
         means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half.tolist(), strict=True)]
         broken = min(base.broken, base.count)
-        means, judged = valued.judged(means, values, base.shape.state, base.mesh, broken, overflows, wanted)
+        means, judged = evaluator.with_cautions(means, values, base.shape.state, base.mesh, broken, overflows, wanted)
         total = sum(level.differentiable_mean(weight) for level, weight in zip(self.levels, self.weights, strict=True))
         assert isinstance(total, torch.Tensor)
-        estimate = valued.packed(means, total.to(base.paths.device) if total.requires_grad else 0.0)
+        estimate = evaluator.as_estimate(means, total.to(base.paths.device) if total.requires_grad else 0.0)
         paths = sum(level.count for level in self.levels)
         return Mean(
             estimate,
@@ -140,13 +140,13 @@ class Estimator:
             paths,
             method,
             cost,
-            rungs=self.rungs() if len(self.levels) > 1 else (),
+            level_estimates=self.level_estimates() if len(self.levels) > 1 else (),
         )
 
 
 def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     """For a given mesh and number of paths, which is rounded up to whole groups."""
-    paths = quantity.valued.settings.paths
+    paths = quantity.evaluator.settings.paths
     level = Level(quantity, mesh, None, paths, paths.count * mesh.n)
     level.add(-(-paths.count // UNIT) * UNIT)
     if level.refusal:
@@ -154,9 +154,9 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     unseen = _UNSEEN * level.shape.values.unusual_squares / level.count**2  # in case all groups count the same
     alone, half = (
         Estimator([level], [PAYOFF]),
-        STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.doubt[0],
+        STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.quotient_bias[0],
     )
-    cautions = precision.cautions(level.valued.scheme, level.shape.state, paths.dtype)
-    widened = half + rounding(level) * quantity.valued.certain
+    cautions = precision.cautions(level.evaluator.scheme, level.shape.state, paths.dtype)
+    widened = half + rounding(level) * quantity.evaluator.has_no_variance
     found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
-    return found._replace(too_wide=alone.too_wide(half))
+    return found._replace(excess_bias=alone.excess_bias(half))

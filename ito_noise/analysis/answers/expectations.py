@@ -14,7 +14,7 @@ from ito_noise._base.checks import Caution, InputError, one_of, real
 from ito_noise.analysis.answers import estimator, grids, means, plain_check, preparation
 from ito_noise.analysis.answers.hierarchy import Hierarchy
 from ito_noise.analysis.answers.levels import Level
-from ito_noise.analysis.answers.means import Mean, Searched, Valuation
+from ito_noise.analysis.answers.means import Evaluator, Mean, Searched
 from ito_noise.analysis.answers.plain_check import Claim, PlainCheck
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.answers.quantities import Quantity, Single
@@ -63,12 +63,12 @@ class Expectation:
     plain: bool = False  # no shortcut is taken: no fitted step, no smoothing and no importance sampling
 
     def __post_init__(self) -> None:
-        if self.mesh is None and not self.valued.scheme.noises.exact:
+        if self.mesh is None and not self.evaluator.scheme.noises.exact:
             raise InputError("Under noise the error does not vanish with more steps, so a tolerance needs n= too.")
-        object.__setattr__(self, "mesh", self.mesh and self.valued.scheme.dated(self.mesh))
+        object.__setattr__(self, "mesh", self.mesh and self.evaluator.scheme.dated(self.mesh))
 
     @cached_property
-    def valued(self) -> Valuation:
+    def evaluator(self) -> Evaluator:
         """As it was written."""
         sampler = one_of("sampler", self.sampler or ("sobol" if self.goal else "random"), SAMPLERS)
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
@@ -77,44 +77,44 @@ class Expectation:
             f = replace(f, method="euler")
         problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)
         payoff = Payoff.for_problem(self.payoff, problem, self.T)
-        return Valuation(
+        return Evaluator(
             Scheme(problem, self.noises(paths), payoff.statistics), payoff, replace(self.settings, paths=paths)
         )
 
     @cached_property
-    def smoothed(self) -> Valuation:
-        scheme, payoff = self.valued.scheme, self.valued.payoff
+    def smoothed(self) -> Evaluator:
+        scheme, payoff = self.evaluator.scheme, self.evaluator.payoff
         if (
             self.plain
             or not scheme.noises.exact
             or not (found := smoothing.smooth_payoff(payoff, scheme.problem, self.order > 1))
         ):
-            return self.valued
-        return Valuation(replace(scheme, statistics=found.statistics), payoff, self.valued.settings, found)
+            return self.evaluator
+        return Evaluator(replace(scheme, statistics=found.statistics), payoff, self.evaluator.settings, found)
 
     @property
     def biased(self) -> bool:
         """Whether the interval leaves out a bias of the steps."""
-        return self.mesh is not None and not (self.smoothed if self.goal else self.valued).scheme.is_exact
+        return self.mesh is not None and not (self.smoothed if self.goal else self.evaluator).scheme.is_exact
 
     def quantity(self, proposal: Proposal | None) -> Quantity:
         return Single(self.smoothed, proposal)
 
-    def described(self, found: Mean, valued: Valuation) -> Mean:
-        problem, named = valued.scheme.problem, self.mesh is None or getattr(self.f, "method", None) == "auto"
-        smoothed = f", {valued.smoothed.how}" if valued.smoothed else ""
-        steps = f"; {problem.steps_in_words}{', which is exact' * valued.scheme.is_exact}"
+    def described(self, found: Mean, evaluator: Evaluator) -> Mean:
+        problem, named = evaluator.scheme.problem, self.mesh is None or getattr(self.f, "method", None) == "auto"
+        smoothed = f", {evaluator.smoothed.how}" if evaluator.smoothed else ""
+        steps = f"; {problem.steps_in_words}{', which is exact' * evaluator.scheme.is_exact}"
         return found._replace(method=found.method + smoothed + steps * bool(named and problem.steps_in_words))
 
     def run(self) -> Mean:
         if self.goal:
             return self.cross_checked(self.searched(self.goal), self.goal)
         assert self.mesh is not None
-        valued, sobol = self.valued, self.valued.settings.paths.sobol
-        found = estimator.in_groups(Single(valued), self.mesh) if sobol else means.sampled(valued, self.mesh)
+        evaluator, sobol = self.evaluator, self.evaluator.settings.paths.sobol
+        found = estimator.in_groups(Single(evaluator), self.mesh) if sobol else means.sampled(evaluator, self.mesh)
         if any(each.kind == "precision" for each in found.cautions) and self._wider:
             return _in_float64(self._wider.run())
-        return self.described(found, valued)
+        return self.described(found, evaluator)
 
     def _in(self, dtype: torch.dtype, plain: bool) -> Self | None:
         """Gives the same question in that dtype, unless it holds tensors that cannot follow, as a network does."""
@@ -136,13 +136,13 @@ class Expectation:
         return not level.failed
 
     def searched(self, goal: Goal) -> Mean:
-        if not precision.may_suit_float32(self.valued.scheme.problem, self.T) and self._wider:
+        if not precision.may_suit_float32(self.evaluator.scheme.problem, self.T) and self._wider:
             return _in_float64(self._wider.searched(goal))
         quantity = self.quantity(None)
-        exact = all(quantity.each(lambda valued: valued.scheme.is_exact))
-        mesh = self.mesh or (self.valued.scheme.dated(Mesh(1, self.T)) if exact else None)
-        times = [] if mesh else sum(quantity.each(lambda valued: grids.features(valued.scheme, self.T)), [])
-        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, grids.Pull()), not mesh, goal.budget)
+        exact = all(quantity.each(lambda evaluator: evaluator.scheme.is_exact))
+        mesh = self.mesh or (self.evaluator.scheme.dated(Mesh(1, self.T)) if exact else None)
+        times = [] if mesh else sum(quantity.each(lambda evaluator: grids.features(evaluator.scheme, self.T)), [])
+        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, grids.Stiffness()), not mesh, goal.budget)
         if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
         needs, proposal = preparation.resolve(hierarchy, times, goal), None
@@ -153,16 +153,16 @@ class Expectation:
         if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
             return _in_float64(self._wider.searched(goal))
         searched = Searched(hierarchy.finest.mesh, self.smoothed, proposal is not None)
-        return self.described(found, hierarchy.valued)._replace(search=searched)
+        return self.described(found, hierarchy.evaluator)._replace(search=searched)
 
     def cross_checked(self, found: Mean, goal: Goal) -> Mean:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
         assert found.search is not None
-        fitted = self.mesh is None and self.valued.scheme.problem.takes_fitted_steps
+        fitted = self.mesh is None and self.evaluator.scheme.problem.takes_fitted_steps
         if not (fitted or self.smoothed.smoothed or found.search.moved) or not math.isfinite(found.means[0].high):
             return found
         plain = self._in(torch.float64, plain=True) or replace(self, plain=True)
-        check = PlainCheck(Single(plain.valued), _FOR_THE_CHECK * goal.budget, found.cost)
+        check = PlainCheck(Single(plain.evaluator), _FOR_THE_CHECK * goal.budget, found.cost)
         if self._confirmed(check, found) is not False:
             return found._replace(cost=found.cost + check.cost)
         left = max(goal.budget - found.cost - check.cost, _FOR_THE_CHECK * goal.budget)
@@ -182,18 +182,18 @@ class Expectation:
     def _confirmed(self, check: PlainCheck, found: Mean) -> bool | None:
         """Tells whether the check agrees. None if it cannot tell."""
         assert found.search is not None
-        shortcut, mesh, refines = Single(found.search.valued), found.search.mesh, self.mesh is None
+        shortcut, mesh, refines = Single(found.search.evaluator), found.search.mesh, self.mesh is None
         if self.order:  # the derivative has a check of its own, and this one is of the value
             claim = check.claim_of(shortcut, mesh)
         else:
             claim = Claim(*np.array([(each.value, (each.high - each.low) / 2) for each in found.means]).T)
         finer = mesh.refined(-(-plain_check.STEPS // mesh.n)) if refines else mesh
         verdict = claim and check.agrees(claim, finer, refines)
-        if verdict is not None or not refines or self.valued.scheme.dates(self.T):
+        if verdict is not None or not refines or self.evaluator.scheme.dates(self.T):
             return verdict
         # Euler's steps cannot follow a stiff drift all the way to T, but they can for a short time.
-        short = Mesh(4 * plain_check.STEPS, self.valued.scheme.problem.relaxation_time * _SHORT_HORIZON)
-        own = Mesh(1, short.T) if shortcut.valued.scheme.is_exact else short
+        short = Mesh(4 * plain_check.STEPS, self.evaluator.scheme.problem.relaxation_time * _SHORT_HORIZON)
+        own = Mesh(1, short.T) if shortcut.evaluator.scheme.is_exact else short
         claim = check.claim_of(shortcut, own) if short.T < self.T else None
         return claim and check.agrees(claim, short, refines)
 

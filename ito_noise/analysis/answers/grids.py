@@ -15,7 +15,7 @@ _SAME_TIME = 1e-9  # of T
 _MOST_OCTAVES = 28
 
 
-class Pull(NamedTuple):
+class Stiffness(NamedTuple):
     """The rates at which the law of the state changes at the start and at the end; 0 where that is not stiff."""
 
     start: float = 0
@@ -33,7 +33,7 @@ def features(scheme: Scheme, T: float) -> list[float]:
     ] + scheme.dates(T)
 
 
-def coarsest(times: Sequence[float], T: float, stiff: Pull, step: float = math.inf) -> Mesh:
+def coarsest(times: Sequence[float], T: float, stiff: Stiffness, step: float = math.inf) -> Mesh:
     """Makes a mesh that has these times, and no longer steps than `step`. Under a stiff drift its steps shrink toward
     both ends, so that every level sees the drift act, however stable the step is without that."""
     inner = np.unique([*times, *_toward_zero(stiff.start, T), *(T - each for each in _toward_zero(stiff.end, T))])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ito_noise._base.checks import MAX_PATHS
 from ito_noise.analysis.answers.levels import Level
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.backends import costs
 from ito_noise.paths.mesh import Mesh
@@ -32,8 +32,8 @@ class Hierarchy:
         self.begin(mesh)
 
     @property
-    def valued(self) -> Valuation:
-        return self.quantity.valued
+    def evaluator(self) -> Evaluator:
+        return self.quantity.evaluator
 
     @property
     def finest(self) -> Level:
@@ -55,7 +55,7 @@ class Hierarchy:
 
     def sampled(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
         """Makes a level with its first paths. Levels of different names have independent paths."""
-        level = Level(self.quantity, mesh, coarser, self.valued.settings.paths.apart(name), costs.OPEN_ENDED)
+        level = Level(self.quantity, mesh, coarser, self.evaluator.settings.paths.apart(name), costs.OPEN_ENDED)
         affordable = int(max(self.left, 0) * _FIRST_SHARE / level.cost)
         self._add(level, min(count, max(power_of_two(affordable), UNIT)))
         return level

@@ -88,14 +88,17 @@ class Level:
     groups: _Groups
     outputs: Tensor  # of the scheme on some of the paths
     refusal: InvalidRate | None = None  # the level then has no sample
-    doubt: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0)  # its size, and the variance of that
+    quotient_bias: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0)  # its size, and the variance of that
 
     def __init__(self, quantity: Quantity, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
-        self.valued, self.mesh, self.paths, self.count = quantity.valued, mesh, paths, 0
+        self.evaluator, self.mesh, self.paths, self.count = quantity.evaluator, mesh, paths, 0
         self.sampler = quantity.on(mesh, coarser, paths, work)
         self.steps = (mesh.n + (coarser.n if coarser else 0)) * self.sampler.runs  # for each path
         jumps = (
-            self.valued.scheme.problem.expected_candidates * costs.OF_A_JUMP * (2 if coarser else 1) * self.sampler.runs
+            self.evaluator.scheme.problem.expected_candidates
+            * costs.OF_A_JUMP
+            * (2 if coarser else 1)
+            * self.sampler.runs
         )
         self.cost = (
             round(self.steps + jumps) * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
@@ -112,13 +115,13 @@ class Level:
 
     def work(self, count: int) -> float:
         """What so many more paths would cost."""
-        in_turn = self.steps if self.valued.scheme.sequential else 0
+        in_turn = self.steps if self.evaluator.scheme.sequential else 0
         return max(count * self.cost, costs.least(self.sampler.backend, in_turn))
 
     @property
     def ends(self) -> Tensor:
         """Some end states, (d, paths)."""
-        return self.outputs[: self.valued.scheme.problem.state.size]
+        return self.outputs[: self.evaluator.scheme.problem.state.size]
 
     @property
     def finite(self) -> bool:
@@ -133,32 +136,34 @@ class Level:
     def thin(self) -> np.ndarray:
         """Tells for each value whether too few paths carry it for its variance to be trusted."""
         values = self.shape.values
-        if (self.valued.certain and self.groups.payoff.all()) or self.valued.is_deterministic(self.shape.state):
+        if (self.evaluator.has_no_variance and self.groups.payoff.all()) or self.evaluator.is_deterministic(
+            self.shape.state
+        ):
             return np.zeros(self.shape.count, bool)
         return values.constant | (values.squares**2 < _CARRIERS * values.fourths)
 
     def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Shape, ...]]:
-        values, changes, slopes, outputs, broken, overflows, doubts = self.sampler.draw(batch, studied)
-        parts = [values, changes] if doubts is None else [values, changes, doubts]
+        values, changes, slopes, outputs, broken, overflows, biases = self.sampler.draw(batch, studied)
+        parts = [values, changes] if biases is None else [values, changes, biases]
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in parts]).cpu()
         if slopes is None:
             return sums, broken, overflows
         if not hasattr(self, "outputs") or self.outputs.shape[1] < min(batch.count, _KEPT):
             self.outputs = outputs[:, :_KEPT].detach().clone()
-        ends = outputs[: self.valued.scheme.problem.state.size]
+        ends = outputs[: self.evaluator.scheme.problem.state.size]
         moments = Moments.from_samples(torch.cat([values, changes, slopes, ends]), None, joint=False)
         return sums, broken, overflows, Shape(moments, len(values))
 
     def add(self, count: int) -> None:
         """Takes so many more paths, a multiple of UNIT."""
-        settings = self.valued.settings.having(self.paths, self.count, count)
+        settings = self.evaluator.settings.having(self.paths, self.count, count)
         studied = self.count < _STUDIED or bool(self.thin.any())
         fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (
-            self.mesh.n * len(self.valued.scheme.problem.processes.drivers)
+            self.mesh.n * len(self.evaluator.scheme.problem.processes.drivers)
         )
         size = min(
             max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT,
-            sampling.batch_size(self.paths, self.valued.scheme.outputs + self.valued.payoff.values),
+            sampling.batch_size(self.paths, self.evaluator.scheme.outputs + self.evaluator.payoff.values),
         )
         progress.expect(settings.own_paths.count * self.mesh.n * self.sampler.runs)
         try:
@@ -173,7 +178,7 @@ class Level:
         self.broken, self.overflows = self.broken + broken, self.overflows + overflows
         payoff, change, *doubt = self.sums.detach().numpy() * (SCRAMBLES / self.count)
         if doubt:
-            self.doubt = abs(doubt[0].mean(-1)), doubt[0].var(-1, ddof=1) / SCRAMBLES
+            self.quotient_bias = abs(doubt[0].mean(-1)), doubt[0].var(-1, ddof=1) / SCRAMBLES
         self.groups = _Groups(payoff, change, self.count)
 
     def mean(self, weight: Weight) -> np.ndarray:

@@ -27,7 +27,7 @@ from ito_noise.paths.philox import Paths
 _FEW_JUMPS = 20  # the variance that so few add is not known to a factor of two
 
 
-class Valuation:
+class Evaluator:
     """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
 
     def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings, smoothed: Smoothed | None = None) -> None:
@@ -37,7 +37,7 @@ class Valuation:
         self.jumped, self._tried = scheme.discontinuities(), not torch.is_grad_enabled()
 
     @property
-    def certain(self) -> bool:
+    def has_no_variance(self) -> bool:
         """Whether every path gives its mesh's mean, since all that is random has been integrated out."""
         return self.smoothed is not None and self.smoothed.certain
 
@@ -63,7 +63,7 @@ class Valuation:
         # So that after the warning of a jump backward() gives what there is.
         return values + 0 * outputs[0] if self.jumped and outputs.requires_grad else values
 
-    def judged(
+    def with_cautions(
         self,
         means: Sequence[Estimate],
         moments: Moments,
@@ -91,7 +91,7 @@ class Valuation:
         if self.smoothed and self.smoothed.underflows:
             text = "The state fell below the range of its dtype on some paths, so the value may be too small."
             cautions.append(Caution("precision", f"{text} Use dtype=torch.float64, or a shorter T."))
-        if self.certain and all(mean.value for mean in means):
+        if self.has_no_variance and all(mean.value for mean in means):
             return means, cautions
         if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
             cautions.append(intervals.few_paths(few, count))
@@ -115,7 +115,7 @@ class Valuation:
             return False
         return not problem.sources and not problem.noisy_components.any()
 
-    def packed(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
+    def as_estimate(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
         """As the user gets them. differentiable is the same values with their gradient, if they have one."""
         paths = self.settings.paths
         ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
@@ -130,7 +130,7 @@ class Valuation:
         return Estimate(*ends)
 
 
-class Rung(NamedTuple):
+class LevelEstimate(NamedTuple):
     """For each of the payoff's values: the estimate if the levels had ended here, and how well it is known beside
     that of the finest."""
 
@@ -144,7 +144,7 @@ class Searched(NamedTuple):
     """What the check of an answer must know of the search that found it."""
 
     mesh: Mesh  # the finest
-    valued: Valuation  # in the dtype that it came to
+    evaluator: Evaluator  # in the dtype that it came to
     moved: bool  # by importance sampling
 
 
@@ -157,30 +157,30 @@ class Mean(NamedTuple):
     paths: int
     method: str
     cost: int  # in path-steps
-    too_wide: np.ndarray = np.zeros(0)  # see Estimator
-    rungs: Sequence[Rung] = ()
+    excess_bias: np.ndarray = np.zeros(0)  # see Estimator
+    level_estimates: Sequence[LevelEstimate] = ()
     search: Searched | None = None
 
 
-def sampled(valued: Valuation, mesh: Mesh) -> Mean:
-    scheme, settings = valued.scheme, valued.settings
+def sampled(evaluator: Evaluator, mesh: Mesh) -> Mean:
+    scheme, settings = evaluator.scheme, evaluator.settings
     paths, problem = settings.paths, scheme.problem
     ready = engine(scheme, mesh, settings, paths.count * mesh.n, counted=settings.adaptive)
     announce(ready, scheme, settings.own_paths, mesh.n, "Fewer paths or a lower n would shorten it")
 
     def sample(batch: Paths) -> tuple[Moments, Scalar, int, int]:
         outcome = ready.run(batch)
-        values, ends = valued(outcome.outputs), outcome.outputs[: problem.state.size]
+        values, ends = evaluator(outcome.outputs), outcome.outputs[: problem.state.size]
         total = values.sum(-1, dtype=torch.float64) if values.requires_grad else 0.0
         moments = Moments.from_samples(torch.cat([values, ends]), None, joint=False)
         return moments, total, breakdown.broken(problem, ends, mesh), int(outcome.overflows)
 
-    count = valued.payoff.values
+    count = evaluator.payoff.values
     size = sampling.batch_size(paths, scheme.outputs + count)
     moments, total, broken, overflows = sampling.total(sample, settings, size)
     values, state = moments.part(slice(count)), moments.part(slice(count, None))
     means = [intervals.mean(values, j) for j in range(count)]
-    means, cautions = valued.judged(means, values, state, mesh, broken, overflows)
+    means, cautions = evaluator.with_cautions(means, values, state, mesh, broken, overflows)
     cautions += precision.cautions(scheme, state, paths.dtype)
-    estimate, work = valued.packed(means, total / paths.count), paths.count * mesh.n
+    estimate, work = evaluator.as_estimate(means, total / paths.count), paths.count * mesh.n
     return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

@@ -47,7 +47,7 @@ class PlainCheck:
     def _sampled(self, quantity: Quantity, mesh: Mesh, count: int | None = None) -> Level | None:
         """Takes as many paths as the work allows, or as are given, within the budget. None if that allows too few."""
         self._rounds += 1
-        paths = replace(quantity.valued.settings.paths.apart(_FIRST_NAME + self._rounds), sobol=False)
+        paths = replace(quantity.evaluator.settings.paths.apart(_FIRST_NAME + self._rounds), sobol=False)
         level = Level(quantity, mesh, None, paths, costs.OPEN_ENDED)
         if count is None:
             count = min(int(min(1.5 * self.work, self.budget / 2) / level.cost), _MOST_PATHS)
@@ -97,5 +97,5 @@ def _contradicts(level: Level, claim: Claim, coarser: Level | None) -> bool:
     blind = values.constant | (thin & (np.sign(gap) == np.sign(values.cubes)))
     if not ((abs(gap) > allowed) & ~blind).any():
         return False
-    missed = sampling.shared(lambda: unseen.examined(level.valued, level.outputs, None), level.valued.settings)
+    missed = sampling.shared(lambda: unseen.examined(level.evaluator, level.outputs, None), level.evaluator.settings)
     return bool(((abs(gap) > allowed + missed.bound(level.count)) & ~blind).any())

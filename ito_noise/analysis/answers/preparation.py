@@ -12,7 +12,7 @@ from ito_noise._base import progress
 from ito_noise.analysis.answers import estimator, grids, resolution
 from ito_noise.analysis.answers.hierarchy import FEWEST_LEVELS, LARGEST_N, Hierarchy, power_of_two
 from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Quantity, Single
 from ito_noise.analysis.answers.resolution import Need, Needs
 from ito_noise.analysis.rare import pilot
@@ -57,15 +57,17 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Needs:
         return Needs()
     wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
-    find = partial(resolution.needs, hierarchy.valued.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
-    needs = sampling.shared(lambda: find(last.ends), hierarchy.valued.settings)
+    find = partial(resolution.needs, hierarchy.evaluator.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
+    needs = sampling.shared(lambda: find(last.ends), hierarchy.evaluator.settings)
     finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
     work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
     too_coarse = needs.resolving.step < first.mesh.longest_step
     refines = too_coarse and finest_n <= LARGEST_N and work <= hierarchy.left / 2
-    if refines or any(needs.pull):
+    if refines or any(needs.stiffness):
         stable_step = first.mesh.longest_step if hierarchy.wasted else math.inf
-        hierarchy.begin(grids.coarsest(times, T, needs.pull, 2 * (needs.resolving.step if refines else stable_step)))
+        hierarchy.begin(
+            grids.coarsest(times, T, needs.stiffness, 2 * (needs.resolving.step if refines else stable_step))
+        )
     return needs if too_coarse and not refines else needs._replace(resolving=Need())
 
 
@@ -78,7 +80,7 @@ def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
 
 
 def try_importance_sampling(
-    hierarchy: Hierarchy, goal: Goal, valued: Valuation, under: Callable[[Proposal], Quantity], may_refine: bool
+    hierarchy: Hierarchy, goal: Goal, evaluator: Evaluator, under: Callable[[Proposal], Quantity], may_refine: bool
 ) -> Proposal | None:
     """Begins again under a proposal for that payoff, if few paths carry the estimate and a pilot finds one."""
     first, last = hierarchy.levels[0], hierarchy.finest
@@ -86,18 +88,18 @@ def try_importance_sampling(
         return None
     rare, variances = _rare_values(last, goal)
     if not isinstance(hierarchy.quantity, Single):  # a derivative, which has several values for each of the payoff's
-        rare = np.asarray(rare.reshape(-1, valued.payoff.values).any(0))
+        rare = np.asarray(rare.reshape(-1, evaluator.payoff.values).any(0))
         variances = np.full(len(rare), np.nan)
     # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
-    refines = hierarchy.limit or (may_refine and valued.scheme.draws_extremes)
+    refines = hierarchy.limit or (may_refine and evaluator.scheme.draws_extremes)
     coarsest = first.mesh.refined(power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1)
     mesh = coarsest.refined(2) if hierarchy.limit and coarsest.n < _PILOT_STEPS else coarsest
     cost = mesh.n * last.cost / last.steps
     if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
         return None
     with progress.unseen():
-        search = partial(pilot.search, valued, coarsest, mesh, rare, variances, goal.half_width)
-        proposal, paths = sampling.shared(search, valued.settings)
+        search = partial(pilot.search, evaluator, coarsest, mesh, rare, variances, goal.half_width)
+        proposal, paths = sampling.shared(search, evaluator.settings)
     hierarchy.spent += round(paths * cost)
     hierarchy.cost += paths * mesh.n
     if proposal:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base import progress
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import breakdown
 from ito_noise.backends.engine import engine
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     outputs: Tensor  # of the scheme, (outputs, paths); the end state comes first
     broken: int
     overflows: int
-    doubts: Tensor | None = None  # their mean is a bias that the values have on any mesh
+    biases: Tensor | None = None  # their mean is a bias that the values have on any mesh
 
 
 class Sampler(NamedTuple):
@@ -49,24 +49,28 @@ class Sampler(NamedTuple):
 
 class Quantity(Protocol):
     @property
-    def valued(self) -> Valuation:
+    def evaluator(self) -> Evaluator:
         """Its first."""
 
-    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]: ...
+    def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]: ...
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler: ...
 
 
 @dataclass(frozen=True)
 class Single:
-    valued: Valuation
+    evaluator: Evaluator
     proposal: Proposal | None = None  # for importance sampling
 
-    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
-        return [find(self.valued)]
+    def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]:
+        return [find(self.evaluator)]
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
-        valued, scheme, settings = self.valued, self.valued.scheme, replace(self.valued.settings, paths=paths)
+        evaluator, scheme, settings = (
+            self.evaluator,
+            self.evaluator.scheme,
+            replace(self.evaluator.settings, paths=paths),
+        )
         fine = engine(scheme, mesh, settings, work, "replay" if self.proposal else "record" if coarser else "sum")
         coarse = engine(scheme, coarser, settings, work, "replay") if coarser else None
         nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
@@ -90,7 +94,7 @@ class Single:
                 outputs, record, _, overflows = fine.run(batch, nodes=nodes)
 
             def weighted(outputs: Tensor, nudge: float = 1) -> Tensor:
-                values = valued(outputs, nudge)
+                values = evaluator(outputs, nudge)
                 return values if self.proposal is None or ratios is None else self.proposal.weighted(values, ratios)
 
             values, lost, slopes = weighted(outputs), broken(outputs, mesh), None
@@ -115,16 +119,16 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Sums:
-    """Each sum has as many values as a term does. With `doubts`, the second half of the sums are those of the first."""
+    """Each sum has as many values as a term does. With `biases`, the second half of the sums are those of the first."""
 
     terms: Sequence[Term]
-    doubts: bool = False
+    biases: bool = False
 
     @property
-    def valued(self) -> Valuation:
-        return self.terms[0].quantity.valued
+    def evaluator(self) -> Evaluator:
+        return self.terms[0].quantity.evaluator
 
-    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
+    def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]:
         found = []
         for term in self.terms:
             with term.within():
@@ -146,14 +150,14 @@ class Sums:
             for term, sampler in zip(self.terms, samplers, strict=True):
                 with term.within():
                     samples.append(sampler.draw(batch, sloped))
-            own = weights[: len(weights) // (1 + self.doubts)]
+            own = weights[: len(weights) // (1 + self.biases)]
             values, changes = summed([x.values for x in samples], own), summed([x.changes for x in samples], own)
             # The terms' rounding does not cancel where their values do.
             sizes = [x.slopes + x.slopes.sign() * x.values.detach().abs() for x in samples if x.slopes is not None]
-            doubts = summed([x.values for x in samples], weights[len(own) :]) if self.doubts else None
+            biases = summed([x.values for x in samples], weights[len(own) :]) if self.biases else None
             counts = (max(x.broken for x in samples), sum(x.overflows for x in samples))
             return Sample(
-                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].outputs, *counts, doubts
+                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].outputs, *counts, biases
             )
 
         return Sampler(draw, samplers[0].backend, sum(each.runs for each in samplers))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ito_noise.analysis.answers.grids import Pull
+from ito_noise.analysis.answers.grids import Stiffness
 from ito_noise.compiler import algebra
 from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
@@ -45,7 +45,7 @@ class Need(NamedTuple):
 
 
 class Needs(NamedTuple):
-    pull: Pull = Pull()  # where the mesh must be graded
+    stiffness: Stiffness = Stiffness()  # where the mesh must be graded
     resolving: Need = Need()  # the levels prove nothing on longer steps
     smooth_step: float = math.inf  # on longer steps the weak order may lie well below 1
 
@@ -200,6 +200,6 @@ def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
     reads_path = any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
     if at_end and (reads_path or equation.walls.barriers or not equation.takes_fitted_steps):
         found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
-    pull = Pull(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
+    pull = Stiffness(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
     smooth_step = min([smooth_step, *(each.step for each in found if not each.strict)])
     return Needs(pull, min(each for each in found if each.strict), smooth_step)

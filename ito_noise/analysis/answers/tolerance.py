@@ -74,8 +74,8 @@ class Search:
         if not self.hierarchy.limit:
             alone = Estimator(levels, [PAYOFF])
             variances = estimator.variances(levels, alone.weights)
-            variances[0] = variances[0] + alone.base.doubt[1]
-            half = STUDENT * np.sqrt(variances[0]) + self.rounding + alone.base.doubt[0]
+            variances[0] = variances[0] + alone.base.quotient_bias[1]
+            half = STUDENT * np.sqrt(variances[0]) + self.rounding + alone.base.quotient_bias[0]
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in levels]
         of_changes = estimator.variances(levels, [CHANGE] * len(means))
@@ -89,16 +89,16 @@ class Search:
         variances = estimator.variances(levels, best.weights)
         for place, variance in enumerate(left.variances, -len(left.variances)):
             variances[place] = variances[place] + variance
-        variances[levels.index(best.base)] += best.base.doubt[1]
-        half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.doubt[0]
+        variances[levels.index(best.base)] += best.base.quotient_bias[1]
+        half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.quotient_bias[0]
         return _Reading(best, half, left.certain, variances, float(left.order[np.argmax(left.bound)]))
 
     def _surprise(self, reading: _Reading) -> np.ndarray:
         """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
         narrow feature, or be in tune with a wave, or agree because their steps are too long to see a stiff drift."""
         hierarchy, last = self.hierarchy, self.hierarchy.finest
-        linear = getattr(hierarchy.valued.scheme.problem, "is_linear", False)
-        finer = max(_FAR, 0 if linear else math.ceil(self.needs.pull.end * last.mesh.longest_step / _RESOLVED))
+        linear = getattr(hierarchy.evaluator.scheme.problem, "is_linear", False)
+        finer = max(_FAR, 0 if linear else math.ceil(self.needs.stiffness.end * last.mesh.longest_step / _RESOLVED))
         self.unchecked = finer > _FAR and finer * last.cost * UNIT > hierarchy.left
         finer = _FAR if self.unchecked else finer
         with torch.no_grad():
@@ -145,8 +145,8 @@ class Search:
 
     @cached_property
     def _rare(self) -> unseen.Unseen:
-        valued, last = self.hierarchy.valued, self.hierarchy.finest
-        return sampling.shared(lambda: unseen.examined(valued, last.outputs, self.proposal), valued.settings)
+        evaluator, last = self.hierarchy.evaluator, self.hierarchy.finest
+        return sampling.shared(lambda: unseen.examined(evaluator, last.outputs, self.proposal), evaluator.settings)
 
     def _unseen(self, value: np.ndarray, paths: int) -> np.ndarray:
         """Gives what rare jumps and tails that none of so many paths has met may add to each value."""
@@ -164,7 +164,7 @@ class Search:
             return True
         if base.count >= _LONGEST_WAIT:
             return False
-        few_jumps = base.count * hierarchy.valued.scheme.problem.rarest_jump < _JUMPS_SEEN
+        few_jumps = base.count * hierarchy.evaluator.scheme.problem.rarest_jump < _JUMPS_SEEN
         within_reach = min(_LONGEST_WAIT, base.count + max(hierarchy.left, 0) / base.cost)
         now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
         # A way that is known to exist is worth meeting in any case, and an unknown route only if that settles it.
@@ -182,8 +182,8 @@ class Search:
             progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {hierarchy.finest.mesh.n}")
             if self._waits(base, value, goal):
                 continue
-            if (too_wide := reading.estimator.too_wide(goal)).any():
-                return self._finished(reading, surprise)._replace(too_wide=too_wide)
+            if (excess_bias := reading.estimator.excess_bias(goal)).any():
+                return self._finished(reading, surprise)._replace(excess_bias=excess_bias)
             room = np.sqrt((goal**2 - self._unseen(value, base.count) ** 2).clip(0))
             goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # if less is left, there is a warning
             if (reading.half <= goal).all():
@@ -231,7 +231,7 @@ class Search:
         wanted, missed = self.goal.half_width(best.value), self._unseen(best.value, best.base.count)
         half = np.hypot(reading.half + surprise, missed)
         if ((half > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
-            has_jumps = self.hierarchy.valued.scheme.problem.rarest_jump < math.inf
+            has_jumps = self.hierarchy.evaluator.scheme.problem.rarest_jump < math.inf
             text = (
                 f"Rare {'jumps or ' * has_jumps}states that none of the {best.base.count:,} paths met may add about "
                 f"{missed.max():.2g}, and the interval allows for that. Raise budget or the tolerance."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Sample
 from ito_noise.analysis.derivatives import parameters, trials
 from ito_noise.analysis.derivatives.parameters import Entry
@@ -93,11 +93,11 @@ class Widths:
     the origin.
     """
 
-    def __init__(self, build: Callable[[], Valuation], given: Mesh | None, T: float) -> None:
-        valued = build()
-        self.build, self.dtype = build, valued.settings.paths.dtype
-        self.mesh, sample = trials.first_sound(valued, given, T, resolving=True)
-        self.size = valued.scheme.problem.state.size
+    def __init__(self, build: Callable[[], Evaluator], given: Mesh | None, T: float) -> None:
+        evaluator = build()
+        self.build, self.dtype = build, evaluator.settings.paths.dtype
+        self.mesh, sample = trials.first_sound(evaluator, given, T, resolving=True)
+        self.size = evaluator.scheme.problem.state.size
         self.usual, self.sound = _rows(sample, self.size), trials.is_sound(sample)
 
     def _change(self, entry: Entry, offset: float) -> _Change | None:

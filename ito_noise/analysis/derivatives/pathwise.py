@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Quantity, Sample, Sampler
 from ito_noise.analysis.derivatives import parameters, trials
 from ito_noise.analysis.derivatives.parameters import Entry
@@ -34,9 +34,9 @@ class Pathwise:
 
     inner: Quantity
     wrt: Sequence[Tensor]
-    valued: Valuation  # as that of `inner`, but with the ranks that share the paths
+    evaluator: Evaluator  # as that of `inner`, but with the ranks that share the paths
 
-    def each(self, find: Callable[[Valuation], _Found]) -> list[_Found]:
+    def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]:
         return self.inner.each(find)
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
@@ -68,10 +68,10 @@ def _width(entry: Entry, spread: Tensor, slopes: Tensor) -> float:
 
 
 def _direction(
-    valued: Valuation, values: Tensor, slopes: Sequence[Tensor], wrt: Sequence[Tensor], entries: Sequence[Entry]
+    evaluator: Evaluator, values: Tensor, slopes: Sequence[Tensor], wrt: Sequence[Tensor], entries: Sequence[Entry]
 ) -> Direction:
-    dtype = valued.settings.paths.dtype
-    spread = _size(values if valued.certain else values - values.mean(-1, keepdim=True))
+    dtype = evaluator.settings.paths.dtype
+    spread = _size(values if evaluator.has_no_variance else values - values.mean(-1, keepdim=True))
     ahead, behind = [], []
     for j, entry in enumerate(entries):
         generic = (1 - (j + 1) * _GOLDEN % 1 / 2) / math.sqrt(len(entries))
@@ -82,22 +82,22 @@ def _direction(
 
 
 def confirmed(
-    valued: Valuation,
-    build: Callable[[], Valuation],
+    evaluator: Evaluator,
+    build: Callable[[], Evaluator],
     given: Mesh | None,
     T: float,
     wrt: Sequence[Tensor],
     entries: Sequence[Entry],
 ) -> Direction | None:
     """The direction in which a central difference agrees with the pathwise derivative, path by path; None if it does
-    not. `valued` was made with gradients on, and `build` makes the problem anew from the user's tensors."""
+    not. `evaluator` was made with gradients on, and `build` makes the problem anew from the user's tensors."""
     with torch.enable_grad():
-        mesh, sample = trials.first_sound(valued, given, T)
-    if valued.smoothed and not valued.smoothed.continuous:
+        mesh, sample = trials.first_sound(evaluator, given, T)
+    if evaluator.smoothed and not evaluator.smoothed.continuous:
         return None
     values = sample.values.detach()
     slopes = [x.detach().double() for x in parameters.derivatives(sample.values, wrt)]
-    direction = _direction(valued, values, slopes, wrt, entries)
+    direction = _direction(evaluator, values, slopes, wrt, entries)
     ends = []
     for end in direction.ends():
         try:
@@ -106,7 +106,7 @@ def confirmed(
         except trials.REFUSALS:
             return None
     expected = torch.stack([span * slope for span, slope in zip(direction.span, slopes, strict=True)]).sum(0)
-    rounding = _LAST_BITS * torch.finfo(valued.settings.paths.dtype).eps * values.abs().mean(-1)
+    rounding = _LAST_BITS * torch.finfo(evaluator.settings.paths.dtype).eps * values.abs().mean(-1)
     return direction if _agree(ends[0] - ends[1], expected, rounding) else None
 
 

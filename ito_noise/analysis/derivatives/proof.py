@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._base.types import Scalar
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.derivatives import parameters
 from ito_noise.analysis.derivatives.parameters import Entry
 from ito_noise.compiler.refusal import Untraceable
@@ -208,14 +208,14 @@ def _outputs(scheme: Scheme, direction: Direction) -> list[Known]:
     return outputs
 
 
-def holds(valued: Valuation, integrated: bool, direction: Direction) -> bool:
-    """`valued` is the problem as it was written, made with gradients on. With `integrated`, the comparisons in its
+def holds(evaluator: Evaluator, integrated: bool, direction: Direction) -> bool:
+    """`evaluator` is the problem as it was written, made with gradients on. With `integrated`, the comparisons in its
     payoff have been replaced by their chances."""
-    payoff = valued.payoff
+    payoff = evaluator.payoff
     trace = partial(graphs.of_payoff, payoff.function, payoff.state, payoff.sample[0][:, 0], payoff.places, whole=True)
     try:
         with torch.enable_grad():
-            outputs = _outputs(valued.scheme, direction)
+            outputs = _outputs(evaluator.scheme, direction)
             if integrated:  # the payoff is then read at points that move with its levels
                 outputs = [each._replace(moves=True) for each in outputs]
             _traced(trace, payoff.transcript.gradients, direction).of(outputs, integrated)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ito_noise._base.checks import Caution, InputError
 from ito_noise.analysis.answers import estimator
 from ito_noise.analysis.answers.expectations import Expectation
-from ito_noise.analysis.answers.means import Mean, Valuation
+from ito_noise.analysis.answers.means import Evaluator, Mean
 from ito_noise.analysis.answers.quantities import Quantity, Sums, Term
 from ito_noise.analysis.derivatives import parameters, pathwise, proof
 from ito_noise.analysis.derivatives.differences import Stencil, Widths
@@ -66,7 +66,7 @@ class Sensitivity(Expectation):
                 problem.smoothed, lambda: self._rebuilt().smoothed, self.mesh, self.T, self.wrt, entries
             )
             integrated = problem.smoothed.smoothed is not None
-            return direction is not None and proof.holds(problem.valued, integrated, direction)
+            return direction is not None and proof.holds(problem.evaluator, integrated, direction)
 
         return sampling.shared(decide, self.settings)
 
@@ -82,7 +82,7 @@ class Sensitivity(Expectation):
         entries, settings = self._entries, self._in_float64.settings
 
         def find() -> tuple[Stencil, ...] | InputError:
-            widths = Widths(lambda: self._rebuilt(settings=settings).valued, self.mesh, self.T)
+            widths = Widths(lambda: self._rebuilt(settings=settings).evaluator, self.mesh, self.T)
             try:
                 return tuple(widths.stencil(entry, self.order) for entry in entries)
             except InputError as error:  # every rank must raise it
@@ -98,9 +98,9 @@ class Sensitivity(Expectation):
             return self._differences(proposal)
         with torch.enable_grad():
             inner = self._differentiable.quantity(proposal)
-        first = inner.valued
+        first = inner.evaluator
         settings = replace(first.settings, group=self.settings.group)
-        return pathwise.Pathwise(inner, self.wrt, Valuation(first.scheme, first.payoff, settings, first.smoothed))
+        return pathwise.Pathwise(inner, self.wrt, Evaluator(first.scheme, first.payoff, settings, first.smoothed))
 
     def _differences(self, proposal: Proposal | None) -> Quantity:
         """The sums are the quotient for each entry, and then the bound on the bias of each."""
@@ -119,21 +119,21 @@ class Sensitivity(Expectation):
                     terms.append(Term(self._rebuilt().quantity(proposal), weights.flatten(), within))
         if unmoved.any():
             terms.insert(0, Term(super().quantity(proposal), unmoved.flatten()))
-        return Sums(terms, doubts=True)
+        return Sums(terms, biases=True)
 
-    def described(self, found: Mean, valued: Valuation) -> Mean:
+    def described(self, found: Mean, evaluator: Evaluator) -> Mean:
         if self._is_pathwise:
             how = "pathwise derivatives"
         else:
             how = "one-sided finite differences" if any(x.side for x in self._stencils) else "finite differences"
-        return super().described(found._replace(method=f"{how}; {found.method}"), valued)
+        return super().described(found._replace(method=f"{how}; {found.method}"), evaluator)
 
     def _once(self) -> Mean:
         if self.goal:
             return self.searched(self.goal)
         assert self.mesh is not None
         quantity = self.quantity(None)
-        return self.described(estimator.in_groups(quantity, self.mesh), quantity.valued)
+        return self.described(estimator.in_groups(quantity, self.mesh), quantity.evaluator)
 
     def _with(self, stencils: Sequence[Stencil], spent: int) -> "Sensitivity":
         """In float64 if float32 would lose the moves."""
@@ -154,16 +154,16 @@ class Sensitivity(Expectation):
         cost = 0
         if self._is_pathwise:
             found = self._once()
-            if not found.too_wide.any() and self._stayed_continuous():
+            if not found.excess_bias.any() and self._stayed_continuous():
                 return found
             cost = found.cost
         stencils, finest = self._stencils, self._in_float64.settings.paths.dtype
         for _ in range(_TRIES):
             found = self._with(stencils, cost)._once()
             cost += found.cost
-            if not found.too_wide.any():
+            if not found.excess_bias.any():
                 return self._widened(found)._replace(cost=cost)
-            excess = np.minimum(found.too_wide.reshape(len(stencils), -1).max(-1), _MOST_EXCESS)
+            excess = np.minimum(found.excess_bias.reshape(len(stencils), -1).max(-1), _MOST_EXCESS)
             for stencil, entry, factor in zip(stencils, self._entries, excess, strict=True):
                 if factor and stencil.width <= stencil.least_width(entry, self.order, finest):
                     return _unsettled(found, _too_coarse(entry), cost)

@@ -7,7 +7,7 @@ import torch
 
 from ito_noise._base.checks import InputError
 from ito_noise.analysis.answers import resolution
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Sample, Single
 from ito_noise.paths.mesh import Mesh
 
@@ -19,22 +19,22 @@ _GRADING = 1.1  # of the nodes, so that no round date falls on one
 REFUSALS = (InputError, ValueError, ArithmeticError, RuntimeError)
 
 
-def meshes(valued: Valuation, given: Mesh | None, T: float) -> list[Mesh]:
+def meshes(evaluator: Evaluator, given: Mesh | None, T: float) -> list[Mesh]:
     """Those to try in turn. None is finer than the one that was given."""
-    if valued.scheme.is_exact:
-        return [valued.scheme.dated(Mesh(1, T))]
+    if evaluator.scheme.is_exact:
+        return [evaluator.scheme.dated(Mesh(1, T))]
     counts = [n for n in _STEPS if given is None or n < given.n]
     graded = [Mesh.checked(None, None, T * np.linspace(0, 1, n + 1) ** _GRADING) for n in counts]
     last = [given] if given and len(counts) < len(_STEPS) else []
-    return [valued.scheme.dated(mesh) for mesh in graded] + last
+    return [evaluator.scheme.dated(mesh) for mesh in graded] + last
 
 
-def drawn(valued: Valuation, mesh: Mesh) -> Sample:
+def drawn(evaluator: Evaluator, mesh: Mesh) -> Sample:
     """The same paths for every problem. They all run on this rank, and need no kernel."""
-    paths = replace(valued.settings.paths, count=valued.scheme.problem.rows or _PATHS)
-    settings = replace(valued.settings, backend="torch", group=None)
+    paths = replace(evaluator.settings.paths, count=evaluator.scheme.problem.rows or _PATHS)
+    settings = replace(evaluator.settings, backend="torch", group=None)
     with torch.no_grad():  # so that it does not search for the jumps that `backward` would miss
-        alone = Valuation(valued.scheme, valued.payoff, settings, valued.smoothed)
+        alone = Evaluator(evaluator.scheme, evaluator.payoff, settings, evaluator.smoothed)
     return Single(alone).on(mesh, None, paths, 0).draw(paths, False)
 
 
@@ -42,20 +42,21 @@ def is_sound(sample: Sample) -> bool:
     return not sample.broken and bool(sample.values.isfinite().all())
 
 
-def first_sound(valued: Valuation, given: Mesh | None, T: float, resolving: bool = False) -> tuple[Mesh, Sample]:
+def first_sound(evaluator: Evaluator, given: Mesh | None, T: float, resolving: bool = False) -> tuple[Mesh, Sample]:
     """Gives the coarsest mesh on which all paths stay finite, or else the finest, with its sample.
 
     It may also have to be `resolving`, since long steps over a feature make nearby paths part ways far too soon.
     """
-    for mesh in meshes(valued, given, T):
-        sample = drawn(valued, mesh)
-        if is_sound(sample) and (not resolving or _resolves(valued, mesh, sample)):
+    for mesh in meshes(evaluator, given, T):
+        sample = drawn(evaluator, mesh)
+        if is_sound(sample) and (not resolving or _resolves(evaluator, mesh, sample)):
             break
     return mesh, sample
 
 
-def _resolves(valued: Valuation, mesh: Mesh, sample: Sample) -> bool:
-    ends = sample.outputs[: valued.scheme.problem.state.size].detach()
+def _resolves(evaluator: Evaluator, mesh: Mesh, sample: Sample) -> bool:
+    ends = sample.outputs[: evaluator.scheme.problem.state.size].detach()
     return (
-        valued.scheme.is_exact or mesh.longest_step <= resolution.needs(valued.scheme, ends, _ACCURACY).resolving.step
+        evaluator.scheme.is_exact
+        or mesh.longest_step <= resolution.needs(evaluator.scheme, ends, _ACCURACY).resolving.step
     )

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.rare import proposal
 from ito_noise.analysis.rare.proposal import Knots, Normals, Proposal
 from ito_noise.backends import costs
@@ -94,13 +94,17 @@ class _Trial(NamedTuple):
 class _Pilot:
     """It runs the scheme on the problem's device, and does all else on the CPU, since that work is small."""
 
-    def __init__(self, valued: Valuation, mesh: Mesh, times: Tensor) -> None:
+    def __init__(self, evaluator: Evaluator, mesh: Mesh, times: Tensor) -> None:
         # A smoothed payoff notes what its paths show, and amplified paths must not count for the answer.
-        self.valued = Valuation(valued.scheme, valued.payoff, valued.settings, copy.copy(valued.smoothed))
+        self.evaluator = Evaluator(
+            evaluator.scheme, evaluator.payoff, evaluator.settings, copy.copy(evaluator.smoothed)
+        )
         self.mesh, self.taken = mesh, 0
-        self.drivers = valued.scheme.problem.processes.drivers
-        self.paths = paths = replace(valued.settings.paths.apart(0), sobol=False)
-        self.engine = engine(valued.scheme, mesh, replace(valued.settings, paths=paths), costs.OPEN_ENDED, "replay")
+        self.drivers = evaluator.scheme.problem.processes.drivers
+        self.paths = paths = replace(evaluator.settings.paths.apart(0), sobol=False)
+        self.engine = engine(
+            evaluator.scheme, mesh, replace(evaluator.settings, paths=paths), costs.OPEN_ENDED, "replay"
+        )
         self.walk = walker(self.drivers, mesh, paths, costs.OPEN_ENDED)
         self.knots = Knots(times, mesh, self.drivers, paths.device)
         self.coordinates = (len(times) - 1) * len(self.knots.wieners)
@@ -118,7 +122,7 @@ class _Pilot:
             record = self.walk(paths, 0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths)).values.mT
             record = self.knots.moved(record, part.to(paths.device) - self.knots.normals(record))
             replay = Replay(record, torch.arange(self.mesh.n + 1, device=paths.device))
-            found.append(self.valued(self.engine.run(paths, replay=replay).outputs).double().cpu())
+            found.append(self.evaluator(self.engine.run(paths, replay=replay).outputs).double().cpu())
         return torch.cat(found, -1)
 
     def unusual(self, points: Tensor) -> Tensor:
@@ -202,16 +206,16 @@ class _Pilot:
         return trial and (mixture, trial, not hidden.any())
 
 
-def _knot_times(valued: Valuation, coarsest: Mesh) -> Tensor | None:
+def _knot_times(evaluator: Evaluator, coarsest: Mesh) -> Tensor | None:
     """Spreads the knots evenly over the nodes, with one for each date if there is room. None if there is no room."""
-    room = _MOST_COORDINATES // len(valued.scheme.problem.processes.drivers)
-    count = min(max(KNOTS, len(valued.scheme.dates(coarsest.T)) + 1), coarsest.n, room)
+    room = _MOST_COORDINATES // len(evaluator.scheme.problem.processes.drivers)
+    count = min(max(KNOTS, len(evaluator.scheme.dates(coarsest.T)) + 1), coarsest.n, room)
     return coarsest.at(torch.arange(count + 1, device="cpu") * coarsest.n // count) if count else None
 
 
 @torch.no_grad()
 def search(
-    valued: Valuation,
+    evaluator: Evaluator,
     coarsest: Mesh,
     mesh: Mesh,
     rare: np.ndarray,
@@ -224,9 +228,9 @@ def search(
     what a path has of each without it, or NaN where too few paths have shown that. `wanted` gives the
     half-widths for any values.
     """
-    if (times := _knot_times(valued, coarsest)) is None:
+    if (times := _knot_times(evaluator, coarsest)) is None:
         return None, 0
-    pilot, has_jumps = _Pilot(valued, mesh, times), valued.scheme.problem.rarest_jump < math.inf
+    pilot, has_jumps = _Pilot(evaluator, mesh, times), evaluator.scheme.problem.rarest_jump < math.inf
     try:
         found = pilot.covering(torch.from_numpy(rare), _UNMOVED_WITH_JUMPS if has_jumps else _UNMOVED)
     except InputError:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise.analysis.answers.means import Valuation
+from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals
 from ito_noise.model.equation import Equation
@@ -68,31 +68,32 @@ def _excess(far: Tensor, values: Tensor) -> Tensor:
     return excess.reshape(far.shape).cpu()
 
 
-def _far_marks(valued: Valuation, equation: Equation, outputs: Tensor) -> tuple[Tensor, Tensor]:
+def _far_marks(evaluator: Evaluator, equation: Equation, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Tries each source's change with marks from the whole range of the generator, on a few paths."""
-    values = valued(outputs)
+    values = evaluator(outputs)
     marks = torch.linspace(-_FARTHEST_MARK, _FARTHEST_MARK, _MARKS, dtype=torch.float64, device="cpu")
     chances = torch.exp(-marks.square() / 2) / math.sqrt(2 * math.pi) * (marks[1] - marks[0])
-    outputs = outputs[:, :_STATES].to(valued.settings.paths.dtype)
+    outputs = outputs[:, :_STATES].to(evaluator.settings.paths.dtype)
     repeated, z = outputs.repeat(1, _MARKS), marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
     effects, paths = [], []
     for source in (each for each in equation.sources if each.expected_jumps > 0):
         change = source.change(torch.full_like(z, equation.T / 2), repeated[: equation.state.size].T, z).T
-        far = valued(_after_a_jump(valued.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
+        far = evaluator(_after_a_jump(evaluator.scheme, equation, repeated, change)).unflatten(-1, (_MARKS, -1))
         effects.append(source.expected_jumps * chances * _excess(far, values).mean(-1))
         paths.append(_SEEN / (source.expected_jumps * torch.special.ndtr(-marks.abs())))
     return torch.cat(effects, -1), torch.cat(paths)
 
 
-def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
+def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
     """Tries the payoff far out in the tails of the outputs, as if those were normal."""
-    payoff, smoothed = valued.payoff, valued.smoothed
-    integrated = valued.certain or any(
-        isinstance(each, NormalPart) and each.adds and each.part == "normal_part" for each in valued.scheme.statistics
+    payoff, smoothed = evaluator.payoff, evaluator.smoothed
+    integrated = evaluator.has_no_variance or any(
+        isinstance(each, NormalPart) and each.adds and each.part == "normal_part"
+        for each in evaluator.scheme.statistics
     )
     if integrated or payoff.passages or (smoothed and payoff.statistics):  # there is no tail, or none to extend
         return None
-    outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(valued.settings.paths.dtype)
+    outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(evaluator.settings.paths.dtype)
     order, count = outputs[:: -(-2 * len(outputs) // _MOST_RAYS)].argsort(-1), int(_TAIL * outputs.shape[1])
     middle = outputs.median(-1, keepdim=True).values
     rays = (outputs[:, torch.cat([order[:, :count], order[:, -count:]])] - middle[..., None]).mean(-1) / _TAIL_MEAN
@@ -107,19 +108,19 @@ def _far_tails(valued: Valuation, outputs: Tensor) -> tuple[Tensor, Tensor] | No
 
 
 @torch.no_grad()
-def examined(valued: Valuation, outputs: Tensor, proposal: Proposal | None) -> Unseen:
+def examined(evaluator: Evaluator, outputs: Tensor, proposal: Proposal | None) -> Unseen:
     """Examines a problem, given the outputs of some of its paths."""
-    problem, has_jumps = valued.scheme.problem, valued.scheme.problem.rarest_jump < math.inf
-    count = valued.payoff.values
+    problem, has_jumps = evaluator.scheme.problem, evaluator.scheme.problem.rarest_jump < math.inf
+    count = evaluator.payoff.values
     found = Unseen(np.zeros((count, 0)), np.zeros(0), np.zeros(count), np.zeros(count))
     if proposal:  # a jump may lead to the event with no help from the Wiener processes
         routes = proposal.sizes * -math.log(intervals.TAIL) / proposal.unmoved
         return found._replace(routes=routes, scale=proposal.masses) if has_jumps else found
-    ways = [_far_tails(valued, outputs)]
+    ways = [_far_tails(evaluator, outputs)]
     if has_jumps and isinstance(problem, Equation):
-        ways.append(_far_marks(valued, problem, outputs))
+        ways.append(_far_marks(evaluator, problem, outputs))
     if not any(ways):
         return found
     effects, paths = (torch.cat(each, -1).numpy() for each in zip(*filter(None, ways), strict=True))
-    scale = valued(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
+    scale = evaluator(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
     return found._replace(effects=effects, paths=paths, scale=scale)

@@ -60,7 +60,7 @@ class Means(Simulation):
         with torch.no_grad():
             self.asked = [(series, asked(series, mesh)) for series in self.series for mesh in chosen]
         self.drawn = self.asked[len(chosen) - 1][1]  # the first noise, on the finest mesh
-        self.problem, self.payoff = self.asked[0][1].valued.scheme.problem, self.asked[0][1].valued.payoff
+        self.problem, self.payoff = self.asked[0][1].evaluator.scheme.problem, self.asked[0][1].evaluator.payoff
 
     @torch.no_grad()
     def run(self) -> Found:
@@ -75,10 +75,10 @@ class Means(Simulation):
                     "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
                     "method": found.method, "cost": found.cost, "notes": notes,
                 })  # fmt: skip
-                if found.rungs:
+                if found.level_estimates:
                     answers[-1]["levels"] = [
                         {"n": x.n, "paths": x.paths, "value": float(x.values[place]), "half": float(x.halves[place])}
-                        for x in found.rungs
+                        for x in found.level_estimates
                     ]
                 if not place and asked is self.drawn:
                     answers[-1]["fans"] = fans.of(asked, found.n)

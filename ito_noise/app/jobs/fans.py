@@ -31,7 +31,7 @@ def _rounded(values: np.ndarray) -> list[list[float]]:
 @torch.no_grad()
 def of(asked: Expectation, n: int) -> list[Fan]:
     """For the first components, those that are watched coming first. n is that of the answer."""
-    scheme, settings, found = asked.valued.scheme, asked.valued.settings, list[Fan]()
+    scheme, settings, found = asked.evaluator.scheme, asked.evaluator.settings, list[Fan]()
     problem = scheme.problem
     dates = [date for each in scheme.statistics if each.dates is not None for date in each.dates.tolist()]
     mesh = asked.mesh if asked.mesh and n <= _MOST_STEPS else Mesh(min(max(n, _FEWEST_STEPS), _MOST_STEPS), asked.T)
