@@ -8,10 +8,10 @@ from scipy.stats import norm
 
 import ito_noise as ito
 from ito_noise import SDE, Jumps, Walls, expectation
-from ito_noise.analysis.answers import resolution
 from ito_noise.model import problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
+from ito_noise.model.traits import resolution
 from ito_noise.paths.philox import Paths
 from ito_noise.payoffs import Average, OfPath
 from tests.analysis.test_soundness import above, brownian, holds
@@ -25,7 +25,7 @@ def needs(drift, diffusion, length=1.0, origin=0.0):
     equation = SDE(lambda t, y: length * drift(x(y)), lambda t, y: length * diffusion(x(y)), origin * length)
     problem = problems.build(equation, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")), ours=True)
     ends = length * (origin + torch.linspace(-2, 2, 2048, dtype=torch.float64))
-    return resolution.needs(Scheme(problem, Noises()), ends[None], accuracy=0.01)
+    return resolution.examine(Scheme(problem, Noises()), ends[None], accuracy=0.01)
 
 
 ONE = lambda x: 1 + 0 * x

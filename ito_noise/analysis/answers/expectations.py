@@ -27,6 +27,7 @@ from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
+from ito_noise.model.traits.record import Stiffness
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.sobol import UNIT
@@ -142,7 +143,7 @@ class Expectation:
         exact = all(quantity.each(lambda evaluator: evaluator.scheme.is_exact))
         mesh = self.mesh or (self.evaluator.scheme.dated(Mesh(1, self.T)) if exact else None)
         times = [] if mesh else sum(quantity.each(lambda evaluator: grids.features(evaluator.scheme, self.T)), [])
-        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, grids.Stiffness()), not mesh, goal.budget)
+        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, Stiffness()), not mesh, goal.budget)
         if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
         needs, proposal = preparation.resolve(hierarchy, times, goal), None

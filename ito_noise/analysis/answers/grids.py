@@ -2,24 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ito_noise.model.checks import scan
 from ito_noise.model.path import jumps
 from ito_noise.model.scheme import Scheme
+from ito_noise.model.traits.record import Stiffness
 from ito_noise.paths.mesh import Mesh
 
 _SAME_TIME = 1e-9  # of T
 _MOST_OCTAVES = 28
-
-
-class Stiffness(NamedTuple):
-    """The rates at which the law of the state changes at the start and at the end; 0 where that is not stiff."""
-
-    start: float = 0
-    end: float = 0
 
 
 def _toward_zero(rate: float, T: float) -> list[float]:

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ito_noise._base import progress
-from ito_noise.analysis.answers import estimator, grids, resolution
+from ito_noise.analysis.answers import estimator, grids
 from ito_noise.analysis.answers.hierarchy import FEWEST_LEVELS, LARGEST_N, Hierarchy, power_of_two
 from ito_noise.analysis.answers.levels import PAYOFF, STUDENT, Level
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Quantity, Single
-from ito_noise.analysis.answers.resolution import Need, Needs
 from ito_noise.analysis.rare import pilot
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals, precision, sampling
+from ito_noise.model.traits import resolution
+from ito_noise.model.traits.record import Resolution, StepLimit
 
 _ROUNDING_SHARE = 0.2  # of the tolerance; beyond it float64 costs less than the paths that would make room
 _FINEST_ACCURACY = 1e-5  # of a standard deviation; features that matter less may be the rounding of float32
@@ -47,17 +48,17 @@ def lacks_precision(level: Level, goal: Goal) -> bool:
     return bool(too_coarse.any()) or not precision.suits_float32(level.shape.state, level.mesh.T)
 
 
-def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Needs:
+def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
     """Begins again on meshes that resolve the problem, and that have these times.
 
     Returns what the problem needs. Its `resolving` step is only set if the budget did not allow it.
     """
     first, last = hierarchy.levels[0], hierarchy.finest
     if not hierarchy.limit or last.failed:
-        return Needs()
+        return Resolution()
     wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
-    find = partial(resolution.needs, hierarchy.evaluator.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
+    find = partial(resolution.examine, hierarchy.evaluator.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
     needs = sampling.shared(lambda: find(last.ends), hierarchy.evaluator.settings)
     finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
     work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
@@ -68,7 +69,7 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Needs:
         hierarchy.begin(
             grids.coarsest(times, T, needs.stiffness, 2 * (needs.resolving.step if refines else stable_step))
         )
-    return needs if too_coarse and not refines else needs._replace(resolving=Need())
+    return needs if too_coarse and not refines else needs._replace(resolving=StepLimit())
 
 
 def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:

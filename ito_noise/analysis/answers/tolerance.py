@@ -19,10 +19,10 @@ from ito_noise.analysis.answers.hierarchy import LARGE_WORK, Hierarchy
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
 from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.answers.preparation import Goal
-from ito_noise.analysis.answers.resolution import Needs
 from ito_noise.analysis.rare import unseen
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision, sampling
+from ito_noise.model.traits.record import Resolution
 from ito_noise.paths.sobol import UNIT
 
 _LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
@@ -59,7 +59,7 @@ class Search:
     """It adds paths and levels to a hierarchy until the interval is narrow enough, or the budget is spent."""
 
     def __init__(
-        self, hierarchy: Hierarchy, goal: Goal, needs: Needs, proposal: Proposal | None, derivative: bool
+        self, hierarchy: Hierarchy, goal: Goal, needs: Resolution, proposal: Proposal | None, derivative: bool
     ) -> None:
         self.hierarchy, self.goal, self.needs, self.proposal = hierarchy, goal, needs, proposal
         self.derivative = derivative

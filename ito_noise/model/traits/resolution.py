@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ito_noise.analysis.answers.grids import Stiffness
 from ito_noise.compiler import algebra
 from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
@@ -19,6 +18,7 @@ from ito_noise.model.path import jumps
 from ito_noise.model.path.bridge import Barrier
 from ito_noise.model.path.statistics import Dated, NormalPart, sides_of
 from ito_noise.model.scheme import Scheme
+from ito_noise.model.traits.record import Resolution, StepLimit, Stiffness
 
 _POINTS, _FEWEST_POINTS = 2**15, 2**8  # on a line through the states
 _MOST_VALUES, _MOST_ROWS_WITHOUT_GRAPH = 2**22, 2**13  # a function that has no graph may be a costly network
@@ -36,18 +36,13 @@ _NEGLIGIBLE = 0.1  # of the tolerance
 _STABLE = 2  # Euler's step is stable while the rate of the drift times the step is below it
 
 
-class Need(NamedTuple):
-    """The longest step that sees some feature of the problem, and that feature in words."""
+class _Roughness(NamedTuple):
+    """A feature that longer steps than this do see, but under which their bias may fall slowly."""
 
-    step: float = math.inf
-    cause: str = ""
-    strict: bool = True  # if not, longer steps do see the feature, but their bias may fall slowly
+    step: float
 
 
-class Needs(NamedTuple):
-    stiffness: Stiffness = Stiffness()  # where the mesh must be graded
-    resolving: Need = Need()  # the levels prove nothing on longer steps
-    smooth_step: float = math.inf  # on longer steps the weak order may lie well below 1
+_Finding = StepLimit | _Roughness
 
 
 def _rms(x: Tensor, weights: Tensor) -> Tensor:
@@ -77,7 +72,7 @@ def _has_jump(values: Tensor) -> bool:
     return bool(((near > _OF_A_JUMP * far) & (near > _FAINT * values.nan_to_num(0, 0, 0).abs().amax(0))).any())
 
 
-def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: bool) -> Iterator[Need]:
+def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: bool) -> Iterator[_Finding]:
     """Examines the coefficients on a line of evenly spaced states along which only component k varies.
 
     The line `is_whole` if it spans all the states that the paths reach.
@@ -88,9 +83,9 @@ def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: 
     speed, spacing = a.abs().nanmedian(0).values, float(line[-1, k] - line[0, k]) / (len(line) - 1)
     steepest = float(noise[:, k].diff().abs().max()) / spacing
     if steepest and is_whole:  # as near a root's zero, the noise of one step then changes the diffusion by its own size
-        yield Need(steepest**-2, strict=False)
+        yield _Roughness(steepest**-2)
     if is_whole and _has_jump(torch.cat([a, b], -1)):
-        yield Need(0, strict=False)
+        yield _Roughness(0)
     for column, lag, differences in _features(torch.cat([a, b], -1)):
         length, local_noise = lag * spacing, _rms(noise[lag:-lag], differences.square())
         # The time in which a path crosses the feature, and how much it changes the motion of a component meanwhile.
@@ -103,7 +98,7 @@ def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: 
         # Long steps still sample the feature evenly, so their error is of the second order in that change.
         if change**2 > _NEGLIGIBLE * accuracy:
             where = f"component {k}" if size > 1 else "the state"
-            yield Need(float(time) / 4, f"the {role} varies over a distance of about {length:.2g} in {where}")
+            yield StepLimit(float(time) / 4, f"the {role} varies over a distance of about {length:.2g} in {where}")
 
 
 def _is_polynomial(equation: Equation, k: int) -> bool:
@@ -114,7 +109,7 @@ def _is_polynomial(equation: Equation, k: int) -> bool:
     return all(0 <= power < math.inf for x in sums for power in algebra.powers(x, k))
 
 
-def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Iterator[Need]:
+def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Iterator[_Finding]:
     size, outliers = equation.state.size, int(_OUTLIERS * len(states))
     components = [k for k in range(0, size, -(-size // _MOST_LINES)) if not _is_polynomial(equation, k)]
     rows = _MOST_VALUES // (size + math.prod(equation.coefficients.diffusion.shape))
@@ -134,14 +129,14 @@ def _number(level: Barrier) -> float:
     return float(level.value.detach() if isinstance(level.value, Tensor) else level.value)
 
 
-def _of_walls(equation: Equation, states: Tensor) -> Iterator[Need]:
+def _of_walls(equation: Equation, states: Tensor) -> Iterator[StepLimit]:
     """A step is reflected rightly by one wall, and not by two."""
     walls = equation.walls.reflecting
     for low, high in ((a, b) for a in walls for b in walls if a.component == b.component and a.sign < b.sign):
         gap = _number(high) - _number(low)
         noise = float(equation.coefficients.sizes(equation.T / math.e, states)[1][:, low.component].nanmean())
         if gap > 0 and noise > 0:
-            yield Need((gap / noise) ** 2, f"the reflecting walls are only {gap:.2g} apart")
+            yield StepLimit((gap / noise) ** 2, f"the reflecting walls are only {gap:.2g} apart")
 
 
 def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
@@ -184,22 +179,22 @@ def _may_be_rough(scheme: Scheme) -> bool:
 
 
 @torch.no_grad()
-def needs(scheme: Scheme, ends: Tensor, accuracy: float) -> Needs:
+def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     """Tells where the mesh must be graded, and how long its steps may be at most.
 
     ends are some end states, (d, paths). accuracy is the tolerance as a share of the payoff's standard deviation.
     """
     smooth_step = 0 if _may_be_rough(scheme) else math.inf
     if not isinstance(equation := scheme.problem, Equation):
-        return Needs(smooth_step=smooth_step)
+        return Resolution(smooth_step=smooth_step)
     T, drift, states = equation.T, equation.coefficients.drift, ends.T.to(equation.centre.dtype)
     at_start = max(stiffness.rate(drift, 1e-3 * T, equation.sample), _rate_of_first_passage(scheme, equation))
     at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
-    found = [Need(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
+    found: list[_Finding] = [StepLimit(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
     reads_path = any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
     if at_end and (reads_path or equation.walls.barriers or not equation.takes_fitted_steps):
-        found.append(Need(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
+        found.append(StepLimit(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
     pull = Stiffness(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
-    smooth_step = min([smooth_step, *(each.step for each in found if not each.strict)])
-    return Needs(pull, min(each for each in found if each.strict), smooth_step)
+    smooth_step = min([smooth_step, *(each.step for each in found if isinstance(each, _Roughness))])
+    return Resolution(pull, min(each for each in found if isinstance(each, StepLimit)), smooth_step)

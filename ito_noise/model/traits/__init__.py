@@ -1,0 +1,1 @@
+"""What an estimator must know of a problem, in one record, and the examinations that fill it in."""
