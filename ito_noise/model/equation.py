@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -17,11 +17,11 @@ from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.events import Jumps, Walls, listed
-from ito_noise.model.checks import batches, fields, probe, stiffness
+from ito_noise.model.checks import batches, fields, probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
-from ito_noise.model.methods import choice, linearised, structure
+from ito_noise.model.methods import choice, structure
 from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
@@ -44,6 +44,18 @@ CHOOSES_PATHS = (
 )
 
 
+class Reach(NamedTuple):
+    """How far the drift and the noise would carry each component by T, if they stayed as they are at the start."""
+
+    drift: Tensor
+    noise: Tensor
+
+
+def _reach(coefficients: Coefficients, centre: Tensor, T: float) -> Reach:
+    drift, noise = (size[0].nan_to_num(0, 0) for size in coefficients.sizes(T / 2, centre[None]))
+    return Reach(drift * T, noise * math.sqrt(T))
+
+
 @dataclass(frozen=True)
 class Equation:
     state: State
@@ -58,6 +70,7 @@ class Equation:
     walls: Boundary = Boundary()
     sources: tuple[JumpSource, ...] = ()
     name = "The SDE"
+    has_drift = True
     sequential = True
 
     @property
@@ -73,12 +86,8 @@ class Equation:
         return frozenset(["jump"] * bool(self.sources) + ["wall"] * bool(self.walls.barriers))
 
     @property
-    def rarest_jump(self) -> float:
-        return min((each.expected_jumps for each in self.sources if each.expected_jumps > 0), default=math.inf)
-
-    @property
-    def expected_candidates(self) -> float:
-        return sum(each.expected_candidates for each in self.sources)
+    def expected_jumps(self) -> list[float]:
+        return [each.expected_jumps for each in self.sources]
 
     @property
     def breaks(self) -> str | None:
@@ -110,10 +119,12 @@ class Equation:
         return _SUSPICIOUS * (size if isinstance(size, float) and size else size + self._travel)
 
     @cached_property
+    def reach(self) -> Reach:
+        return _reach(self.coefficients, self.centre, self.T)
+
+    @property
     def _travel(self) -> Tensor:
-        """How far the drift and the noise would carry the state if they stayed as they are at the start."""
-        drift, noise = self.coefficients.sizes(self.T / 2, self.centre[None])
-        return (drift * self.T).nan_to_num(0, 0).sum() + (noise * math.sqrt(self.T)).nan_to_num(0, 0).sum()
+        return self.reach.drift.sum() + self.reach.noise.sum()
 
     @property
     def noisy_components(self) -> np.ndarray:
@@ -150,11 +161,6 @@ class Equation:
         return any(each.components for each in self.methods)
 
     @property
-    def relaxation_time(self) -> float:
-        rate = stiffness.rate(self.coefficients.drift, 0.0, self.sample)
-        return 1 / rate if rate else math.inf
-
-    @property
     def is_fitted(self) -> bool:
         """True if every component takes a step that was fitted to its form, which is stable on any mesh."""
         return all(each.components for each in self.methods)
@@ -172,17 +178,17 @@ class Equation:
         moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
         return [probe.suspect(each, [1] * moves) for each in self.functions]
 
-    def _method_of(self, component: int) -> Method:
+    def method_of(self, component: int) -> Method:
         return next(each for each in self.methods if component in (each.components or [component]))
 
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
-        method = self._method_of(component)
+        method = self.method_of(component)
         return ("plain", None) if self.events else (method.scale, method.normal)
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
         within, size = [each for each in statistics if not isinstance(each, NormalPart)], self.state.size
         components = {each.component for each in within} | {each.component for each in self.walls.barriers}
-        bridged = all(k is not None and self._method_of(k).bridged for k in components) and len(components) <= 1
+        bridged = all(k is not None and self.method_of(k).bridged for k in components) and len(components) <= 1
         # One step draws one thing from its bridge rightly, and a wall changes what the others would draw.
         drawn = {
             (k, sign, x if isinstance(x, int | float) else id(x))
@@ -194,25 +200,15 @@ class Equation:
         assert self.structure is not None
         return all(
             not components
-            and each.commutes(self._method_of(k), k, size)
+            and each.commutes(self.method_of(k), k, size)
             and not (each.moves(k) and k in self.structure.relied_on)
             for each in self.sources
             for k in range(size)
         )
 
-    def is_rough(self, statistics: Sequence[Statistic]) -> bool:
-        """Near zero the bridge of a root is no Brownian one, which matters to a level that is met there."""
-        met = [k for k, _, x in [*sides_of(statistics), *self.walls.barriers] if x is not None]
-        return any(self._method_of(k).scale == "root" for k in met)
-
-    @property
-    def is_linear(self) -> bool:
-        """And is solved as such, however stiff it is."""
-        whole = self.is_fitted and self.state.size <= linearised.MOST_COUPLED
-        return whole and self.structure is not None and all(each.linear for each in self.structure.forms)
-
     @property
     def steps_in_words(self) -> str:
+        """The text that tells which component takes which step."""
         if len({each.name for each in self.methods}) == 1:
             return self.methods[0].name
         names = {k: each.name for each in reversed(self.methods) for k in each.components or range(self.state.size)}
@@ -335,8 +331,8 @@ def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float
 
     The choice of the steps and of the mesh is made on these states.
     """
-    drift, noise = (x[0].nan_to_num(0, 0) for x in coefficients.sizes(T / 2, centre[None]))
-    reach = torch.where(noise > 0, noise * math.sqrt(T), drift * T)
+    drift, noise = _reach(coefficients, centre, T)
+    reach = torch.where(noise > 0, noise, drift)
     t, states = fields.sample_states(centre, T, 1, reach.to(centre.dtype))
     moved = [
         each if len(each.sample[0].flatten()) > 1 else replace(each, sample=[t, states])

@@ -37,11 +37,14 @@ class Integral:
     precise_time: bool
     starts: tuple[Scalar, ...]
     update: probe.Elementwise | None  # of (t, *drivers, dt, *increments, *state)
-    rarest_jump: float  # of its Poisson drivers
+    expected_jumps: tuple[float, ...]  # on a path, for each Poisson driver
 
-    steps_in_words, events, breaks, expected_candidates = "", frozenset[str](), None, 0.0
-    takes_fitted_steps, relaxation_time = False, math.inf
-    state, limit, rows = State(), math.inf, None  # as a problem, its state is the running integral
+    state = State()  # as a problem, its state is the running integral
+    has_drift = False
+    limit = math.inf
+    rows = None
+    events = frozenset[str]()
+    breaks = None
 
     @property
     def sample(self) -> Tensor:
@@ -224,6 +227,6 @@ def from_function(f: object, T: float, dtype: torch.dtype, device: torch.device)
     if state and given is not None:
         flat = partial(_flat_update, _with_horizon(given, "update", ["step", *state_names], T), count)
     x, update, exact = _tried(f, function, flat, count, processes, T, probe.sample_times(T, dtype, device))
-    jumps = [each.rate * T for each in processes.drivers if isinstance(each, Poisson) and each.rate]
+    jumps = tuple(each.rate * T for each in processes.drivers if isinstance(each, Poisson))
     name = f"The integrand {probe.name_of(source)}"
-    return Integral(name, processes, x, exact, precise_time, state, update, min(jumps, default=math.inf))
+    return Integral(name, processes, x, exact, precise_time, state, update, jumps)

@@ -26,10 +26,16 @@ Side = tuple[int, int, Scalar | None]
 
 
 class Problem(Protocol):
-    """A checked integrand or equation, which knows how its state takes a step."""
+    """A checked integrand or equation, which knows how its state takes a step.
+
+    What an estimator must know of it is not here, but in its `Traits`.
+    """
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def has_drift(self) -> bool: ...
 
     @property
     def state(self) -> State: ...
@@ -72,18 +78,6 @@ class Problem(Protocol):
     def suspects(self) -> list[Suspect]:
         """Its functions, as places where a gradient could miss a jump."""
 
-    @property
-    def steps_in_words(self) -> str:
-        """Which component takes which step."""
-
-    @property
-    def takes_fitted_steps(self) -> bool:
-        """True if some component takes a step that was chosen for its form."""
-
-    @property
-    def relaxation_time(self) -> float:
-        """The shortest time in which the drift acts near the start."""
-
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
         """The scale on which that component is stepped, and what part of its end is known to be normal there."""
 
@@ -92,12 +86,8 @@ class Problem(Protocol):
         """Which it has of "jump" and "wall"."""
 
     @property
-    def rarest_jump(self) -> float:
-        """About how many jumps a path has from the source that has the fewest."""
-
-    @property
-    def expected_candidates(self) -> float:
-        """How many jumps are drawn on a path on average, with those that thinning rejects."""
+    def expected_jumps(self) -> Sequence[float]:
+        """The mean number of jumps on a path, for each source of jumps."""
 
     @property
     def breaks(self) -> str | None:
@@ -149,7 +139,7 @@ class Scheme:
     statistics: tuple[Statistic, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.noises.drift and not hasattr(self.problem, "coefficients"):
+        if self.noises.drift and not self.problem.has_drift:
             raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x.")
 
     @property
@@ -180,11 +170,6 @@ class Scheme:
     def dated(self, mesh: Mesh) -> Mesh:
         """The mesh with its dates."""
         return mesh.including(dates, SAME_DATE)[0] if (dates := self.dates(mesh.T)) else mesh
-
-    @property
-    def draws_extremes(self) -> bool:
-        """True if a wall or a statistic draws an extreme of the bridge within each step."""
-        return "wall" in self.problem.events or any(each.sides for each in self.statistics)
 
     @property
     def is_exact(self) -> bool:

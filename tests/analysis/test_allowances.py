@@ -60,12 +60,9 @@ def test_a_call_under_jumps_at_a_loose_tolerance(unchecked):
 def level_of(values, changes=lambda p: 0 * p):
     """A level whose path p has the value values(p), and the change changes(p)."""
     settings = Settings.from_keywords(64, 0, 0, torch.float64, "cpu", "torch")
-    problem = SimpleNamespace(
-        expected_candidates=0, state=SimpleNamespace(size=1), processes=SimpleNamespace(drivers=[None])
-    )
-    scheme = SimpleNamespace(problem=problem, outputs=1)
+    traits = SimpleNamespace(expected_candidates=0, components=1, drivers=1, outputs=1)
     evaluator = SimpleNamespace(
-        settings=settings, scheme=scheme, payoff=SimpleNamespace(values=1), has_no_variance=False
+        settings=settings, traits=traits, payoff=SimpleNamespace(values=1), has_no_variance=False
     )
     evaluator.is_deterministic = lambda state: False
 
@@ -202,7 +199,7 @@ def test_the_noise_of_the_bound_widens_the_interval(monkeypatch):
 
 
 def test_a_wave_that_all_levels_step_over_is_found_by_a_much_finer_mesh(monkeypatch):
-    monkeypatch.setattr("ito_noise.analysis.answers.grids.features", lambda scheme, T: [])
+    monkeypatch.setattr("ito_noise.model.traits.describe._special_times", lambda scheme, T: [])
     assert holds(0.5, expectation(lambda t, w: torch.sin(64 * math.pi * t), torch.square, tolerance=0.05))
 
 

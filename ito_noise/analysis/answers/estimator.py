@@ -156,7 +156,7 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
         Estimator([level], [PAYOFF]),
         STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.quotient_bias[0],
     )
-    cautions = precision.cautions(level.evaluator.scheme, level.shape.state, paths.dtype)
+    cautions = level.evaluator.rounding_cautions(level.shape.state)
     widened = half + rounding(level) * quantity.evaluator.has_no_variance
     found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
     return found._replace(excess_bias=alone.excess_bias(half))

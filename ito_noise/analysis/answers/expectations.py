@@ -102,10 +102,10 @@ class Expectation:
         return Single(self.smoothed, proposal)
 
     def described(self, found: Mean, evaluator: Evaluator) -> Mean:
-        problem, named = evaluator.scheme.problem, self.mesh is None or getattr(self.f, "method", None) == "auto"
+        traits, named = evaluator.traits, self.mesh is None or getattr(self.f, "method", None) == "auto"
         smoothed = f", {evaluator.smoothed.how}" if evaluator.smoothed else ""
-        steps = f"; {problem.steps_in_words}{', which is exact' * evaluator.scheme.is_exact}"
-        return found._replace(method=found.method + smoothed + steps * bool(named and problem.steps_in_words))
+        steps = f"; {traits.steps_in_words}{', which is exact' * evaluator.scheme.is_exact}"
+        return found._replace(method=found.method + smoothed + steps * bool(named and traits.steps_in_words))
 
     def run(self) -> Mean:
         if self.goal:
@@ -142,7 +142,7 @@ class Expectation:
         quantity = self.quantity(None)
         exact = all(quantity.each(lambda evaluator: evaluator.scheme.is_exact))
         mesh = self.mesh or (self.evaluator.scheme.dated(Mesh(1, self.T)) if exact else None)
-        times = [] if mesh else sum(quantity.each(lambda evaluator: grids.features(evaluator.scheme, self.T)), [])
+        times = [] if mesh else sum(quantity.each(lambda evaluator: evaluator.traits.special_times(self.T)), [])
         hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, Stiffness()), not mesh, goal.budget)
         if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
@@ -159,7 +159,7 @@ class Expectation:
     def cross_checked(self, found: Mean, goal: Goal) -> Mean:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
         assert found.search is not None
-        fitted = self.mesh is None and self.evaluator.scheme.problem.takes_fitted_steps
+        fitted = self.mesh is None and self.evaluator.traits.takes_fitted_steps
         if not (fitted or self.smoothed.smoothed or found.search.moved) or not math.isfinite(found.means[0].high):
             return found
         plain = self._in(torch.float64, plain=True) or replace(self, plain=True)
@@ -193,7 +193,7 @@ class Expectation:
         if verdict is not None or not refines or self.evaluator.scheme.dates(self.T):
             return verdict
         # Euler's steps cannot follow a stiff drift all the way to T, but they can for a short time.
-        short = Mesh(4 * plain_check.STEPS, self.evaluator.scheme.problem.relaxation_time * _SHORT_HORIZON)
+        short = Mesh(4 * plain_check.STEPS, self.evaluator.traits.relaxation_time() * _SHORT_HORIZON)
         own = Mesh(1, short.T) if shortcut.evaluator.scheme.is_exact else short
         claim = check.claim_of(shortcut, own) if short.T < self.T else None
         return claim and check.agrees(claim, short, refines)

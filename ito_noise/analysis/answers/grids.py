@@ -5,9 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ito_noise.model.checks import scan
-from ito_noise.model.path import jumps
-from ito_noise.model.scheme import Scheme
 from ito_noise.model.traits.record import Stiffness
 from ito_noise.paths.mesh import Mesh
 
@@ -18,12 +15,6 @@ _MOST_OCTAVES = 28
 def _toward_zero(rate: float, T: float) -> list[float]:
     """T/2, T/4, ..., down to the time in which the drift acts."""
     return [T / 2**j for j in range(1, min(math.ceil(math.log2(rate * T)), _MOST_OCTAVES))] if rate else []
-
-
-def features(scheme: Scheme, T: float) -> list[float]:
-    return [
-        time for each in scheme.functions if each.role not in jumps.ROLES for time in scan.features(each, T)
-    ] + scheme.dates(T)
 
 
 def coarsest(times: Sequence[float], T: float, stiff: Stiffness, step: float = math.inf) -> Mesh:

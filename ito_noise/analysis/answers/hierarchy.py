@@ -7,6 +7,7 @@ from ito_noise.analysis.answers.levels import Level
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.backends import costs
+from ito_noise.model.traits.record import Traits
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
@@ -34,6 +35,10 @@ class Hierarchy:
     @property
     def evaluator(self) -> Evaluator:
         return self.quantity.evaluator
+
+    @property
+    def traits(self) -> Traits:
+        return self.evaluator.traits
 
     @property
     def finest(self) -> Level:

@@ -92,14 +92,10 @@ class Level:
 
     def __init__(self, quantity: Quantity, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> None:
         self.evaluator, self.mesh, self.paths, self.count = quantity.evaluator, mesh, paths, 0
+        self.traits = quantity.evaluator.traits
         self.sampler = quantity.on(mesh, coarser, paths, work)
         self.steps = (mesh.n + (coarser.n if coarser else 0)) * self.sampler.runs  # for each path
-        jumps = (
-            self.evaluator.scheme.problem.expected_candidates
-            * costs.OF_A_JUMP
-            * (2 if coarser else 1)
-            * self.sampler.runs
-        )
+        jumps = self.traits.expected_candidates * costs.OF_A_JUMP * (2 if coarser else 1) * self.sampler.runs
         self.cost = (
             round(self.steps + jumps) * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * self.sampler.runs
         )
@@ -115,13 +111,13 @@ class Level:
 
     def work(self, count: int) -> float:
         """What so many more paths would cost."""
-        in_turn = self.steps if self.evaluator.scheme.sequential else 0
+        in_turn = self.steps if self.traits.sequential else 0
         return max(count * self.cost, costs.least(self.sampler.backend, in_turn))
 
     @property
     def ends(self) -> Tensor:
         """Some end states, (d, paths)."""
-        return self.outputs[: self.evaluator.scheme.problem.state.size]
+        return self.outputs[: self.traits.components]
 
     @property
     def finite(self) -> bool:
@@ -150,7 +146,7 @@ class Level:
             return sums, broken, overflows
         if not hasattr(self, "outputs") or self.outputs.shape[1] < min(batch.count, _KEPT):
             self.outputs = outputs[:, :_KEPT].detach().clone()
-        ends = outputs[: self.evaluator.scheme.problem.state.size]
+        ends = outputs[: self.traits.components]
         moments = Moments.from_samples(torch.cat([values, changes, slopes, ends]), None, joint=False)
         return sums, broken, overflows, Shape(moments, len(values))
 
@@ -158,12 +154,10 @@ class Level:
         """Takes so many more paths, a multiple of UNIT."""
         settings = self.evaluator.settings.having(self.paths, self.count, count)
         studied = self.count < _STUDIED or bool(self.thin.any())
-        fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (
-            self.mesh.n * len(self.evaluator.scheme.problem.processes.drivers)
-        )
+        fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (self.mesh.n * self.traits.drivers)
         size = min(
             max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT,
-            sampling.batch_size(self.paths, self.evaluator.scheme.outputs + self.evaluator.payoff.values),
+            sampling.batch_size(self.paths, self.traits.outputs + self.evaluator.payoff.values),
         )
         progress.expect(settings.own_paths.count * self.mesh.n * self.sampler.runs)
         try:

@@ -1,6 +1,7 @@
 """The mean of a payoff over a given mesh and number of paths."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends.engine import announce, engine
 from ito_noise.model.checks import discontinuities
-from ito_noise.model.equation import Equation
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.model.smoothing import Smoothed
+from ito_noise.model.traits.describe import traits_of
+from ito_noise.model.traits.record import Traits
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -35,6 +37,10 @@ class Evaluator:
         self.scheme, self.payoff, self.settings, self.smoothed = scheme, payoff, settings, smoothed
         self.suspects: list[discontinuities.Suspect] = []
         self.jumped, self._tried = scheme.discontinuities(), not torch.is_grad_enabled()
+
+    @cached_property
+    def traits(self) -> Traits:
+        return traits_of(self.scheme)
 
     @property
     def has_no_variance(self) -> bool:
@@ -85,7 +91,7 @@ class Evaluator:
             caution = not_finite(int(moments.not_finite.max()), count, "The payoff")
             never = " A FirstPassage is inf on a path that never gets there." * bool(self.payoff.passages)
             cautions.append(caution._replace(text=caution.text + never))
-        if (jumps := count * self.scheme.problem.rarest_jump) < _FEW_JUMPS:
+        if (jumps := count * self.traits.rarest_jump) < _FEW_JUMPS:
             text = f"Only about {jumps:.2g} of the rarest jumps fall on all {count:,} paths, so the interval may miss"
             cautions.append(Caution("rare event", f"{text} what they add. Use more paths, or a larger budget."))
         if self.smoothed and self.smoothed.underflows:
@@ -110,10 +116,11 @@ class Evaluator:
 
     def is_deterministic(self, state: Moments) -> bool:
         """True if all paths are one path, along which nothing random acts."""
-        problem = self.scheme.problem
-        if not (isinstance(problem, Equation) and state.constant.all() and self.scheme.noises.exact):
-            return False
-        return not problem.sources and not problem.noisy_components.any()
+        return bool(state.constant.all()) and self.traits.starts_without_noise()
+
+    def rounding_cautions(self, state: Moments) -> list[Caution]:
+        """Warns if the working precision does not resolve an end state with these moments."""
+        return precision.cautions(self.scheme, state, self.settings.paths.dtype)
 
     def as_estimate(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
         """As the user gets them. differentiable is the same values with their gradient, if they have one."""
@@ -181,6 +188,6 @@ def sampled(evaluator: Evaluator, mesh: Mesh) -> Mean:
     values, state = moments.part(slice(count)), moments.part(slice(count, None))
     means = [intervals.mean(values, j) for j in range(count)]
     means, cautions = evaluator.with_cautions(means, values, state, mesh, broken, overflows)
-    cautions += precision.cautions(scheme, state, paths.dtype)
+    cautions += evaluator.rounding_cautions(state)
     estimate, work = evaluator.as_estimate(means, total / paths.count), paths.count * mesh.n
     return Mean(estimate, means, cautions, ready.backend, mesh.n, paths.count, "random paths", work)

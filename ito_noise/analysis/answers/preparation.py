@@ -17,7 +17,6 @@ from ito_noise.analysis.answers.quantities import Quantity, Single
 from ito_noise.analysis.rare import pilot
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import intervals, precision, sampling
-from ito_noise.model.traits import resolution
 from ito_noise.model.traits.record import Resolution, StepLimit
 
 _ROUNDING_SHARE = 0.2  # of the tolerance; beyond it float64 costs less than the paths that would make room
@@ -58,8 +57,8 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
         return Resolution()
     wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
-    find = partial(resolution.examine, hierarchy.evaluator.scheme, accuracy=max(accuracy, _FINEST_ACCURACY))
-    needs = sampling.shared(lambda: find(last.ends), hierarchy.evaluator.settings)
+    examine = partial(hierarchy.traits.resolution, last.ends, max(accuracy, _FINEST_ACCURACY))
+    needs = sampling.shared(examine, hierarchy.evaluator.settings)
     finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
     work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
     too_coarse = needs.resolving.step < first.mesh.longest_step
@@ -92,7 +91,7 @@ def try_importance_sampling(
         rare = np.asarray(rare.reshape(-1, evaluator.payoff.values).any(0))
         variances = np.full(len(rare), np.nan)
     # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
-    refines = hierarchy.limit or (may_refine and evaluator.scheme.draws_extremes)
+    refines = hierarchy.limit or (may_refine and evaluator.traits.draws_extremes)
     coarsest = first.mesh.refined(power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1)
     mesh = coarsest.refined(2) if hierarchy.limit and coarsest.n < _PILOT_STEPS else coarsest
     cost = mesh.n * last.cost / last.steps

@@ -97,7 +97,7 @@ class Search:
         """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
         narrow feature, or be in tune with a wave, or agree because their steps are too long to see a stiff drift."""
         hierarchy, last = self.hierarchy, self.hierarchy.finest
-        linear = getattr(hierarchy.evaluator.scheme.problem, "is_linear", False)
+        linear = hierarchy.traits.solves_linear_drift
         finer = max(_FAR, 0 if linear else math.ceil(self.needs.stiffness.end * last.mesh.longest_step / _RESOLVED))
         self.unchecked = finer > _FAR and finer * last.cost * UNIT > hierarchy.left
         finer = _FAR if self.unchecked else finer
@@ -164,7 +164,7 @@ class Search:
             return True
         if base.count >= _LONGEST_WAIT:
             return False
-        few_jumps = base.count * hierarchy.evaluator.scheme.problem.rarest_jump < _JUMPS_SEEN
+        few_jumps = base.count * hierarchy.traits.rarest_jump < _JUMPS_SEEN
         within_reach = min(_LONGEST_WAIT, base.count + max(hierarchy.left, 0) / base.cost)
         now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
         # A way that is known to exist is worth meeting in any case, and an unknown route only if that settles it.
@@ -231,7 +231,7 @@ class Search:
         wanted, missed = self.goal.half_width(best.value), self._unseen(best.value, best.base.count)
         half = np.hypot(reading.half + surprise, missed)
         if ((half > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
-            has_jumps = self.hierarchy.evaluator.scheme.problem.rarest_jump < math.inf
+            has_jumps = self.hierarchy.traits.has_jumps
             text = (
                 f"Rare {'jumps or ' * has_jumps}states that none of the {best.base.count:,} paths met may add about "
                 f"{missed.max():.2g}, and the interval allows for that. Raise budget or the tolerance."

@@ -8,7 +8,6 @@ import torch
 from ito_noise._base.checks import InputError
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Sample, Single
-from ito_noise.model.traits import resolution
 from ito_noise.paths.mesh import Mesh
 
 _PATHS = 2048
@@ -56,7 +55,4 @@ def first_sound(evaluator: Evaluator, given: Mesh | None, T: float, resolving: b
 
 def _resolves(evaluator: Evaluator, mesh: Mesh, sample: Sample) -> bool:
     ends = sample.outputs[: evaluator.scheme.problem.state.size].detach()
-    return (
-        evaluator.scheme.is_exact
-        or mesh.longest_step <= resolution.examine(evaluator.scheme, ends, _ACCURACY).resolving.step
-    )
+    return evaluator.scheme.is_exact or mesh.longest_step <= evaluator.traits.resolution(ends, _ACCURACY).resolving.step

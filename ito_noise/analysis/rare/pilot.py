@@ -230,7 +230,7 @@ def search(
     """
     if (times := _knot_times(evaluator, coarsest)) is None:
         return None, 0
-    pilot, has_jumps = _Pilot(evaluator, mesh, times), evaluator.scheme.problem.rarest_jump < math.inf
+    pilot, has_jumps = _Pilot(evaluator, mesh, times), evaluator.traits.has_jumps
     try:
         found = pilot.covering(torch.from_numpy(rare), _UNMOVED_WITH_JUMPS if has_jumps else _UNMOVED)
     except InputError:

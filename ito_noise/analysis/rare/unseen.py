@@ -110,7 +110,7 @@ def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] |
 @torch.no_grad()
 def examined(evaluator: Evaluator, outputs: Tensor, proposal: Proposal | None) -> Unseen:
     """Examines a problem, given the outputs of some of its paths."""
-    problem, has_jumps = evaluator.scheme.problem, evaluator.scheme.problem.rarest_jump < math.inf
+    problem, has_jumps = evaluator.scheme.problem, evaluator.traits.has_jumps
     count = evaluator.payoff.values
     found = Unseen(np.zeros((count, 0)), np.zeros(0), np.zeros(count), np.zeros(count))
     if proposal:  # a jump may lead to the event with no help from the Wiener processes

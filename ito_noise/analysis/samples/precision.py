@@ -39,7 +39,7 @@ def may_suit_float32(problem: Problem, T: float) -> bool:
     """Foretells the same from the noise at the start, which spares the kernels of a search that would be given up."""
     if not isinstance(problem, Equation):
         return True
-    spreads = problem.coefficients.sizes(T / 2, problem.centre[None])[1][0].cpu().numpy() * math.sqrt(T)
+    spreads = problem.reach.noise.cpu().numpy()
     noisy = spreads > 0
     return _are_moderate(problem.centre.abs().cpu().numpy()[noisy], spreads[noisy], T)
 

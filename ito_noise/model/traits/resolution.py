@@ -153,6 +153,17 @@ def _rate_of_first_passage(scheme: Scheme, equation: Equation) -> float:
     return max(((noise[level.component] / x) ** 2 for level, x in zip(levels, distances, strict=True) if x), default=0)
 
 
+def _meets_a_level_with_a_root(scheme: Scheme, equation: Equation) -> bool:
+    """True if a square-root process may meet a level. Near zero its bridge is no Brownian one."""
+    sides = [*sides_of(scheme.statistics), *equation.walls.barriers]
+    return any(equation.method_of(k).scale == "root" for k, _, level in sides if level is not None)
+
+
+def reads_whole_path(scheme: Scheme) -> bool:
+    """True if some statistic depends on the path between the nodes."""
+    return any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
+
+
 def _may_be_rough(scheme: Scheme) -> bool:
     """True if no theorem gives the weak order 1, for a reason that the lines through the states would not show.
 
@@ -174,7 +185,7 @@ def _may_be_rough(scheme: Scheme) -> bool:
         moving = [1] if function.role in jumps.ROLES else range(1, len(function.sample))  # a mark is drawn exactly
         return discontinuities.may_jump(names) and discontinuities.switches(probe.suspect(function, moving))
 
-    own = problem.is_rough(scheme.statistics) if isinstance(problem, Equation) else problem.sequential
+    own = _meets_a_level_with_a_root(scheme, problem) if isinstance(problem, Equation) else problem.sequential
     return own or any(map(rough, functions))
 
 
@@ -192,8 +203,7 @@ def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     at_end = stiffness.rate(drift, (1 - 1e-3) * T, states)
     found: list[_Finding] = [StepLimit(), *_of_walls(equation, states), *_of_coefficients(equation, states, accuracy)]
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
-    reads_path = any(not isinstance(each, Dated | NormalPart) for each in scheme.statistics)
-    if at_end and (reads_path or equation.walls.barriers or not equation.takes_fitted_steps):
+    if at_end and (reads_whole_path(scheme) or equation.walls.barriers or not equation.takes_fitted_steps):
         found.append(StepLimit(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
     pull = Stiffness(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
     smooth_step = min([smooth_step, *(each.step for each in found if isinstance(each, _Roughness))])
