@@ -98,7 +98,10 @@ def left(errors, noise=1e-6, rough=False):
     """For levels with these biases: how far each way of estimating is off, and its bound on that."""
     changes = bias.Changes(np.diff(errors)[:, None], np.full((len(errors) - 1, 1), noise**2))
     last = changes.means[-1, 0]
-    return [(abs(errors[-1] + way.extrapolation * last), way.bound[0]) for way in bias.bounds(changes, rough)]
+    return [
+        (abs(errors[-1] + way.extrapolation * last), way.bound[0])
+        for way in bias.bounds(changes, bias.Theory(rough=rough))
+    ]
 
 
 H = 2.0 ** -np.arange(1, 6)
@@ -131,7 +134,7 @@ def test_a_last_change_that_is_small_by_chance():
 
 def bounds_of(means, errors, rough=False):
     changes = bias.Changes(np.array(means)[:, None], np.array(errors)[:, None] ** 2)
-    return [way.bound[0] for way in bias.bounds(changes, rough)]
+    return [way.bound[0] for way in bias.bounds(changes, bias.Theory(rough=rough))]
 
 
 def test_an_order_near_two_leaves_up_to_a_third_of_the_last_change():
@@ -166,15 +169,15 @@ def test_a_last_change_that_is_lost_in_noise_is_no_proof_of_a_small_bias():
     assert min(bounds_of([4, 2, 1, 0.0], [0.1, 0.1, 0.1, 0.3])) >= 0.49
 
 
-def test_a_rough_bias_is_bounded_from_the_changes_where_their_rests_are_noise():
-    """These changes fall like n^(−0.4) but for the noise of the last, which makes its rest vanish."""
+def test_a_rough_bias_is_bounded_from_the_changes_where_their_residuals_are_noise():
+    """These changes fall like n^(−0.4) but for the noise of the last, which makes its residual vanish."""
     means = 2 ** (-0.4 * np.arange(4))
     assert bounds_of([*means[:3], means[2] / 2], [0.12] * 4, rough=True)[0] > 0.3
 
 
 def test_a_rough_order_is_the_least_that_the_noise_allows():
     changes = bias.Changes(2 ** (-0.5 * np.arange(4))[:, None], np.full((4, 1), 0.05**2))
-    assert 0.3 < bias.weak_order(changes, rough=True)[0] < 0.4
+    assert 0.3 < bias.observed_order(changes, bias.Theory(rough=True))[0] < 0.4
 
 
 def test_a_level_that_saw_no_change_allows_for_one_like_the_others():
@@ -187,7 +190,7 @@ def test_a_level_that_saw_no_change_allows_for_one_like_the_others():
 def test_a_low_order_on_coarse_meshes_gives_way_to_small_changes_on_fine_ones():
     means = np.array([[1.0], [0.95], [0.3], [0.1], [0.03], [0.01]])
     variances = np.array([[1e-4], [1e-4], [1e-2], [1e-3], [1e-4], [1e-4]])
-    assert bias.weak_order(bias.Changes(means, variances), rough=True) == pytest.approx(0.7)
+    assert bias.observed_order(bias.Changes(means, variances), bias.Theory(rough=True)) == pytest.approx(0.7)
 
 
 def test_the_noise_of_the_bound_widens_the_interval(monkeypatch):

@@ -81,13 +81,13 @@ def test_a_slow_weak_order_is_covered_or_warned_of(case):
 @pytest.mark.parametrize(("error", "order"), [(0.45, 0.7), (0.01, 0.25)])
 def test_noise_alone_shows_no_low_order(error, order):
     changes = bias.Changes(np.array([[3.1], [2.6]]), np.full((2, 1), error**2))
-    assert bias.weak_order(changes) == pytest.approx(order, abs=0.03)
+    assert bias.observed_order(changes, bias.Theory()) == pytest.approx(order, abs=0.03)
 
 
 def test_an_order_that_only_passes_one_is_not_taken_for_it():
     """The changes of a chance to cross a hill, in percent of it. Those on finer meshes add up to 5.6."""
     changes = bias.Changes(np.array([[9.4], [37.5], [30.0], [14.0]]), np.full((4, 1), 1.0))
-    assert all(abs(each.extrapolation * 14 - 5.6) < each.bound for each in bias.bounds(changes))
+    assert all(abs(each.extrapolation * 14 - 5.6) < each.bound for each in bias.bounds(changes, bias.Theory()))
 
 
 def test_a_rough_integrand():

@@ -69,6 +69,11 @@ class Search:
     def rounding(self) -> np.ndarray:
         return estimator.rounding(self.hierarchy.finest)
 
+    @property
+    def _theory(self) -> bias.Theory:
+        rough = self.hierarchy.finest.mesh.longest_step > self.needs.smooth_step
+        return bias.Theory(self.hierarchy.traits.weak_order, rough)
+
     def _read(self) -> _Reading:
         levels = self.hierarchy.levels
         if not self.hierarchy.limit:
@@ -79,11 +84,10 @@ class Search:
             return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
         means = [level.mean(CHANGE) for level in levels]
         of_changes = estimator.variances(levels, [CHANGE] * len(means))
-        rough = levels[-1].mesh.longest_step > self.needs.smooth_step
-        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), rough)
+        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), self._theory)
         return min(map(self._with, ways), key=lambda reading: reading.half.max())
 
-    def _with(self, left: bias.Bias) -> _Reading:
+    def _with(self, left: bias.BiasBound) -> _Reading:
         levels = self.hierarchy.levels
         best = Estimator.cheapest(levels, left.extrapolation)
         variances = estimator.variances(levels, best.weights)
@@ -91,7 +95,7 @@ class Search:
             variances[place] = variances[place] + variance
         variances[levels.index(best.base)] += best.base.quotient_bias[1]
         half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.quotient_bias[0]
-        return _Reading(best, half, left.certain, variances, float(left.order[np.argmax(left.bound)]))
+        return _Reading(best, half, left.significant, variances, float(left.order[np.argmax(left.bound)]))
 
     def _surprise(self, reading: _Reading) -> np.ndarray:
         """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
@@ -106,14 +110,16 @@ class Search:
         if far.failed:
             hierarchy.levels.append(far)  # as the finest level it is replaced, with all before it, or it is reported
             return np.zeros(())
-        gap = abs(far.mean(CHANGE) - last.mean(CHANGE) * (1 - 1 / finer))
+        theory = self._theory
+        predicted = last.mean(CHANGE) * theory.richardson_weight * (1 - 1 / finer**theory.order)
+        gap = abs(far.mean(CHANGE) - predicted)
         doubt = _SURPRISING * np.sqrt(far.variance(CHANGE) + last.variance(CHANGE))
         return (gap - doubt - reading.half).clip(0)
 
     def _sharpen(self, order: float, goal: np.ndarray) -> bool:
         """In a long search, an order that only seems low costs far more than the paths that would tell."""
         hierarchy = self.hierarchy
-        if not hierarchy.limit or hierarchy.spent < LARGE_WORK / 4 or order > _LOW_ORDER:
+        if not hierarchy.limit or hierarchy.spent < LARGE_WORK / 4 or order > _LOW_ORDER * self._theory.order:
             return False
 
         def tells(level: Level) -> bool:
