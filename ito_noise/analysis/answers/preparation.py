@@ -57,8 +57,8 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
         return Resolution()
     wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
-    examine = partial(hierarchy.traits.resolution, last.ends, max(accuracy, _FINEST_ACCURACY))
-    needs = sampling.shared(examine, hierarchy.evaluator.settings)
+    accuracy = max(accuracy, _FINEST_ACCURACY)
+    needs = sampling.shared(lambda: hierarchy.traits.resolution(last.ends, accuracy), hierarchy.evaluator.settings)
     finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
     work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
     too_coarse = needs.resolving.step < first.mesh.longest_step
