@@ -51,8 +51,10 @@ def test_a_bias_that_falls_like_a_root():
 
 def test_implicit_euler_would_not_pass_for_right(monkeypatch):
     implicit = lambda step: [Move((step.a * step.dt + step.diffusion_increment) / (1 + 1e5 * step.dt))]
-    alone = linearised.alone
-    monkeypatch.setattr(linearised, "alone", lambda *given: replace(alone(*given), change=implicit, exact=False))
+    alone = linearised.scalar_method
+    monkeypatch.setattr(
+        linearised, "scalar_method", lambda *given: replace(alone(*given), change=implicit, exact=False)
+    )
     stiff = ito.SDE(lambda t, y: 1e5 * (1 - y), lambda t, y: 100.0, 0.0, method="auto")
     assert float(ito.expectation(stiff, torch.square, 256)) == pytest.approx(1, abs=0.002)
     assert holds(1.05, ito.expectation(stiff, torch.square, tolerance=0.005))

@@ -1,1 +1,1 @@
-"""A file for each way to take a step of an SDE, and `choice`, which says what component takes which."""
+"""Each way to take a step of an SDE has a file here, and `choice` says which component takes which."""

@@ -1,7 +1,8 @@
-"""Which method steps which component. docs/equations.md has the rules."""
+"""This module chooses a method for each component, and joins their moves. docs/equations.md has the rules."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import cast
 
 import torch
@@ -24,88 +25,145 @@ _NAMED = {"auto": EULER, "euler": EULER, "randomized_euler": RANDOMIZED_EULER, "
 
 
 def named_method(name: str, stratonovich: bool) -> Method:
-    return EULER_HEUN if _NAMED[name] is EULER and stratonovich else _NAMED[name]
+    method = _NAMED[name]
+    return EULER_HEUN if method is EULER and stratonovich else method
 
 
-def _groups(forms: Sequence[Form]) -> list[list[Form]]:
-    """Those that their drifts couple."""
+def _are_coupled(one: Form, other: Form) -> bool:
+    return other.k in algebra.inputs(one.drift) or one.k in algebra.inputs(other.drift)
+
+
+def _coupled_groups(forms: Sequence[Form]) -> list[list[Form]]:
+    """Splits the components into groups, so that no drift in one group reads a component of another."""
     groups: list[list[Form]] = []
     for form in forms:
-        linked = [
-            group for group in groups
-            if any(each.k in algebra.inputs(form.drift) or form.k in algebra.inputs(each.drift) for each in group)
-        ]  # fmt: skip
-        groups = [group for group in groups if group not in linked] + [[*(x for group in linked for x in group), form]]
+        linked = [group for group in groups if any(_are_coupled(form, member) for member in group)]
+        merged = [member for group in linked for member in group]
+        groups = [group for group in groups if group not in linked]
+        groups.append([*merged, form])
     return groups
 
 
-def _linearised(group: list[Form], structure: Structure, equation: Coefficients, T: float) -> list[Method]:
-    """For components that are linear, steep or stiff."""
-    if equation.stratonovich and any(each.diffusion_reads - {TIME} for each in group):
+def _group_stiffness(group: Sequence[Form], equation: Coefficients, T: float) -> float:
+    """Estimates ‖J‖ T on the sample states, where J is the Jacobian of the group's drift."""
+    components = [form.k for form in group]
+    states = equation.drift.sample[1][:, 0]
+    shares = (0.1, 0.5, 0.9) if any(TIME in form.reads for form in group) else (0,)
+    return T * max(stiffness.rate(equation.drift, share * T, states, components) for share in shares)
+
+
+def _has_independent_noise(form: Form, structure: Structure, equation: Coefficients) -> bool:
+    """True if the processes that drive this component are uncorrelated with those that drive any other."""
+    others = {j for other in structure.forms if other is not form for j in other.diffusion}
+    return all(equation.processes.correlation(i, j) is None for i in form.diffusion for j in others)
+
+
+def _linearise_single(form: Form, structure: Structure, equation: Coefficients, T: float) -> list[Method]:
+    if not (form.linear or form.steep or _group_stiffness([form], equation, T) > stiffness.STIFF):
         return []
-    own = [each.k for each in group]
-    if not any(algebra.inputs(each.drift) & set(own) for each in group):
-        return []
-    linear, states = all(each.linear for each in group), equation.drift.sample[1][:, 0]
-    times = (0.1, 0.5, 0.9) if any(TIME in each.reads for each in group) else (0,)
-    known = len(group) == 1 and (linear or group[0].steep)
-    pull = 0 if known else T * max(stiffness.rate(equation.drift, share * T, states, own) for share in times)
-    if not (linear or any(each.steep for each in group) or pull > stiffness.STIFF):
-        return []
+    uncoupled = [other.k for other in structure.forms if algebra.only(other.drift, (other.k, TIME))]
+    varied = uncoupled if form.k in uncoupled else [form.k]
+    exact = form.linear and form.reads == {form.k} and _has_independent_noise(form, structure, equation)
+    return [linearised.scalar_method(form, varied, exact)]
+
+
+def _linearise_system(group: Sequence[Form], equation: Coefficients, T: float) -> list[Method]:
+    group_stiffness = _group_stiffness(group, equation, T)
+    is_stiff = group_stiffness > stiffness.STIFF
     # A system's matrix exponential costs a hundred of Euler's steps, so a steep drift alone does not earn it.
-    if 1 < len(group) <= linearised.MOST_COUPLED and (linear or pull > stiffness.STIFF):
-        return [linearised.coupled(group, pull if linear else 16 * pull)]  # elsewhere it may be stiffer
-    if len(group) > 1:
-        return [linearised.alone(each, [each.k], False) for each in group if pull > stiffness.STIFF or each.steep]
-    (form,), rho = group, equation.processes.correlation
-    lone = [each.k for each in structure.forms if algebra.only(each.drift, (each.k, TIME))]
-    apart = all(
-        rho(i, j) is None
-        for each in structure.forms
-        if each is not form
-        for i in form.diffusion
-        for j in each.diffusion
-    )
-    return [linearised.alone(form, lone if form.k in lone else own, linear and apart and form.reads == {form.k})]
+    if len(group) <= linearised.MOST_COUPLED:
+        if all(form.linear for form in group):
+            return [linearised.system_method(group, group_stiffness)]
+        if is_stiff:  # A nonlinear drift may be stiffer away from the sample states.
+            return [linearised.system_method(group, 16 * group_stiffness)]
+    return [linearised.scalar_method(form, [form.k], exact=False) for form in group if is_stiff or form.steep]
+
+
+def _linearise(group: Sequence[Form], structure: Structure, equation: Coefficients, T: float) -> list[Method]:
+    """Returns the methods for those components of a coupled group that are linear, steep or stiff."""
+    noise_is_additive = all(form.diffusion_reads <= {TIME} for form in group)
+    if equation.stratonovich and not noise_is_additive:
+        return []
+    components = {form.k for form in group}
+    if not any(algebra.inputs(form.drift) & components for form in group):
+        return []
+    if len(group) == 1:
+        return _linearise_single(group[0], structure, equation, T)
+    return _linearise_system(group, equation, T)
+
+
+def _suits_logarithmic(form: Form, structure: Structure, stratonovich: bool, feeds_a_drift: bool) -> bool:
+    """True if the component should take the step in its logarithm, or the normal step that shares its code."""
+    if stratonovich and not form.diffusion_reads <= {form.k, TIME}:
+        return False
+    if form.proportional and (form.diffusion or not feeds_a_drift):
+        return True
+    if form.k in form.reads:
+        return False
+    if form.reads & structure.roots.keys():
+        return logarithmic.driving_roots(structure, form) is not None
+    return form.reads <= {TIME} and not feeds_a_drift
 
 
 def fitted_methods(structure: Structure, equation: Coefficients, T: float) -> list[Method]:
-    """For the components that have a step of their own."""
-    methods, rest = [], []
-    read = {k for form in structure.forms for k in algebra.inputs(form.drift) if k != form.k}
+    """Returns the methods for those components whose form has a step of its own."""
+    read_by_other_drifts = {k for form in structure.forms for k in algebra.inputs(form.drift) if k != form.k}
+    methods = []
+    remaining = []
     for form in structure.forms:
-        itos = not equation.stratonovich or form.diffusion_reads <= {form.k, TIME}
-        driven = form.reads & structure.roots.keys() and logarithmic.roots_of(structure, form) is not None
-        loose = form.k not in form.reads and (driven or (form.reads <= {TIME} and form.k not in read))
         if form.k in structure.roots:
             methods.append(square_root.method(structure, form.k))
-        elif itos and ((form.proportional and (form.diffusion or form.k not in read)) or loose):
+        elif _suits_logarithmic(form, structure, equation.stratonovich, form.k in read_by_other_drifts):
             methods.append(logarithmic.method(structure, form))
         else:
-            rest.append(form)
-    return methods + [method for group in _groups(rest) for method in _linearised(group, structure, equation, T)]
+            remaining.append(form)
+    for group in _coupled_groups(remaining):
+        methods += _linearise(group, structure, equation, T)
+    return methods
 
 
-def moves(methods: Sequence[Method], step: Step, positive: Sequence[int]) -> list[Move]:
-    """Of each component. A method that names no components comes last, and takes those that are left. While one of
-    `positive` is negative, as noise or a jump may make it, the forms do not hold and the step is Euler's."""
-    found: dict[int, Move] = {}
-    exact = step if step.noises.scale_coefficients else replace(step, noises=Noises())
+def _component_changes(method: Method, step: Step) -> list[Tensor]:
+    """Returns Y′ − Y for each component, by a method that steps the whole state."""
+    return columns(cast(Tensor, method.change(step)))
+
+
+def _fitted_moves(method: Method, step: Step, noiseless: Step) -> Sequence[Move]:
+    """Returns the moves of a method that names its components.
+
+    A noise that does not merely scale the coefficients destroys their form. A method that relies on the form then
+    takes the noiseless step, and what the noise adds takes Euler's step.
+    """
+    if not method.reads_form or step.noises.scale_coefficients:
+        return cast(Sequence[Move], method.change(step))
+    noiseless_moves = cast(Sequence[Move], method.change(noiseless))
+    added = step.cached("added by noise", lambda: columns(euler.change(step) - euler.change(noiseless)))
+    return [Move(move.change + added[k]) for k, move in zip(method.components or (), noiseless_moves, strict=True)]
+
+
+def _euler_where_negative(fitted: Sequence[Move], step: Step, nonnegative: Sequence[int]) -> list[Move]:
+    """Replaces the moves by Euler's on each path where one of the `nonnegative` components is below zero."""
+    is_negative = reduce(torch.logical_or, (step.components[k] < 0 for k in nonnegative))
+    euler_changes = _component_changes(named_method("euler", step.equation.stratonovich), step)
+    replaced = []
+    for move, y, euler_change in zip(fitted, step.components, euler_changes, strict=True):
+        value = None if move.value is None else torch.where(is_negative, y + euler_change, move.value)
+        change = torch.where(is_negative, euler_change, move.change)
+        replaced.append(Move(change, value=value, variance=move.variance))
+    return replaced
+
+
+def moves(methods: Sequence[Method], step: Step, nonnegative: Sequence[int]) -> list[Move]:
+    """Returns the move of each component. A method that names no components comes last, and takes those that are left.
+
+    The forms do not hold where a noise or a jump has taken one of the `nonnegative` components below zero.
+    """
+    noiseless = replace(step, noises=Noises())
+    by_component: dict[int, Move] = {}
     for method in methods:
         if method.components is None:
-            found = {k: Move(x) for k, x in enumerate(columns(cast(Tensor, method.change(step))))} | found
-            continue
-        for k, move in zip(method.components, method.change(exact if method.reads_form else step), strict=True):
-            found[k] = cast(Move, move)
-            if method.reads_form and exact is not step:  # what the noise adds takes Euler's step
-                added = step.once("added", lambda: columns(euler.change(step) - euler.change(exact)))
-                found[k] = Move(found[k].change + added[k])
-    if positive:
-        outside = step.total((step.parts[k] < 0) * 1.0 for k in positive) > 0
-        for k, plain in enumerate(
-            columns(cast(Tensor, named_method("euler", step.equation.stratonovich).change(step)))
-        ):
-            change, value, variance, *_ = found[k]
-            value = None if value is None else torch.where(outside, step.parts[k] + plain, value)
-            found[k] = Move(torch.where(outside, plain, change), value, variance)
-    return [found[k] for k in sorted(found)]
+            for k, change in enumerate(_component_changes(method, step)):
+                by_component.setdefault(k, Move(change))
+        else:
+            by_component.update(zip(method.components, _fitted_moves(method, step, noiseless), strict=True))
+    ordered = [by_component[k] for k in sorted(by_component)]
+    return _euler_where_negative(ordered, step, nonnegative) if nonnegative else ordered

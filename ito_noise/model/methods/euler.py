@@ -1,4 +1,4 @@
-"""Y′ = Y + a h + b ΔW.
+"""The Euler–Maruyama step is Y′ = Y + a h + b ΔW.
 
 G. Maruyama, Continuous Markov processes and stochastic equations (1955).
 """

@@ -1,4 +1,4 @@
-"""For Stratonovich's integral: Y′ = Y + a h + ½ (b(t, Y) + b(t + h, Y + b ΔW)) ΔW.
+"""The Euler–Heun step serves Stratonovich's integral: Y′ = Y + a h + ½ (b(t, Y) + b(t + h, Y + b ΔW)) ΔW.
 
 W. Rümelin, Numerical treatment of stochastic differential equations (1982).
 """
@@ -6,13 +6,13 @@ W. Rümelin, Numerical treatment of stochastic differential equations (1982).
 from torch import Tensor
 
 from ito_noise.kernel.operations import Continuity
-from ito_noise.model.methods.method import Method, Step, applied
+from ito_noise.model.methods.method import Method, Step, apply_diffusion
 
 
 def averaged_diffusion_increment(step: Step) -> Tensor:
-    return 0.5 * (
-        step.diffusion_increment + applied(step.diffusion(step.end, step.y + step.diffusion_increment), step.dw)
-    )
+    predictor = step.y + step.diffusion_increment
+    increment_at_end = apply_diffusion(step.diffusion(step.end, predictor), step.dw)
+    return 0.5 * (step.diffusion_increment + increment_at_end)
 
 
 def change(step: Step) -> Tensor:

@@ -1,9 +1,12 @@
-"""What a method is, and what it is given."""
+"""A `Method` is given a `Step`, and returns the change of the state or a `Move` for each of its components.
+
+In the formulas of this folder h is the length of the step, Y the state at its start and Y′ the state at its end.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -18,12 +21,12 @@ from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Sites
 from ito_noise.paths.philox import Purpose
 
-_Shared = TypeVar("_Shared")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The right side of dY = a(t, Y) dt + b(t, Y) dW, without noise."""
+    """The coefficients are the right side of dY = a(t, Y) dt + b(t, Y) dW, before any noise disturbs their values."""
 
     drift: Field
     diffusion: Field
@@ -32,15 +35,17 @@ class Coefficients:
 
     @torch.no_grad()
     def sizes(self, time: float, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Gives the size of each component's drift and of its noise at these states. Each is (paths, d)."""
+        """Returns the magnitude of each component's drift and diffusion at these states. Each is (paths, d)."""
         t = states.new_full((1, 1), time)
         b = self.diffusion(t, states).double()
-        return self.drift(t, states).double().abs(), b.abs() if b.ndim == 2 else b.norm(dim=-1)
+        a = self.drift(t, states).double()
+        diffusion_size = b.abs() if b.ndim == 2 else b.norm(dim=-1)
+        return a.abs(), diffusion_size
 
 
 @dataclass
 class Step:
-    """The step from t to end = t + dt. y is (paths, d) and dw, as it is seen, (paths, m)."""
+    """A step holds all that a method may read on the way from t to end = t + dt."""
 
     equation: Coefficients
     noises: Noises
@@ -48,16 +53,17 @@ class Step:
     t: Tensor
     dt: Tensor
     end: Tensor
-    y: Tensor
-    dw: Tensor
+    y: Tensor  # the state at t, (paths, d)
+    dw: Tensor  # the Wiener increments as they are observed, (paths, m)
+    _cache: dict[Hashable, object] = field(default_factory=dict, init=False)
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
-        """As it is seen."""
+        """Returns the drift under its noise."""
         a = self.equation.drift(t, y)
         return with_noise(self.noises.drift, self._drift_site, a) if self.noises.drift else a
 
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
-        """As it is seen: (paths, d) if it is diagonal, and otherwise (paths, d, m)."""
+        """Returns the diffusion under its noise: (paths, d) if it is diagonal, and otherwise (paths, d, m)."""
         b = self.equation.diffusion(t, y)
         return with_noise(self.noises.x, self._diffusion_site, b) if self.noises.x else b
 
@@ -71,109 +77,113 @@ class Step:
 
     @cached_property
     def a(self) -> Tensor:
-        """The drift at the step's start."""
+        """Returns the drift at the start of the step."""
         return self.drift(self.t, self.y)
 
     @cached_property
     def b(self) -> Tensor:
-        """The diffusion at the step's start."""
+        """Returns the diffusion at the start of the step."""
         return self.diffusion(self.t, self.y)
 
     @cached_property
     def diffusion_increment(self) -> Tensor:
-        """b ΔW."""
-        return applied(self.b, self.dw)
+        """Returns b ΔW."""
+        return apply_diffusion(self.b, self.dw)
 
     @cached_property
-    def middle(self) -> Tensor:
+    def midpoint(self) -> Tensor:
         return 0.5 * (self.t + self.end)
 
     @cached_property
-    def parts(self) -> list[Tensor]:
-        """The components of y."""
+    def components(self) -> list[Tensor]:
         return columns(self.y)
 
     @cached_property
-    def increments(self) -> list[Tensor]:
+    def wiener_increments(self) -> list[Tensor]:
         return columns(self.dw)
 
-    def once(self, key: Hashable, find: Callable[[], _Shared]) -> _Shared:
-        """For what several methods share."""
-        if key not in (known := self.__dict__.setdefault("_known", {})):
-            known[key] = find()
-        return known[key]
+    def cached(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """Computes a value once in this step, so that the methods of several components can share it."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return cast(_Value, self._cache[key])
 
-    def at(self, role: Literal["drift", "diffusion"], changed: Mapping[int, Scalar]) -> list[Tensor]:
-        """The columns of a coefficient in the middle of the step, with some components set to other values."""
+    def state_with(self, replaced: Mapping[int, Scalar]) -> Tensor:
+        """Returns the state with some of its components replaced by other values."""
+        components = list(self.components)
+        for k, value in replaced.items():
+            components[k] = torch.full_like(components[k], value) if isinstance(value, float) else value
+        return joined(components)
 
-        def find() -> list[Tensor]:
-            given = {
-                k: x if not isinstance(x, float) else torch.full_like(self.parts[k], x) for k, x in changed.items()
-            }
-            return columns(
-                getattr(self, role)(self.middle, joined([given.get(k, x) for k, x in enumerate(self.parts)]))
-            )
+    def direction(self, along: Sequence[int]) -> Tensor:
+        """Returns the vector that is 1 in these components and 0 in the others."""
+        return joined([torch.full_like(x, 1 if k in along else 0) for k, x in enumerate(self.components)])
 
-        return self.once((role, *((k, x if isinstance(x, float) else id(x)) for k, x in sorted(changed.items()))), find)
+    def at_midpoint(self, role: Literal["drift", "diffusion"], replaced: Mapping[int, Scalar]) -> list[Tensor]:
+        """Returns the entries of a coefficient at the time t + h/2 and at the state `state_with(replaced)`."""
+        coefficient = self.drift if role == "drift" else self.diffusion
+        values = [(k, x if isinstance(x, float) else id(x)) for k, x in sorted(replaced.items())]
+        return self.cached((role, *values), lambda: columns(coefficient(self.midpoint, self.state_with(replaced))))
 
-    def row(self, b: Sequence[Tensor], k: int, processes: Iterable[int]) -> dict[int, Tensor]:
-        """What component k has of each of those processes, from the columns of a diffusion."""
+    def diffusion_row(self, entries: Sequence[Tensor], k: int, processes: Iterable[int]) -> dict[int, Tensor]:
+        """Picks b_kj for each of these processes j from the entries of a diffusion, which are listed row by row."""
         shape = self.equation.diffusion.shape
-        return {j: b[k if len(shape) == 1 else k * shape[1] + j] for j in processes}
+        if len(shape) == 1:
+            return dict.fromkeys(processes, entries[k])
+        return {j: entries[k * shape[1] + j] for j in processes}
 
-    def weighted_increment(self, loads: Mapping[int, Tensor]) -> Tensor:
-        return self.total(x * self.increments[j] for j, x in loads.items())
+    def weighted_increment(self, weights: Mapping[int, Tensor]) -> Tensor:
+        """Returns Σ_j weights_j ΔW_j."""
+        return self.total(weight * self.wiener_increments[j] for j, weight in weights.items())
 
-    def covariance(self, a: Mapping[int, Scalar], b: Mapping[int, Scalar]) -> Tensor:
-        """Of two sums of the processes, for a unit of time."""
-        rho = self.equation.processes.correlation
-        return self.total(
-            a[i] * b[j] if i == j else a[i] * b[j] * c for i in a for j in b if (c := rho(i, j)) is not None
-        )
+    def covariance(self, u: Mapping[int, Scalar], v: Mapping[int, Scalar]) -> Tensor:
+        """Returns Σ_ij u_i v_j ρ_ij, the covariance of Σ u_i W_i and Σ v_j W_j in a unit of time."""
+        terms = []
+        for i in u:
+            for j in v:
+                rho = self.equation.processes.correlation(i, j)
+                if i == j:
+                    terms.append(u[i] * v[j])
+                elif rho is not None:
+                    terms.append(u[i] * v[j] * rho)
+        return self.total(terms)
 
     def total(self, terms: Iterable[Scalar]) -> Tensor:
-        first, *others = [*terms] or [0.0]
-        found = sum(others, first)
-        return torch.full_like(self.dt, found) if isinstance(found, float) else found
+        """Returns the sum as a tensor, even if the terms are plain numbers or there are none."""
+        first, *others = list(terms) or [0.0]
+        total = sum(others, first)
+        return torch.full_like(self.dt, total) if isinstance(total, float) else total
 
 
-def applied(b: Tensor, dw: Tensor) -> Tensor:
-    """A diffusion, diagonal or a matrix, times a vector."""
-    return b * dw if b.ndim == 2 else (b * dw[:, None]).sum(-1)
-
-
-def exprel(z: Tensor) -> Tensor:
-    """φ(z) = (eᶻ − 1) / z."""
-    small = z.abs() < torch.finfo(z.dtype).eps ** 0.25  # where the quotient's derivative would lose its digits
-    safe = torch.where(small, 1.0, z)
-    return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
-
-
-def underflow_guard(x: Tensor) -> float:
-    """Under a root it keeps the derivative at zero finite, and changes nothing else."""
-    return 1e-36 if x.dtype == torch.float32 else 1e-200
+def apply_diffusion(b: Tensor, vector: Tensor) -> Tensor:
+    """Multiplies a diffusion, which is a diagonal or a matrix on each path, by a vector."""
+    if b.ndim == 2:
+        return b * vector
+    return (b * vector[:, None]).sum(-1)
 
 
 class Move(NamedTuple):
-    """One component's step. The last four are on the method's scale."""
+    """A move is the step of one component. The variances and the normal part are on the method's `Scale`."""
 
-    change: Tensor
-    value: Tensor | None = None  # the next value, where adding the change would lose it
-    variance: Tensor | None = None  # of its bridge over the step, if that is not b² h
-    normal_part: Tensor | None = None  # the part of it that is normal, given the start and the roots' steps
-    normal_variance: Tensor | None = None
-    travelled: Tensor | None = None  # the change of its logarithm, which is still known where the value underflows
+    change: Tensor  # Y′ − Y
+    value: Tensor | None = None  # Y′, where Y + change would lose its digits
+    variance: Tensor | None = None  # the variance of the bridge over the step, if that is not b² h
+    normal_part: Tensor | None = None  # the term that is normal, given Y and the steps of square-root diffusions
+    normal_variance: Tensor | None = None  # the variance of that term
+    log_change: Tensor | None = None  # log(Y′ / Y), which is still known where Y′ underflows
 
 
-Scale = Literal["plain", "log", "root"]  # on which the noise of a component does not depend on it
-Normal = Literal[None, "last", "all"]  # the steps whose kicks add up to a normal, given all else
+# The transform under which a component's diffusion does not depend on the component: Y, log Y or √Y.
+Scale = Literal["plain", "log", "root"]
+# The steps whose normal parts add up to a normal variable, given everything else.
+Normal = Literal[None, "last", "all"]
 
 
 @dataclass(frozen=True)
 class Method:
-    """change gives Y_{i+1} − Y_i, as (paths, d). The orders are those for smooth coefficients and general noise.
+    """A method is a way to take a step. Its orders are those for smooth coefficients and general noise.
 
-    A method with `components` steps those alone, and gives a `Move` for each.
+    Without `components`, `change` returns Y′ − Y as (paths, d). With them, it returns a `Move` for each of them.
     """
 
     name: str
@@ -181,13 +191,15 @@ class Method:
     strong_order: float
     weak_order: float
     components: tuple[int, ...] | None = None
-    own_times: bool = False  # it reads the drift at another time on each path
-    require: Callable[[Coefficients, float], None] | None = None  # given T too, it refuses what the method cannot serve
+    own_times: bool = False  # The drift is read at a different time on each path.
+    # This takes the coefficients and T, and raises an InputError if the method cannot serve them.
+    require: Callable[[Coefficients, float], None] | None = None
     scale: Scale = "plain"
-    reads_form: bool = False  # it reads the coefficients at other states, which only a noise that scales them allows
+    # The coefficients are read at states other than Y. That is right only under noises that multiply them.
+    reads_form: bool = False
     normal: Normal = None
-    exact: bool = False  # in law, at the nodes
-    bridged: bool = False  # and between them too it is a Brownian bridge, on its scale
+    exact: bool = False  # The step has the true law at the nodes.
+    bridged: bool = False  # The true path between the nodes is a Brownian bridge on the method's scale.
     # What the coefficients must be for the step to be continuous in the state and the parameters. A step that takes
     # their derivatives jumps at a kink. None where the step itself jumps, or where that is not known.
     continuous_if: Continuity | None = None

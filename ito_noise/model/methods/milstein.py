@@ -1,7 +1,9 @@
-"""Y′ = Y + a h + b ΔW + ½ Σ_jk (the derivative of column k of b along column j) (ΔW_j ΔW_k − ρ_jk h).
+"""Milstein's step for commutative noise is Y′ = Y + a h + b ΔW + ½ Σ_jk (L_j b_k) (ΔW_j ΔW_k − ρ_jk h).
 
-For Stratonovich's integral the last term has no h. G. N. Milstein, Approximate integration of stochastic differential
-equations (1974).
+L_j b_k is the derivative of column k of b along column j, and the noise commutes if L_j b_k = L_k b_j. For
+Stratonovich's integral the term ρ_jk h is left out.
+
+G. N. Milstein, Approximate integration of stochastic differential equations (1974).
 """
 
 import torch
@@ -13,36 +15,46 @@ from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks import graphs
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.methods.method import Coefficients, Method, Step, applied
+from ito_noise.model.methods.method import Coefficients, Method, Step, apply_diffusion
 
-_ROUNDING = 1e-4  # derivatives that differ by less, relative to their size, are equal
+_ROUNDING = 1e-4  # Derivatives that differ by less, relative to their size, count as equal.
 
 
 def change(step: Step) -> Tensor:
-    b, dw, dt = step.b, step.dw, 0 * step.dt if step.equation.stratonovich else step.dt
+    b, dw = step.b, step.dw
+    ito_dt = 0 * step.dt if step.equation.stratonovich else step.dt
 
-    def along(direction: Tensor) -> Tensor:
+    def derivative_along(direction: Tensor) -> Tensor:
         return directional(lambda y: step.equation.diffusion(step.t, y), step.y, direction)
 
-    if b.ndim == 2:  # as the noise commutes, only the terms j = k are left
-        term = along(b) * (dw * dw - dt)
+    if b.ndim == 2:  # A diagonal diffusion that commutes has only the terms with j = k.
+        correction = derivative_along(b) * (dw * dw - ito_dt)
     else:
         rho = step.equation.processes.correlations(step.y.dtype, step.y.device)
-        first, *others = (applied(along(b[..., j]), dw[..., j : j + 1] * dw - rho[j] * dt) for j in range(len(rho)))
-        term = sum(others, first)
-    return step.a * step.dt + (step.diffusion_increment + 0.5 * term)
+        terms = []
+        for j in range(len(rho)):
+            derivative = derivative_along(b[..., j])
+            products = dw[..., j : j + 1] * dw - rho[j] * ito_dt  # ΔW_j ΔW_k − ρ_jk h, for every k
+            terms.append(apply_diffusion(derivative, products))
+        correction = sum(terms[1:], terms[0])
+    return step.a * step.dt + (step.diffusion_increment + 0.5 * correction)
 
 
 def _commutes(equation: Coefficients, time: float, y: Tensor) -> bool:
-    """Column j's derivative along column k must equal column k's along column j. Two mixtures of columns show it."""
+    """Tests L_j b_k = L_k b_j at these states, on two arbitrary mixtures of the columns in place of every pair."""
 
     def diffusion(y: Tensor) -> Tensor:
         return equation.diffusion(y.new_full((1, 1), time), y)
 
-    columns, b = torch.arange(equation.diffusion.shape[-1], device=y.device), diffusion(y)
-    u, v = (columns.mul(step).sin().add(1.5).to(y)[None] for step in (1.0, 2.4))
-    one, other = (applied(directional(diffusion, y, applied(b, first)), second) for first, second in ((u, v), (v, u)))
-    return not ((one - other).abs() > _ROUNDING * (one.abs() + other.abs()).amax(-1, keepdim=True)).any()
+    b = diffusion(y)
+    indices = torch.arange(equation.diffusion.shape[-1], dtype=y.dtype, device=y.device)[None]
+    u = indices.sin() + 1.5
+    v = (2.4 * indices).sin() + 1.5
+    v_along_u = apply_diffusion(directional(diffusion, y, apply_diffusion(b, u)), v)
+    u_along_v = apply_diffusion(directional(diffusion, y, apply_diffusion(b, v)), u)
+    size = (v_along_u.abs() + u_along_v.abs()).amax(-1, keepdim=True)
+    differs = (v_along_u - u_along_v).abs() > _ROUNDING * size
+    return not differs.any()
 
 
 def _is_plain(diffusion: Field) -> bool:
@@ -55,8 +67,10 @@ def _is_plain(diffusion: Field) -> bool:
 
 @torch.no_grad()
 def require(equation: Coefficients, T: float) -> None:
+    """Raises an InputError if the diffusion has no forward derivative, or if its noise does not commute."""
     diffusion = equation.diffusion
-    t, near = diffusion.sample[0], diffusion.sample[1][:, 0]
+    t = diffusion.sample[0]
+    near = diffusion.sample[1][:, 0]
     try:
         if not _is_plain(diffusion):
             directional(lambda y: diffusion(t, y), near, near)

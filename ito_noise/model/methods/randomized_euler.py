@@ -1,4 +1,6 @@
-"""Y′ = Y + a(t + U h, Y) h + b ΔW, with U uniform. On a drift that is only Hölder in t it gains ½ in the order.
+"""The randomized Euler step is Y′ = Y + a(t + U h, Y) h + b ΔW, with U uniform on (0, 1).
+
+On a drift that is only Hölder continuous in t it gains ½ in the strong order.
 
 P. Przybyłowicz and P. Morkisz, Strong approximation of solutions of stochastic differential equations with
 time-irregular coefficients via randomized Euler algorithm (2014).
@@ -13,10 +15,12 @@ from ito_noise.paths.philox import Purpose
 
 
 def change(step: Step) -> Tensor:
-    when = step.t + step.dt * step.sites(Purpose.DRIFT_TIMES).draw(normal=False)
-    return step.drift(when, step.y) * step.dt + (
-        heun.averaged_diffusion_increment(step) if step.equation.stratonovich else step.diffusion_increment
-    )
+    uniform = step.sites(Purpose.DRIFT_TIMES).draw(normal=False)
+    random_time = step.t + step.dt * uniform
+    drift_increment = step.drift(random_time, step.y) * step.dt
+    if step.equation.stratonovich:
+        return drift_increment + heun.averaged_diffusion_increment(step)
+    return drift_increment + step.diffusion_increment
 
 
 RANDOMIZED_EULER = Method(

@@ -1,4 +1,4 @@
-"""Reads from the graphs of the drift and the diffusion what form each component has. docs/equations.md lists them."""
+"""The form of each component is read from the graphs of the drift and the diffusion. docs/equations.md lists them."""
 
 import math
 from collections.abc import Sequence
@@ -16,61 +16,73 @@ from ito_noise.model.checks.fields import Field
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Coefficients
 
-_MOST_COMPONENTS = 32  # as many as a kernel takes
+_MOST_COMPONENTS = 32  # A kernel takes no more.
 
 
 @dataclass(frozen=True)
 class Form:
-    """Of one component: its drift, and the entries of its row of the diffusion that are not zero, by process."""
+    """A form holds the coefficients of component k as sums of monomials."""
 
     k: int
     drift: Sum
-    diffusion: dict[int, Sum]
+    diffusion: dict[int, Sum]  # b_kj for each process j where it is not zero
 
     @cached_property
     def reads(self) -> frozenset[int]:
+        """Returns the components on which the drift or the diffusion depends, with TIME if one depends on t."""
         return algebra.inputs(self.drift) | self.diffusion_reads
 
     @cached_property
     def diffusion_reads(self) -> frozenset[int]:
         return frozenset().union(*map(algebra.inputs, self.diffusion.values()))
 
-    def _loads_have(self, power: float) -> bool:
-        return all(powers(each, self.k) == {power} for each in self.diffusion.values())
+    def _diffusion_has_power(self, power: float) -> bool:
+        return all(powers(entry, self.k) == {power} for entry in self.diffusion.values())
 
     @property
     def proportional(self) -> bool:
-        """Itself times rates, of which only the drift's may depend on it, and then as a polynomial."""
-        own = powers(self.drift, self.k)
-        return (
-            self._loads_have(1)
-            and all(power >= 1 and power % 1 == 0 for power in own)
-            and bool(self.diffusion or own == {1})
-        )
+        """True if dY = Y (μ dt + σ dW), where σ does not depend on Y, and μ at most as a polynomial.
+
+        Without a diffusion, μ must not depend on Y either.
+        """
+        drift_powers = powers(self.drift, self.k)
+        if not self.diffusion:
+            return drift_powers == {1}
+        rate_is_polynomial = all(power >= 1 and power % 1 == 0 for power in drift_powers)
+        return self._diffusion_has_power(1) and rate_is_polynomial
 
     @property
     def root(self) -> bool:
-        """α(t) + β(t) y, and √y times functions of t."""
-        plain = self.reads <= {self.k, TIME} and powers(self.drift, self.k) <= {0, 1}
-        return plain and bool(self.diffusion) and self._loads_have(0.5)
+        """True if dY = (α(t) + β(t) Y) dt + ξ(t) √Y dW."""
+        stands_alone = self.reads <= {self.k, TIME}
+        drift_is_affine = powers(self.drift, self.k) <= {0, 1}
+        return stands_alone and drift_is_affine and bool(self.diffusion) and self._diffusion_has_power(0.5)
 
     @property
     def steep(self) -> bool:
+        """True if the drift has a power of Y above the first, as Y − Y³ does."""
         return any(1 < power < math.inf for power in powers(self.drift, self.k))
 
     @property
     def linear(self) -> bool:
-        """An affine drift, and noise that the state does not affect."""
-        state = self.reads - {TIME}
-        degrees = ([algebra.power_of(term, k) for k in state] for term in self.drift)
-        return self.diffusion_reads <= {TIME} and all(set(each) <= {0, 1} and sum(each) <= 1 for each in degrees)
+        """True if the drift is affine in the state and the noise is additive."""
+        if not self.diffusion_reads <= {TIME}:
+            return False
+        components = self.reads - {TIME}
+        for term in self.drift:
+            degrees = [algebra.power_of(term, k) for k in components]
+            if not set(degrees) <= {0, 1} or sum(degrees) > 1:
+                return False
+        return True
 
 
 @dataclass(frozen=True)
 class Structure:
+    """A structure holds the forms of all the components of an equation."""
+
     forms: Sequence[Form]
-    roots: dict[int, float]  # those that stay at or above zero as square-root diffusions, each with its size
-    relied_on: frozenset[int]  # the forms hold while none of these is negative
+    roots: dict[int, float]  # the square-root diffusions that cannot turn negative, each with a typical value
+    relied_on: frozenset[int]  # The forms hold while none of these components is negative.
 
 
 def witness(field: Checked) -> tuple[graphs.Witness, bool]:
@@ -86,18 +98,23 @@ def witness(field: Checked) -> tuple[graphs.Witness, bool]:
 
 
 def _size_of_root(drift: Field, centre: Tensor, form: Form, T: float) -> float | None:
-    """A power of two near its values; None if the drift may carry it below zero."""
-    k, states = form.k, centre.repeat(2, 1)
+    """Returns a power of two near the values of a square-root diffusion, or None if its drift may make it negative."""
+    k = form.k
+    states = centre.repeat(2, 1)
     states[:, k] = torch.arange(2, device=centre.device)
     if TIME in form.reads:
         values = scan.along_time(drift, [states[:, None]], T)[1]
     else:
         values = drift(centre.new_zeros(1, 1), states)[:, None]
-    at_zero, at_one = values[..., k].detach()
+    at_zero, at_one = values[..., k].detach()  # α and α + β
     if not (at_zero >= 0).all():
         return None
-    reach = float((at_zero / (at_zero - at_one).abs().clamp(min=1 / T)).max())
-    return 2.0 ** math.frexp(max(float(centre[k]), reach) or 1)[1]
+    # The drift takes the component to about α / |β|, or to α T if it has no time to settle.
+    reversion_rate = (at_zero - at_one).abs().clamp(min=1 / T)
+    level = float((at_zero / reversion_rate).max())
+    size = max(float(centre[k]), level) or 1
+    _, exponent = math.frexp(size)
+    return 2.0**exponent
 
 
 def read(equation: Coefficients, lowest: Tensor, T: float) -> Structure | None:
