@@ -1,12 +1,13 @@
-"""One step of an equation: its methods move the state, which is then stored, and seen by the statistics.
+"""The stepper states one step of an equation as a recurrence, which every back end can run.
 
-Walls act within the step, and its jumps follow it.
+The methods move the state, which is then stored with its rounding. The walls act within the step, the statistics take
+their terms from it, and the jumps that fell in it follow at its end.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import accumulate, pairwise
+from itertools import islice
 from typing import NamedTuple, cast
 
 import torch
@@ -16,7 +17,7 @@ from ito_noise._noise.site import Site
 from ito_noise.compiler.either import by_component, columns, combinable, joined, one_step, stacked
 from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
-from ito_noise.model.methods.method import Coefficients, Method, Move, Step
+from ito_noise.model.methods.method import Coefficients, Method, Move, Scale, Step
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.path.bridge import Bridge, PathSegment
@@ -27,31 +28,44 @@ from ito_noise.model.scheme import Side, Statistic
 from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
 from ito_noise.paths.philox import Purpose
 
-_FEW_JUMPS = 16  # each loses at most half of a last bit, and intervals allow for eight last bits
+_FEW_JUMPS = 16  # Each jump loses at most half of a last bit, and intervals allow for eight last bits.
 
 
-class _Parts(NamedTuple):
-    """Of the recurrence's state."""
+class _Carry(NamedTuple):
+    """The carry is all that the recurrence takes from one step to the next."""
 
-    kept: Sequence[Tensor]  # see Stepper._kept
-    statistics: Sequence[Tensor]
-    clocks: Sequence[Tensor]  # the time of each source's next tick
-    counts: Sequence[Tensor]  # and its index
-    stopped: Sequence[Tensor]  # one, if a wall absorbs
+    state: Sequence[Tensor]  # Y, and under compensated summation also what rounding has taken from it
+    statistics: Sequence[Tensor]  # the values so far of those that need a bridge
+    clocks: Sequence[Tensor]  # the time of each source's next candidate jump
+    counts: Sequence[Tensor]  # the index of that candidate
+    stopped: Sequence[Tensor]  # if there are absorbing walls, one flag that is 1 on a path that has met one
 
     def flat(self) -> list[Tensor]:
-        return [x for part in self for x in part]
+        return [tensor for part in self for tensor in part]
 
 
-def _chosen(condition: Tensor, a: Tensor, b: Tensor, vector: bool) -> Tensor:
-    return torch.where(joined([condition]) if vector else condition, a, b)
+class _Inputs(NamedTuple):
+    """The back end gives these to each step of the recurrence."""
+
+    t: Tensor
+    dt: Tensor
+    end: Tensor
+    dw: Tensor
 
 
 def _compensated_sum(total: Tensor, lost: Tensor, term: Tensor) -> list[Tensor]:
-    """Kahan's summation: the new total, and what rounding has taken from it."""
-    term = term - lost
-    following = total + term
-    return [following, ((following - total) - term).detach()]
+    """Adds a term by Kahan's summation, and returns the new total and what rounding has taken from it."""
+    corrected = term - lost
+    new_total = total + corrected
+    new_lost = (new_total - total) - corrected
+    return [new_total, new_lost.detach()]
+
+
+def _overwrite(state: Sequence[Tensor], components: Sequence[Tensor]) -> list[Tensor]:
+    """Sets Y to these components. Where that changes it, what rounding had taken from it no longer counts."""
+    y = joined(components)
+    compensation = [torch.where(y == state[0], lost, 0.0) for lost in state[1:]]
+    return [y, *compensation]
 
 
 @dataclass(frozen=True)
@@ -67,157 +81,247 @@ class Stepper:
 
     @cached_property
     def _fitted(self) -> dict[int, Method]:
+        """Maps each component that has a fitted step to its method."""
         return {k: method for method in self.methods for k in method.components or ()}
 
     @cached_property
-    def _kept(self) -> int:
-        """How many vectors hold the state: itself, and what rounding has taken from it."""
+    def _state_vectors(self) -> int:
+        """Returns 2 if the state is kept with what rounding has taken from it, and otherwise 1."""
         if self.noises.sum:
             return self.noises.sum_parts
-        if self._adds_many_jumps:
+        if self._compensates_jumps:
             return 2
-        return 1 + (self.steps.compensates and (self.steps.many or not self._fitted))
+        compensates_steps = self.steps.compensates and (self.steps.many or not self._fitted)
+        return 2 if compensates_steps else 1
 
     @cached_property
-    def _adds_many_jumps(self) -> bool:
-        """Whether jumps need compensated summation. Equal jumps are all rounded alike, so their errors add up."""
-        short = self.coefficients.drift.sample[1].dtype == torch.float32
-        return short and sum(each.expected_candidates for each in self.sources) > _FEW_JUMPS
+    def _compensates_jumps(self) -> bool:
+        """True if the jumps need compensated summation. Equal jumps are all rounded alike, so their errors add up."""
+        is_float32 = self.coefficients.drift.sample[1].dtype == torch.float32
+        return is_float32 and sum(source.expected_candidates for source in self.sources) > _FEW_JUMPS
 
     @cached_property
-    def _inside(self) -> list[Statistic]:
-        """The statistics that go along with the state. The others are sums over the steps, which are taken later."""
-        return [each for each in self.statistics if each.component is not None]
+    def _carried_statistics(self) -> list[Statistic]:
+        """Returns the statistics that need a bridge. The others are taken from the states after the recurrence."""
+        return [statistic for statistic in self.statistics if statistic.component is not None]
 
     @cached_property
     def _sides(self) -> list[Side]:
-        return [*sides_of(self._inside), *self.walls.sides]
+        return [*sides_of(self._carried_statistics), *self.walls.sides]
 
-    def _parts(self, state: Sequence[Tensor]) -> _Parts:
-        ends = [0, *accumulate([self._kept, len(self._inside), *[len(self.sources)] * 2]), None]
-        return _Parts(*(state[start:stop] for start, stop in pairwise(ends)))
+    def _unflatten(self, flat: Sequence[Tensor]) -> _Carry:
+        remaining = iter(flat)
+        return _Carry(
+            state=list(islice(remaining, self._state_vectors)),
+            statistics=list(islice(remaining, len(self._carried_statistics))),
+            clocks=list(islice(remaining, len(self.sources))),
+            counts=list(islice(remaining, len(self.sources))),
+            stopped=list(remaining),
+        )
 
-    def _moves(self, step: Step) -> list[Move]:
+    def _select(self, condition: Tensor, if_true: _Carry, if_false: _Carry) -> _Carry:
+        """Chooses between two carries on each path."""
+        chosen = []
+        for place, (a, b) in enumerate(zip(if_true.flat(), if_false.flat(), strict=True)):
+            if a is b:
+                chosen.append(a)
+            elif place < self._state_vectors:  # These have an axis of components.
+                chosen.append(torch.where(joined([condition]), a, b))
+            else:
+                chosen.append(torch.where(condition, a, b))
+        return self._unflatten(chosen)
+
+    def _stopped_flag(self, components: Sequence[Tensor]) -> list[Tensor]:
+        if not self.walls.absorbing:
+            return []
+        return [self.walls.absorbs(components).to(components[0].dtype)]
+
+    def _fitted_moves(self, step: Step) -> list[Move]:
         assert self.structure is not None
-        may_leave = not self.noises.scale_coefficients or self.noises.sum
-        positive = [k for k in sorted(self.structure.relied_on) if may_leave or any(x.moves(k) for x in self.sources)]
-        return choice.moves(self.methods, step, positive)
+        nonnegative = sorted(self.structure.relied_on)
+        noise_keeps_signs = self.noises.scale_coefficients and not self.noises.sum
+        if noise_keeps_signs:  # Only a jump can then take a component below zero.
+            nonnegative = [k for k in nonnegative if any(source.moves(k) for source in self.sources)]
+        return choice.moves(self.methods, step, nonnegative)
 
-    def _rounded(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
-        return by_component(lambda *x: self.noises.add_to_sum(site, x[:-1], x[-1]), *state, change)
+    def _add_rounded(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
+        """Adds the change to the state in the number format of noise_sum."""
 
-    def _stored(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
+        def add(*entries: Tensor) -> list[Tensor]:
+            *stored, term = entries
+            return self.noises.add_to_sum(site, stored, term)
+
+        return by_component(add, *state, change)
+
+    def _add(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
         if self.noises.sum:
-            return self._rounded(sites(Purpose.NOISE_SUM), state, change)
+            return self._add_rounded(sites(Purpose.NOISE_SUM), state, change)
         if len(state) == 1:
             return [state[0] + change]
         return _compensated_sum(state[0], state[1], change)
 
-    def _bridge(self, step: Step, k: int, move: Move | None, after: Tensor) -> Bridge:
-        place, both = (step.sites, k), needs_joint_extremes(self._sides, k, self.steps)
+    def _free_state(self, step: Step, state: Sequence[Tensor], moves: Sequence[Move]) -> list[Tensor]:
+        """Returns the state at the end of the step, before walls and jumps. Without moves, one method steps it all."""
+        if not moves:
+            return self._add(step.sites, state, cast(Tensor, self.methods[0].change(step)))
+        if len(state) == 1 and not self.noises.sum:
+            pairs = zip(moves, step.components, strict=True)
+            return [joined([y + move.change if move.value is None else move.value for move, y in pairs])]
+        summed = self._add(step.sites, state, joined([move.change for move in moves]))
+        if self.steps.many or self.noises.sum:
+            return summed
+        # On few steps, a value that a method gives directly is more accurate than the compensated sum.
+        pairs = zip(moves, columns(summed[0]), strict=True)
+        return _overwrite(summed, [y if move.value is None else move.value for move, y in pairs])
+
+    def _bridge(self, step: Step, k: int, move: Move | None, end_value: Tensor) -> Bridge:
+        """Returns the bridge of component k. Unless its move gives a variance, it is that of Euler's step."""
+        scale: Scale
         if move and move.variance is not None:
-            normal_part, scale = (move.normal_part, move.normal_variance), self._fitted[k].scale
-            return Bridge(step.parts[k], after, move.variance, scale, *place, *normal_part, both, move.travelled)
-        b = step.b
-        rate = b[:, k].square() if b.ndim == 2 else self.coefficients.processes.variance(b[:, k].unbind(-1))
-        variance = columns(rate[:, None])[0] * step.dt
+            scale = self._fitted[k].scale
+            variance = move.variance
+            normal_part, normal_variance = move.normal_part, move.normal_variance
+        else:
+            row = step.b[:, k]
+            rate = row.square() if step.b.ndim == 2 else self.coefficients.processes.variance(row.unbind(-1))
+            scale = "plain"
+            variance = columns(rate[:, None])[0] * step.dt
+            normal_part, normal_variance = columns(step.diffusion_increment)[k], variance
         return Bridge(
-            step.parts[k], after, variance, "plain", *place, columns(step.diffusion_increment)[k], variance, both
+            a=step.components[k],
+            b=end_value,
+            variance=variance,
+            scale=scale,
+            sites=step.sites,
+            component=k,
+            normal_part=normal_part,
+            normal_variance=normal_variance,
+            joint_extremes=needs_joint_extremes(self._sides, k, self.steps),
+            log_change=move.log_change if move else None,
         )
 
-    def _advance(self, sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-        y, (t, dt, end, dw) = state[0], inputs
-        step = Step(self.coefficients, self.noises, sites, t, combinable(dt, y), end, y, dw)
-        moves = self._moves(step) if self._fitted else []
-        if moves and self._kept == 1 and not self.noises.sum:
-            pairs = zip(moves, step.parts, strict=True)
-            following = [joined([x + move.change if move.value is None else move.value for move, x in pairs])]
-        else:
-            change = joined([move.change for move in moves]) if moves else cast(Tensor, self.methods[0].change(step))
-            following = self._stored(sites, state[: self._kept], change)
-            if moves and not (self.steps.many or self.noises.sum):
-                pairs = zip(moves, columns(following[0]), strict=True)
-                following = self._put(following, [x if move.value is None else move.value for move, x in pairs])
-        if not (self._inside or self.walls.barriers or self.sources):
-            return following
-        parts, after = self._parts(state), columns(following[0])
-        watching = sorted({*bridged_components(self._inside), *(each.component for each in self.walls.barriers)})
-        bridges = {k: self._bridge(step, k, moves[k] if moves else None, after[k]) for k in watching}
+    def _advance(self, sites: Sites, flat: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Takes one step, without its jumps."""
+        carry = self._unflatten(flat)
+        y = carry.state[0]
+        t, dt, end, dw = inputs
+        step = Step(self.coefficients, self.noises, sites, t=t, dt=combinable(dt, y), end=end, y=y, dw=dw)
+        moves = self._fitted_moves(step) if self._fitted else []
+        state = self._free_state(step, carry.state, moves)
+        if not (self._carried_statistics or self.walls.barriers or self.sources):
+            return state
+
+        ends = columns(state[0])
+        walled = [barrier.component for barrier in self.walls.barriers]
+        bridged = sorted({*bridged_components(self._carried_statistics), *walled})
+        bridges = {k: self._bridge(step, k, moves[k] if moves else None, ends[k]) for k in bridged}
         if self.walls.barriers:
-            signed = [k for k, method in self._fitted.items() if method.scale != "plain"]
-            following = self._put(following, after := self.walls.met(step, after, bridges, self._sides, signed))
-        segment = PathSegment(t, step.dt, end, one_step(y), one_step(following[0]), bridges)
-        folded = [
-            each.accumulate(x, each.term(segment)) for each, x in zip(self._inside, parts.statistics, strict=True)
+            keep_sign = [k for k, method in self._fitted.items() if method.scale != "plain"]
+            ends = self.walls.apply(step, ends, bridges, self._sides, keep_sign)
+            state = _overwrite(state, ends)
+
+        segment = PathSegment(t, step.dt, end, before=one_step(y), after=one_step(state[0]), bridges=bridges)
+        statistics = [
+            statistic.accumulate(so_far, statistic.term(segment))
+            for statistic, so_far in zip(self._carried_statistics, carry.statistics, strict=True)
         ]
-        clocks = [each.watched(self.steps, t, y, x) for each, x in zip(self.sources, parts.clocks, strict=True)]
-        moved = _Parts(following, folded, clocks, parts.counts, self._stopped(after))
-        return (self._where(parts.stopped[0] == 0, moved, parts) if parts.stopped else moved).flat()
+        clocks = [
+            source.check_rate(self.steps, t, y, clock) for source, clock in zip(self.sources, carry.clocks, strict=True)
+        ]
+        moved = carry._replace(state=state, statistics=statistics, clocks=clocks, stopped=self._stopped_flag(ends))
+        if carry.stopped:
+            moved = self._select(carry.stopped[0] == 0, moved, carry)
+        return moved.flat()
 
-    def _put(self, kept: Sequence[Tensor], components: Sequence[Tensor]) -> list[Tensor]:
-        """Where the state is put somewhere else, what rounding had taken from it no longer counts."""
-        y = joined(components)
-        return [y, *(torch.where(y == kept[0], lost, 0.0) for lost in kept[1:])]
+    def _candidate_is_due(self, flat: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
+        """Tells for each path whether a candidate jump falls before the end of the step."""
+        carry = self._unflatten(flat)
+        due = reduce(torch.minimum, carry.clocks) <= _Inputs(*inputs).end
+        return due & (carry.stopped[0] == 0) if carry.stopped else due
 
-    def _stopped(self, components: Sequence[Tensor]) -> list[Tensor]:
-        return [self.walls.stops(components).to(components[0].dtype)] if self.walls.absorbing else []
-
-    def _where(self, condition: Tensor, a: _Parts, b: _Parts) -> _Parts:
-        pairs = enumerate(zip(a.flat(), b.flat(), strict=True))
-        return self._parts([x if x is y else _chosen(condition, x, y, i < self._kept) for i, (x, y) in pairs])
-
-    def _due(self, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
-        parts = self._parts(state)
-        due = reduce(torch.minimum, parts.clocks) <= inputs[2]
-        return due & (parts.stopped[0] == 0) if parts.stopped else due
-
-    def _jumped(self, site: Site, parts: _Parts, change: Tensor) -> _Parts:
-        change = with_noise(self.noises.x, site, change) if self.noises.x else change
+    def _after_jump(self, site: Site, carry: _Carry, change: Tensor) -> _Carry:
+        """Returns the carry after a jump that adds this change to the state."""
+        if self.noises.x:
+            change = with_noise(self.noises.x, site, change)
         if self.noises.sum:
-            kept = self._rounded(site, parts.kept, change)
-        elif self._adds_many_jumps:
-            y, lost = parts.kept
+            state = self._add_rounded(site, carry.state, change)
+        elif self._compensates_jumps:
+            y, lost = carry.state
             # A jump as large as the state, such as one to zero, must land where it was aimed.
-            kept = _compensated_sum(y, torch.where(2 * change.abs() < y.abs(), lost, 0.0), change)
+            is_small = 2 * change.abs() < y.abs()
+            state = _compensated_sum(y, torch.where(is_small, lost, 0.0), change)
         else:
-            kept = self._put(parts.kept, columns(parts.kept[0] + change))
-        after = columns(kept[0])
-        if self.walls.barriers:
-            kept = self._put(kept, after := [self.walls.clamp(k, x) for k, x in enumerate(after)])
-        statistics = [each.after_jump(x, site.t, after) for each, x in zip(self._inside, parts.statistics, strict=True)]
-        return parts._replace(kept=kept, statistics=statistics, stopped=self._stopped(after))
+            state = _overwrite(carry.state, columns(carry.state[0] + change))
 
-    def _react(self, arrivals: Arrivals, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-        """The next tick of all."""
-        found = parts = self._parts(state)
-        soonest, clocks, counts = reduce(torch.minimum, parts.clocks), [], []
-        t, waiting = torch.minimum(soonest, inputs[2]), soonest == soonest
-        for place, (source, clock, index) in enumerate(zip(self.sources, parts.clocks, parts.counts, strict=True)):
-            waiting = waiting & ~(own := waiting & (clock == soonest))
-            tick = source.tick(self.steps, arrivals(Purpose.JUMPS, place, index, t).draws, t, parts.kept[0], index, own)
-            change = tick.change if source.refusal is None else tick.change + source.refusal
-            jumped = self._jumped(arrivals(Purpose.NOISE_JUMPS, place, index, t), parts, change)
-            found = self._where(tick.jumps, jumped, found)
-            clocks.append(torch.where(own, tick.following, clock))
-            counts.append(torch.where(own, index + 1, index))
-        return found._replace(clocks=clocks, counts=counts).flat()
+        components = columns(state[0])
+        if self.walls.barriers:
+            components = [self.walls.clamp(k, x) for k, x in enumerate(components)]
+            state = _overwrite(state, components)
+        statistics = [
+            statistic.after_jump(so_far, site.t, components)
+            for statistic, so_far in zip(self._carried_statistics, carry.statistics, strict=True)
+        ]
+        return carry._replace(state=state, statistics=statistics, stopped=self._stopped_flag(components))
+
+    def _take_candidate(self, arrivals: Arrivals, flat: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Takes the earliest candidate of all sources on each path. A tie goes to the source that is listed first."""
+        carry = self._unflatten(flat)
+        earliest = reduce(torch.minimum, carry.clocks)
+        t = torch.minimum(earliest, _Inputs(*inputs).end)
+        unclaimed = earliest == earliest  # This starts as true on every path.
+        result = carry
+        clocks, counts = [], []
+        for place, (source, clock, index) in enumerate(zip(self.sources, carry.clocks, carry.counts, strict=True)):
+            is_next = unclaimed & (clock == earliest)
+            unclaimed = unclaimed & ~is_next
+            draws = arrivals(Purpose.JUMPS, place, index, t).draws
+            candidate = source.candidate(self.steps, draws, t, carry.state[0], index, is_next)
+            change = candidate.change if source.refusal is None else candidate.change + source.refusal
+            jumped = self._after_jump(arrivals(Purpose.NOISE_JUMPS, place, index, t), carry, change)
+            result = self._select(candidate.accepted, jumped, result)
+            clocks.append(torch.where(is_next, candidate.next_time, clock))
+            counts.append(torch.where(is_next, index + 1, index))
+        return result._replace(clocks=clocks, counts=counts).flat()
+
+    def _starts(self, start: Start, size: int) -> list[Start | float]:
+        """Returns the first value of each tensor of the carry."""
+        compensation = [Start([0.0] * size)] * (self._state_vectors - 1)
+        statistics = [statistic.start for statistic in self._carried_statistics]
+        clocks = counts = [0.0] * len(self.sources)
+        stopped = [0.0] if self.walls.absorbing else []
+        return [start, *compensation, *statistics, *clocks, *counts, *stopped]
+
+    def _events(self, last_place: int) -> Events | None:
+        """Tells the back end of the jumps, and of the stopped flag, which has the last place in the carry."""
+        functions = (self.coefficients.drift, self.coefficients.diffusion)
+        skips_stopped = bool(self.walls.absorbing) and not any(map(batches.is_bound, functions))
+        if not (self.sources or skips_stopped):
+            return None
+        return Events(
+            due=self._candidate_is_due if self.sources else None,
+            react=self._take_candidate,
+            stopped=last_place if skips_stopped else None,
+        )
 
     def tracks(self, start: Start, size: int) -> list[Track]:
-        steps, noises, absorbs = self.steps, self.noises, bool(self.walls.absorbing)
-        times = [steps.site(Purpose.NOISE_X).t, steps.lengths(), steps.ends()]
-        inputs = [*times, stacked(self.coefficients.processes.observed_increments(steps, noises))]
-        starts: list[Start | float] = [start, *[Start([0.0] * size)] * (self._kept - 1)]
-        starts += [*(each.start for each in self._inside), *[0.0] * (2 * len(self.sources) + absorbs)]
-        skips = absorbs and not any(map(batches.is_bound, (self.coefficients.drift, self.coefficients.diffusion)))
-        events = Events(self._due if self.sources else None, self._react, len(starts) - 1 if skips else None)
-        state, *others = steps.recur(starts, self._advance, inputs, events if self.sources or skips else None)
-        inside = iter(others[self._kept - 1 :])
+        """Runs the recurrence, and returns the track of the state followed by those of the statistics."""
+        steps = self.steps
+        inputs = _Inputs(
+            t=steps.site(Purpose.NOISE_X).t,
+            dt=steps.lengths(),
+            end=steps.ends(),
+            dw=stacked(self.coefficients.processes.observed_increments(steps, self.noises)),
+        )
+        starts = self._starts(start, size)
+        carried = steps.recur(starts, self._advance, list(inputs), self._events(len(starts) - 1))
+        state = carried[0]
+        carried_statistics = iter(carried[self._state_vectors :])
 
-        def track(statistic: Statistic) -> Track:
-            if any(statistic is each for each in self._inside):
-                return next(inside)
-            return track_statistic(
-                statistic, steps, PathSegment(times[0], times[1], times[2], state.before, state.after, {})
-            )
-
-        return [state, *map(track, self.statistics)]
+        tracks = [state]
+        for statistic in self.statistics:
+            if statistic.component is not None:
+                tracks.append(next(carried_statistics))
+            else:
+                segment = PathSegment(inputs.t, inputs.dt, inputs.end, state.before, state.after, bridges={})
+                tracks.append(track_statistic(statistic, steps, segment))
+        return tracks

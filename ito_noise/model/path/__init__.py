@@ -1,1 +1,1 @@
-"""What happens along the path: bridges between the nodes, statistics, walls and jumps."""
+"""These modules say what happens along the path: bridges between the nodes, statistics, walls and jumps."""

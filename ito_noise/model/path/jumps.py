@@ -1,11 +1,15 @@
-"""Jumps, checked. Each source has a clock of its own, and a rate that varies thins its ticks (Lewis and Shedler, 1979).
+"""Each source of jumps has a Poisson clock of its own, whose arrivals are the candidate jumps.
 
-A tick acts at the end of the step in which it falls, with its true time. Tick 0, at time 0, only sets the clock.
+With a constant rate every candidate is a jump. A rate that varies is simulated by thinning: candidates arrive at the
+rate's bound, and each is accepted with the probability rate / bound. A jump acts at the end of the step in which it
+falls, with its true time. Candidate 0, at time 0, only starts the clock.
+
+P. A. W. Lewis and G. S. Shedler, Simulation of nonhomogeneous Poisson processes by thinning (1979).
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -25,8 +29,8 @@ from ito_noise.model.methods.method import Method
 from ito_noise.model.steps import Steps
 
 ROLES = ("change of a jump", "rate of a jump")
-_MOST_TICKS = 1e6  # on a path; float32 could not keep more of them apart
-_ROUNDING = 1e-6  # by which a rate may exceed its bound
+_MOST_CANDIDATES = 1e6  # float32 could not keep the times of more candidates on one path apart.
+_ROUNDING = 1e-6  # A rate may exceed its bound by this share.
 
 
 @dataclass(frozen=True)
@@ -72,80 +76,95 @@ def _change(function: Function, state: State, sample: Sequence[Tensor]) -> Chang
     raise errors[0]
 
 
-class _Refused(torch.autograd.Function):
-    """Zero, with no derivative."""
+class _RefusedGradient(torch.autograd.Function):
+    """This function is zero, and raises an InputError when its derivative is asked for."""
 
     @staticmethod
     def forward(x: Tensor) -> Tensor:
         return x.new_zeros(())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: object, output: object) -> None:
+    def setup_context(ctx: object, inputs: object, output: object) -> None:
         pass
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+    def backward(ctx: object, gradient: Tensor) -> Tensor:
         raise InputError(
             "A path has no derivative in the rate of its jumps. ito_noise.sensitivity gives that of an expectation; "
             "for the other gradients, detach the rate."
         )
 
 
-class Tick(NamedTuple):
-    following: Tensor  # the time of the next
-    jumps: Tensor  # whether it is a jump
-    change: Tensor
+class Candidate(NamedTuple):
+    """A candidate is one arrival of a source's clock."""
+
+    next_time: Tensor  # the time of the candidate after it
+    accepted: Tensor  # whether it is a jump
+    change: Tensor  # what it then adds to the state
 
 
 @dataclass(frozen=True, eq=False)
 class JumpSource:
-    candidate_rate: float  # in a unit of time
-    rate: Field | None  # None if every tick is a jump
+    """A source is one of the user's `Jumps`, after its checks."""
+
+    candidate_rate: float  # the constant rate, or the bound of a rate that varies
+    rate: Field | None  # None if every candidate is a jump
     change: Change
-    refusal: Tensor | None  # if the rate needs a gradient
-    reads_state: bool  # the rate may
-    sums: Sequence[Sum] | None  # the change of each component, if that is known
-    expected_jumps: float  # jumps on a path, roughly
-    expected_candidates: float  # ticks on a path, on average
+    refusal: Tensor | None  # a zero that refuses to be differentiated, if the rate needs a gradient
+    reads_state: bool  # The rate may depend on the state.
+    sums: Sequence[Sum] | None  # the change of each component as a sum of monomials, if that is known
+    expected_jumps: float  # roughly the mean number of jumps on a path
+    expected_candidates: float  # the mean number of candidates on a path
 
     @property
     def functions(self) -> list[probe.Checked]:
         return [self.change, self.rate] if self.rate else [self.change]
 
     def moves(self, k: int) -> bool:
+        """True if a jump may change component k."""
         return self.sums is None or bool(self.sums[k])
 
     def commutes(self, method: Method, k: int, size: int) -> bool:
-        """Whether it makes no difference to this exact step of component k that a jump comes at its end."""
+        """True if it makes no difference to this exact step of component k that a jump is put off to its end."""
         if self.reads_state or self.sums is None:
             return False
-        x, plain = self.sums[k], (TIME, size)
-        if method.scale == "log":
-            return algebra.only(x, (k, *plain)) and algebra.powers(x, k) <= {1}
-        return not x or (method.bridged and algebra.only(x, plain))
+        change = self.sums[k]
+        mark = size  # The mark is the input that follows the state's components.
+        if method.scale == "log":  # The jump must multiply the component, as the step does.
+            return algebra.only(change, (k, TIME, mark)) and algebra.powers(change, k) <= {1}
+        return not change or (method.bridged and algebra.only(change, (TIME, mark)))
 
-    def watched(self, steps: Steps, t: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        """x, once the rate is seen to be within its bound."""
-        return x if self.rate is None else steps.bounded(x, self._is_invalid(self._rate(t, y), y))
+    def check_rate(self, steps: Steps, t: Tensor, y: Tensor, clock: Tensor) -> Tensor:
+        """Returns the clock as it is, but ends the run with an error if the rate at (t, y) is invalid."""
+        if self.rate is None:
+            return clock
+        return steps.bounded(clock, self._is_invalid(self._rate_at(t, y), y))
 
     def _is_invalid(self, rate: Tensor, y: Tensor) -> Tensor:
-        """Whether the rate is above its bound, or is NaN although the state is not, which is another fault."""
-        known = either.columns(y.abs().sum(-1)[:, None])[0].isfinite()
-        return known & ~(rate <= self.candidate_rate * (1 + _ROUNDING))
+        """Tells where the rate is above its bound or is NaN. A state that is not finite is another fault."""
+        state_size = either.columns(y.abs().sum(-1)[:, None])[0]
+        state_is_finite = state_size.isfinite()
+        within_bound = rate <= self.candidate_rate * (1 + _ROUNDING)
+        return state_is_finite & ~within_bound
 
-    def _rate(self, t: Tensor, y: Tensor) -> Tensor:
+    def _rate_at(self, t: Tensor, y: Tensor) -> Tensor:
         return either.columns(cast(Field, self.rate)(t, y)[:, None])[0]
 
-    def tick(
-        self, steps: Steps, draws: Callable[[int, bool], Tensor], t: Tensor, y: Tensor, index: Tensor, own: Tensor
-    ) -> Tick:
-        """`own` is where this tick is the next of all."""
-        following, jumps = t - (-draws(0, False)).log1p() / torch.full_like(t, self.candidate_rate), own & (index > 0)
+    def candidate(
+        self, steps: Steps, draws: Callable[[int, bool], Tensor], t: Tensor, y: Tensor, index: Tensor, is_next: Tensor
+    ) -> Candidate:
+        """Draws the candidate with this index at the time t. It counts only where it `is_next` among all sources."""
+        # The wait for the following candidate is exponential: −log(1 − U) / rate.
+        wait_uniform = draws(0, False)
+        next_time = t - (-wait_uniform).log1p() / torch.full_like(t, self.candidate_rate)
+        accepted = is_next & (index > 0)
         if self.rate:
-            rate = self._rate(t, y)
-            following = steps.bounded(following, jumps & self._is_invalid(rate, y))
-            jumps = jumps & (draws(1, False) * self.candidate_rate < rate)
-        return Tick(following, jumps, self.change(t, y, either.joined([draws(0, True)])))
+            rate = self._rate_at(t, y)
+            next_time = steps.bounded(next_time, accepted & self._is_invalid(rate, y))
+            thinning_uniform = draws(1, False)
+            accepted = accepted & (thinning_uniform * self.candidate_rate < rate)
+        mark = either.joined([draws(0, True)])
+        return Candidate(next_time, accepted, self.change(t, y, mark))
 
 
 def _sums(function: probe.Checked) -> list[Sum] | None:
@@ -158,22 +177,40 @@ def _sums(function: probe.Checked) -> list[Sum] | None:
 
 
 def build_source(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> JumpSource:
-    """fitted: the steps are, so that the form of the change matters."""
-    sample, rate, reads_state = fields.sample_states(centre, T, 3), None, False
+    """Checks the user's jumps. The form of their change is read only if the steps are `fitted` to the equation."""
+    sample = fields.sample_states(centre, T, 3)
     if callable(given.rate):
         rate = fields.checked(given.rate, ROLES[1], state, sample, None)
-        ticks, value = float(cast(float, given.bound)), cast(Scalar, rate.over(*sample))
-        reads_state = (sums := _sums(rate)) is None or not algebra.only(sums[0], [TIME])
+        candidate_rate = float(cast(float, given.bound))
+        rate_values = cast(Scalar, rate.over(*sample))
+        rate_sums = _sums(rate)
+        reads_state = rate_sums is None or not algebra.only(rate_sums[0], [TIME])
     else:
-        ticks, value = single("rate", given.rate, at_least=0), given.rate
-    if not ticks * T <= _MOST_TICKS:
+        rate = None
+        candidate_rate = single("rate", given.rate, at_least=0)
+        rate_values = given.rate
+        reads_state = False
+    expected_candidates = candidate_rate * T
+    if not expected_candidates <= _MOST_CANDIDATES:
         raise InputError(
-            f"{'bound' if rate else 'rate'} × T must be at most {_MOST_TICKS:g}; got {ticks * T:g}. "
+            f"{'bound' if rate else 'rate'} × T must be at most {_MOST_CANDIDATES:g}; got {expected_candidates:g}. "
             "Put so many small jumps into the diffusion."
         )
-    learns = isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+    needs_gradient = isinstance(rate_values, Tensor) and rate_values.requires_grad and torch.is_grad_enabled()
     change = _change(given.change, state, sample)
-    refusal = _Refused.apply(value) if learns else None
-    usual = float(value.detach().relu().mean()) if rate and isinstance(value, Tensor) and readable(value) else ticks
-    expected = (usual if usual > 0 else ticks) * T
-    return JumpSource(ticks, rate, change, refusal, reads_state, _sums(change) if fitted else None, expected, ticks * T)
+
+    typical_rate = candidate_rate
+    if rate and isinstance(rate_values, Tensor) and readable(rate_values):
+        sample_mean = float(rate_values.detach().relu().mean())
+        if sample_mean > 0:
+            typical_rate = sample_mean
+    return JumpSource(
+        candidate_rate=candidate_rate,
+        rate=rate,
+        change=change,
+        refusal=_RefusedGradient.apply(rate_values) if needs_gradient else None,
+        reads_state=reads_state,
+        sums=_sums(change) if fitted else None,
+        expected_jumps=typical_rate * T,
+        expected_candidates=expected_candidates,
+    )

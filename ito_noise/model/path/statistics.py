@@ -1,6 +1,5 @@
-"""Statistics of the path. Each joins a term from every step to what it has so far."""
+"""A statistic of the path takes a term from every step, and accumulates it with its value so far."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +13,14 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.path.bridge import LOST, NEVER, Barrier, PathSegment, barriers_of, outer
+from ito_noise.model.path.bridge import LOG_ZERO, NEVER, Barrier, PathSegment, barriers_of, more_extreme
 from ito_noise.model.scheme import Problem, Side, Statistic
-from ito_noise.model.steps import Steps, Track
+from ito_noise.model.steps import Sites, Steps, Track
 from ito_noise.paths.mesh import SAME_DATE
 
 
 class _Statistic:
-    """What most of them have in common."""
+    """By default a statistic has no dates, reads no extreme of a bridge, and is not changed by a jump."""
 
     @property
     def dates(self) -> Tensor | None:
@@ -31,36 +30,44 @@ class _Statistic:
     def sides(self) -> Sequence[Side]:
         return ()
 
-    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
-        return kept
+    def after_jump(self, so_far: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        return so_far
 
 
 class _Sum(_Statistic):
-    start, adds = 0.0, True
+    """This is a statistic that is the sum of its terms."""
 
-    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
-        return kept + term
+    start = 0.0
+    adds = True
+
+    def accumulate(self, so_far: Tensor, term: Tensor) -> Tensor:
+        return so_far + term
 
 
 @dataclass(frozen=True)
 class Average(_Sum):
+    """This is the time average of a function of the path, or of component 0, by the trapezoidal rule."""
+
     function: Field | None
     T: float
     component = None
 
-    def _of(self, t: Tensor, y: Tensor) -> Tensor:
+    def _value(self, t: Tensor, y: Tensor) -> Tensor:
         return y[..., 0] if self.function is None else self.function.over(t, y)
 
     def term(self, segment: PathSegment) -> Tensor:
-        both = self._of(segment.t, segment.before) + self._of(segment.end, segment.after)
-        return both * (segment.dt * (0.5 / self.T))
+        sum_of_ends = self._value(segment.t, segment.before) + self._value(segment.end, segment.after)
+        return sum_of_ends * (segment.dt * (0.5 / self.T))
 
 
 @dataclass(frozen=True)
 class Extreme(_Statistic):
+    """This is the maximum of a component's continuous path if the sign is 1, and its minimum if it is −1."""
+
     component: int
     sign: int
-    function, adds = None, False
+    function = None
+    adds = False
 
     @property
     def start(self) -> float:
@@ -69,46 +76,52 @@ class Extreme(_Statistic):
     def term(self, segment: PathSegment) -> Tensor:
         return segment.bridges[self.component].extreme(self.sign)
 
-    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
-        return outer(self.sign, kept, term)
+    def accumulate(self, so_far: Tensor, term: Tensor) -> Tensor:
+        return more_extreme(self.sign, so_far, term)
 
     @property
     def sides(self) -> Sequence[Side]:
         return [(self.component, self.sign, None)]
 
-    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
-        return self.accumulate(kept, after[self.component])
+    def after_jump(self, so_far: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        return self.accumulate(so_far, after[self.component])
 
 
 @dataclass(frozen=True, eq=False)
 class Passage(_Statistic):
-    """The first time at which any of the levels is reached."""
+    """This is the first time at which a component reaches any of the barriers, or infinity if it never does."""
 
     component: int
-    levels: Sequence[Barrier]
-    function, adds, start = None, False, math.inf
+    barriers: Sequence[Barrier]
+    function = None
+    adds = False
+    start = math.inf
 
     @property
     def sides(self) -> Sequence[Side]:
-        return self.levels
+        return self.barriers
 
     def term(self, segment: PathSegment) -> Tensor:
         bridge = segment.bridges[self.component]
-        share = functools.reduce(torch.minimum, map(bridge.passage, self.levels), torch.full_like(bridge.a, NEVER))
-        return torch.where(share < NEVER, torch.minimum(share * segment.dt + segment.t, segment.end), math.inf)
+        share = torch.full_like(bridge.a, NEVER)
+        for barrier in self.barriers:
+            share = torch.minimum(share, bridge.passage(barrier))
+        time = torch.minimum(share * segment.dt + segment.t, segment.end)
+        return torch.where(share < NEVER, time, math.inf)
 
-    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
-        return torch.where(kept < math.inf, kept, term)
+    def accumulate(self, so_far: Tensor, term: Tensor) -> Tensor:
+        return torch.where(so_far < math.inf, so_far, term)
 
-    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
-        for level in self.levels:
-            kept = self.accumulate(kept, torch.where(level.reached_by(after[self.component]), t, math.inf))
-        return kept
+    def after_jump(self, so_far: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        for barrier in self.barriers:
+            reached = barrier.reached_by(after[self.component])
+            so_far = self.accumulate(so_far, torch.where(reached, t, math.inf))
+        return so_far
 
 
 @dataclass(frozen=True, eq=False)
 class Survival(_Sum):
-    """The logarithm of the chance that the bridges stay between two barriers, of which one may be None."""
+    """This is the logarithm of the probability that the bridges stay between two barriers. One may be None."""
 
     component: int
     low: Scalar | None
@@ -118,16 +131,17 @@ class Survival(_Sum):
     def term(self, segment: PathSegment) -> Tensor:
         return segment.bridges[self.component].log_survival(self.low, self.high)
 
-    def after_jump(self, kept: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
-        for sign, x in ((-1, self.low), (1, self.high)):
-            if x is not None:
-                kept = torch.where(Barrier(self.component, sign, x).reached_by(after[self.component]), LOST, kept)
-        return kept
+    def after_jump(self, so_far: Tensor, t: Tensor, after: Sequence[Tensor]) -> Tensor:
+        for sign, value in ((-1, self.low), (1, self.high)):
+            if value is not None:
+                reached = Barrier(self.component, sign, value).reached_by(after[self.component])
+                so_far = torch.where(reached, LOG_ZERO, so_far)
+        return so_far
 
 
 @dataclass(frozen=True)
 class NormalPart(_Sum):
-    """A field of `Bridge`, of the last step or summed over all."""
+    """This is the normal part of a component's step, or its variance: summed if `adds`, else of the last step."""
 
     component: int
     adds: bool
@@ -137,28 +151,31 @@ class NormalPart(_Sum):
     def term(self, segment: PathSegment) -> Tensor:
         return getattr(segment.bridges[self.component], self.part)
 
-    def accumulate(self, kept: Tensor, term: Tensor) -> Tensor:
-        return kept + term if self.adds else term + torch.zeros_like(kept)
+    def accumulate(self, so_far: Tensor, term: Tensor) -> Tensor:
+        return so_far + term if self.adds else term + torch.zeros_like(so_far)
 
 
 @dataclass(frozen=True)
 class Lifetime(_Sum):
-    """For how long the state stays finite and within a limit."""
+    """This is the time for which the state stays finite and within a limit."""
 
     limit: float
-    component = function = None
+    component = None
+    function = None
 
     def term(self, segment: PathSegment) -> Tensor:
-        return (segment.after.abs().sum(-1) < self.limit) * segment.dt
+        within_limit = segment.after.abs().sum(-1) < self.limit
+        return torch.where(within_limit, segment.dt, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Dated(_Sum):
-    """One component at each of the dates."""
+    """This is the value of one component at each of the dates."""
 
-    state_index: int
+    state_index: int  # the component that is read; `component` would ask for its bridge
     times: Tensor
-    component = function = None
+    component = None
+    function = None
     adds = False
 
     @property
@@ -170,7 +187,7 @@ class Dated(_Sum):
 
 
 def bridged_components(statistics: Sequence[Statistic]) -> list[int]:
-    """The components whose bridges they need."""
+    """Returns the components whose bridges these statistics need."""
     return sorted({each.component for each in statistics if each.component is not None})
 
 
@@ -179,25 +196,32 @@ def sides_of(statistics: Sequence[Statistic]) -> list[Side]:
 
 
 def needs_joint_extremes(sides: Sequence[Side], component: int, steps: Steps) -> bool:
-    return steps.long and len({sign for k, sign, _ in sides if k == component}) == 2
+    """True if both extremes of the component are read, and a step is so long that it may hold both."""
+    signs = {sign for k, sign, _ in sides if k == component}
+    return steps.long and len(signs) == 2
 
 
 def track_statistic(statistic: Statistic, steps: Steps, segment: PathSegment) -> Track:
-    """Along steps that have been taken."""
+    """Accumulates a statistic along steps that have already been taken."""
     term = statistic.term(segment)
     if isinstance(statistic, Dated):
         return steps.at(segment.before[..., statistic.state_index], term, statistic.times)
     if statistic.adds:
         return steps.total(term)
-    return steps.recur([statistic.start], lambda sites, kept, now: [statistic.accumulate(kept[0], now[0])], [term])[0]
+
+    def advance(sites: Sites, state: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+        return [statistic.accumulate(state[0], inputs[0])]
+
+    return steps.recur([statistic.start], advance, [term])[0]
 
 
 def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
+    """Checks one of the user's statistics against the problem."""
     if isinstance(given, payoffs.Average):
-        if (of := given.of) is None:
+        if given.of is None:
             return Average(None, T)
         sample = fields.sample_states(problem.sample[-1], T, 3)
-        return Average(fields.checked(of, "function of Average", problem.state, sample, None), T)
+        return Average(fields.checked(given.of, "function of Average", problem.state, sample, None), T)
     if given.component >= problem.state.size:
         raise InputError(
             f"{type(given).__name__} asks for component {given.component}, a component that the state lacks: it has "
@@ -207,7 +231,8 @@ def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) ->
         return Passage(given.component, [*barriers_of(given)])
     if isinstance(given, payoffs.At):
         times = torch.tensor(given.times, dtype=torch.float64, device="cpu")
-        if (last := float(times.max())) > T * (1 + SAME_DATE):
+        last = float(times.max())
+        if last > T * (1 + SAME_DATE):
             raise InputError(f"At has the time {last:g}, beyond T = {T:g}. Give T= too, or leave that time out.")
         return Dated(given.component, times)
     return Extreme(given.component, 1 if isinstance(given, payoffs.Maximum) else -1)

@@ -1,4 +1,8 @@
-"""Walls, checked, and what they do to a step. The bridge within the step tells whether and when one is met."""
+"""Walls reflect or absorb the state. The Brownian bridge within a step tells whether and when one is met.
+
+D. Lépingle, Euler scheme for reflected stochastic differential equations (1995).
+E. Gobet, Weak approximation of killed diffusion using Euler schemes (2000).
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -11,23 +15,34 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
 from ito_noise.compiler.either import columns
 from ito_noise.events import Walls
-from ito_noise.model.methods.method import Step, underflow_guard
-from ito_noise.model.path.bridge import NEVER, Barrier, Bridge, barriers_of, outer
+from ito_noise.model.methods.method import Step
+from ito_noise.model.methods.numerics import underflow_guard
+from ito_noise.model.path.bridge import NEVER, Barrier, Bridge, barriers_of, more_extreme
 from ito_noise.model.scheme import Side
 
-_ROUNDING = 2e-7  # by which a start that is meant to be on a wall may miss it
+_ROUNDING = 2e-7  # A start that is meant to be on a wall may miss it by this share of the wall's value.
 
 
-def _slopes(step: Step, k: int) -> list[Tensor]:
-    """The regression of each component's noise on that of component k."""
-    b, shape = columns(step.b), step.equation.diffusion.shape
-    rows = [step.row(b, j, range(shape[1]) if len(shape) > 1 else [j]) for j in range(shape[0])]
-    own = step.covariance(rows[k], rows[k]) + underflow_guard(step.y)
-    return [step.covariance(row, rows[k]) / own for row in rows]
+def _regression_slopes(step: Step, k: int) -> list[Tensor]:
+    """Returns the slope of the regression of each component's diffusion increment on that of component k."""
+    entries = columns(step.b)
+    shape = step.equation.diffusion.shape
+    is_diagonal = len(shape) == 1
+    rows = [step.diffusion_row(entries, i, [i] if is_diagonal else range(shape[1])) for i in range(shape[0])]
+    variance = step.covariance(rows[k], rows[k]) + underflow_guard(step.y)
+    return [step.covariance(row, rows[k]) / variance for row in rows]
+
+
+def _drawn_extremes(bridge: Bridge, sides: Sequence[Side]) -> dict[int, Tensor]:
+    """Returns, by their signs, those extremes of the bridge that a wall or a statistic reads."""
+    signs = {sign for component, sign, _ in sides if component == bridge.component}
+    return {sign: bridge.extreme(sign) for sign in sorted(signs)}
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
+    """The boundary holds all the walls of an equation."""
+
     absorbing: Sequence[Barrier] = ()
     reflecting: Sequence[Barrier] = ()
 
@@ -37,79 +52,116 @@ class Boundary:
 
     @property
     def sides(self) -> list[Side]:
-        return [*self.absorbing, *((k, sign, None) for k, sign, _ in self.reflecting)]
+        """Returns the extremes that the walls need. Only an absorbing wall needs the time of its passage too."""
+        untimed = [(barrier.component, barrier.sign, None) for barrier in self.reflecting]
+        return [*self.absorbing, *untimed]
 
     def clamp(self, k: int, x: Tensor) -> Tensor:
-        """Component k, put back on any wall that it has passed."""
-        return functools.reduce(lambda x, level: level.kept(x) if level.component == k else x, self.barriers, x)
+        """Puts the value x of component k back on any wall that it has passed."""
+        for barrier in self.barriers:
+            if barrier.component == k:
+                x = barrier.clamp(x)
+        return x
 
-    def stops(self, parts: Sequence[Tensor]) -> Tensor:
-        return functools.reduce(torch.logical_or, (each.reached_by(parts[each.component]) for each in self.absorbing))
+    def absorbs(self, components: Sequence[Tensor]) -> Tensor:
+        """Tells for each path whether this state is on an absorbing wall, or beyond one."""
+        reached = (barrier.reached_by(components[barrier.component]) for barrier in self.absorbing)
+        return functools.reduce(torch.logical_or, reached)
 
-    def _reflected(self, bridge: Bridge, sides: Sequence[Side]) -> Tensor:
-        """It is pushed back by as much as its bridge went beyond (Lépingle, 1995)."""
-        k, push = bridge.component, torch.zeros_like(bridge.b)
-        for level in (each for each in self.reflecting if each.component == k):
-            extreme = bridge.extreme(level.sign)
-            push = push + (bridge.distance(level.kept(extreme)) - bridge.distance(extreme))
-        end = self.clamp(k, torch.where(push == 0, bridge.b, bridge.at(bridge.end + push)))
-        for sign, extreme in [(sign, bridge.extreme(sign)) for sign in _signs(sides, k)]:
-            bridge.revise(sign, self.clamp(k, outer(sign, extreme, end)))
+    def _reflect(self, bridge: Bridge, sides: Sequence[Side]) -> Tensor:
+        """Returns the end of the reflected path, and revises the bridge's extremes.
+
+        By Skorokhod's formula the end is pushed back by as much as the free path's extreme went beyond the wall.
+        """
+        k = bridge.component
+        push = torch.zeros_like(bridge.b)
+        for barrier in self.reflecting:
+            if barrier.component == k:
+                extreme = bridge.extreme(barrier.sign)
+                push = push + (bridge.distance(barrier.clamp(extreme)) - bridge.distance(extreme))
+        pushed = torch.where(push == 0, bridge.b, bridge.value_at(bridge.end + push))
+        end = self.clamp(k, pushed)
+        for sign, extreme in _drawn_extremes(bridge, sides).items():
+            bridge.set_extreme(sign, self.clamp(k, more_extreme(sign, extreme, end)))
         return end
 
-    def _landed(
-        self, step: Step, after: Sequence[Tensor], level: Barrier, share: Tensor, signed: Sequence[int]
+    def _state_at_passage(
+        self, step: Step, free_ends: Sequence[Tensor], barrier: Barrier, share: Tensor, keep_sign: Sequence[int]
     ) -> list[Tensor]:
-        """The state as the wall is met. The other components move with this one as far as their noises do."""
-        k, value = level.component, torch.zeros_like(share) + level.value
-        if len(after) == 1:
-            return [value]
-        line = [a + share.clamp(max=1) * (b - a) for a, b in zip(step.parts, after, strict=True)]
-        found = [x + slope * (value - line[k]) for x, slope in zip(line, _slopes(step, k), strict=True)]
-        found = [torch.where(x * line[j] > 0, x, line[j]) if j in signed else x for j, x in enumerate(found)]
-        return [value if j == k else self.clamp(j, x) for j, x in enumerate(found)]
+        """Returns the state at the moment when the barrier is met, after this share of the step.
 
-    def met(
+        The other components are interpolated linearly. They then follow the barrier's component from its own straight
+        line to the wall, as far as their diffusions are correlated with it.
+        """
+        k = barrier.component
+        wall = torch.zeros_like(share) + barrier.value
+        if len(free_ends) == 1:
+            return [wall]
+        interpolated = [a + share.clamp(max=1) * (b - a) for a, b in zip(step.components, free_ends, strict=True)]
+        state = []
+        for j, slope in enumerate(_regression_slopes(step, k)):
+            if j == k:
+                state.append(wall)
+                continue
+            x = interpolated[j] + slope * (wall - interpolated[k])
+            if j in keep_sign:
+                x = torch.where(x * interpolated[j] > 0, x, interpolated[j])
+            state.append(self.clamp(j, x))
+        return state
+
+    def _absorb(
         self,
         step: Step,
-        after: Sequence[Tensor],
+        free_ends: Sequence[Tensor],
         bridges: Mapping[int, Bridge],
         sides: Sequence[Side],
-        signed: Sequence[int],
+        keep_sign: Sequence[int],
     ) -> list[Tensor]:
-        """The components at the step's end. The bridges are revised on those sides. The `signed` keep their signs."""
-        reflected = {each.component for each in self.reflecting}
-        ends = after = [self._reflected(bridges[k], sides) if k in reflected else x for k, x in enumerate(after)]
-        if not self.absorbing:
-            return ends
-        shares = [bridges[each.component].passage(each) for each in self.absorbing]
-        stops = (first := functools.reduce(torch.minimum, shares)) < NEVER
-        for level, share in zip(self.absorbing, shares, strict=True):
-            pairs = zip(self._landed(step, after, level, share, signed), ends, strict=True)
-            ends = [torch.where(stops & (share == first), *pair) for pair in pairs]
+        """Stops each path at the first absorbing wall that it meets, and revises the extremes of its bridges."""
+        shares = [bridges[barrier.component].passage(barrier) for barrier in self.absorbing]
+        first_share = functools.reduce(torch.minimum, shares)
+        stops = first_share < NEVER
+        ends = list(free_ends)
+        for barrier, share in zip(self.absorbing, shares, strict=True):
+            at_wall = self._state_at_passage(step, free_ends, barrier, share, keep_sign)
+            stops_here = stops & (share == first_share)
+            ends = [torch.where(stops_here, stopped, end) for stopped, end in zip(at_wall, ends, strict=True)]
         for k, bridge in bridges.items():
-            bridge.until = first
-            for sign, extreme in [(sign, bridge.extreme(sign)) for sign in _signs(sides, k)]:
-                bridge.revise(sign, torch.where(stops, outer(sign, bridge.a, ends[k]), extreme))
+            bridge.stopped_at = first_share
+            for sign, extreme in _drawn_extremes(bridge, sides).items():
+                bridge.set_extreme(sign, torch.where(stops, more_extreme(sign, bridge.a, ends[k]), extreme))
         return ends
 
+    def apply(
+        self,
+        step: Step,
+        free_ends: Sequence[Tensor],
+        bridges: Mapping[int, Bridge],
+        sides: Sequence[Side],
+        keep_sign: Sequence[int],
+    ) -> list[Tensor]:
+        """Returns the components at the end of the step, given where they would end without walls.
 
-def _signs(sides: Sequence[Side], k: int) -> list[int]:
-    return sorted({sign for component, sign, _ in sides if component == k})
+        The extremes that `sides` names are revised in the bridges. The components in `keep_sign` cannot cross zero.
+        """
+        reflected = {barrier.component for barrier in self.reflecting}
+        ends = [self._reflect(bridges[k], sides) if k in reflected else end for k, end in enumerate(free_ends)]
+        return self._absorb(step, ends, bridges, sides, keep_sign) if self.absorbing else ends
 
 
 def build_boundary(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Boundary:
-    """least and largest are those of each component's starts."""
-    kinds: dict[str, list[Barrier]] = {"absorbing": [], "reflecting": []}
+    """Checks the user's walls against the least and the largest start of each component."""
+    by_kind: dict[str, list[Barrier]] = {"absorbing": [], "reflecting": []}
     for walls in given:
-        if (k := walls.component) >= len(least):
+        k = walls.component
+        if k >= len(least):
             raise InputError(f"Walls names component {k}, which the state lacks: it has {len(least)}, from 0.")
-        for level, value in barriers_of(walls).items():
-            start = (largest if level.sign > 0 else least)[k]
-            if readable(start) and level.sign * (start - value) > _ROUNDING * abs(value):
+        for barrier, value in barriers_of(walls).items():
+            start = largest[k] if barrier.sign > 0 else least[k]
+            if readable(start) and barrier.sign * (start - value) > _ROUNDING * abs(value):
                 raise InputError(
                     f"y0 starts beyond a wall: component {k} is {float(start):g}, and "
-                    f"{'high' if level.sign > 0 else 'low'} is {value:g}. Start between the walls, or on one."
+                    f"{'high' if barrier.sign > 0 else 'low'} is {value:g}. Start between the walls, or on one."
                 )
-            kinds[walls.kind].append(level)
-    return Boundary(**kinds)
+            by_kind[walls.kind].append(barrier)
+    return Boundary(absorbing=by_kind["absorbing"], reflecting=by_kind["reflecting"])
