@@ -1,4 +1,4 @@
-"""The noises of a problem, checked, and sorted by where they act."""
+"""This module checks the noises of a problem, and sorts them by where they act."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,13 +17,14 @@ from ito_noise.paths.philox import Paths
 Parts = tuple[NoiseLike, ...]
 
 
-def _tried(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
+def _check_function(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
     probe.check_signature(function, name, ["t", "x"])
     sample = [probe.sample_times(T, paths.dtype, paths.device), probe.sample_values(0, 1, paths.dtype, paths.device)]
     return probe.elementwise(function, name, sample)
 
 
-def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
+def _checked_parts(given: object, name: str, T: float, paths: Paths) -> Parts:
+    """Splits the argument called `name` into the noises that act in turn, and drops those of size zero."""
     if given is None:
         return ()
     if isinstance(given, type) or not callable(given):
@@ -31,7 +32,7 @@ def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
             f"{name} must be a noise, such as noise.Relative(0.01) or noise.Rounding('float16'); got {given!r}."
         )
     if not isinstance(given, Noise):
-        return (_tried(given, name, T, paths),)
+        return (_check_function(given, name, T, paths),)
     kept: list[NoiseLike] = []
     for part in given.terms():
         if isinstance(part, Shift):
@@ -39,12 +40,14 @@ def _parts(given: object, name: str, T: float, paths: Paths) -> Parts:
                 raise InputError(f"The delta of {name} must be a single number. Call once for each level.")
             if isinstance(part.delta, int | float) and part.delta == 0:
                 continue
-        kept.append(replace(part, p=_tried(part.p, name, T, paths)) if isinstance(part, noise.Analytic) else part)
+        if isinstance(part, noise.Analytic):
+            part = replace(part, p=_check_function(part.p, name, T, paths))
+        kept.append(part)
     return tuple(kept)
 
 
 def with_noise(parts: Parts, site: Site, x: Tensor) -> Tensor:
-    """Inside a recurrence: a vector or a matrix under a noise, whose draws differ from component to component."""
+    """Applies a noise to a vector or a matrix inside a recurrence. Each entry gets random draws of its own."""
     random = any(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
     if random:
         return by_component(lambda each: [disturbed(parts, site, each)], x)[0]
@@ -53,10 +56,12 @@ def with_noise(parts: Parts, site: Site, x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Noises:
-    x: Parts = ()
-    w: Parts = ()
-    dw: Parts = ()
-    sum: noise.Rounding | noise.Kahan | None = None
+    """Each field holds the noises that act in one place, in the order in which they act."""
+
+    x: Parts = ()  # on the integrand or the diffusion
+    w: Parts = ()  # on the values of the Wiener processes
+    dw: Parts = ()  # on their increments
+    sum: noise.Rounding | noise.Kahan | None = None  # on the running sum or the stored state
     drift: Parts = ()
 
     @classmethod
@@ -67,13 +72,19 @@ class Noises:
             return cls()
         if not isinstance(sum, noise.Rounding | noise.Kahan | None):
             raise InputError(f"noise_sum must be a noise.Rounding or a noise.Kahan; got {sum!r}.")
-        on_x, on_w = _parts(x, "noise_x", T, paths), _parts(w, "noise_w", T, paths)
-        on_drift = _parts(drift, "noise_drift", T, paths)
+        on_x = _checked_parts(x, "noise_x", T, paths)
+        given_for_w = _checked_parts(w, "noise_w", T, paths)
+        on_drift = _checked_parts(drift, "noise_drift", T, paths)
         if any(isinstance(part, noise.Increments) for part in (*on_x, *on_drift)):
             raise InputError("noise.Increments is for noise_w; X has no increments in the sum.")
-        inner = [part.noise for part in on_w if isinstance(part, noise.Increments)]
-        on_dw = tuple(part for each in inner for part in _parts(each, "noise_w", T, paths))
-        return cls(on_x, tuple(part for part in on_w if not isinstance(part, noise.Increments)), on_dw, sum, on_drift)
+        on_w: list[NoiseLike] = []
+        on_dw: list[NoiseLike] = []
+        for part in given_for_w:
+            if isinstance(part, noise.Increments):
+                on_dw += _checked_parts(part.noise, "noise_w", T, paths)
+            else:
+                on_w.append(part)
+        return cls(x=on_x, w=tuple(on_w), dw=tuple(on_dw), sum=sum, drift=on_drift)
 
     @property
     def parts(self) -> tuple[NoiseLike | noise.Kahan, ...]:
@@ -85,33 +96,41 @@ class Noises:
 
     @property
     def scale_coefficients(self) -> bool:
-        """Whether all that they do to the drift and the diffusion is to multiply them, which keeps their form."""
+        """True if the noises at most multiply the drift and the diffusion, which keeps the form of those."""
         return all(isinstance(part, noise.Relative | noise.RelativeT2) for part in (*self.x, *self.drift))
 
     @property
     def vanishing(self) -> bool:
+        """True if every noise shrinks as the number of steps grows."""
         return all(getattr(part, "decay", 0) for part in self.parts)
 
     @property
     def steady(self) -> bool:
-        """Whether the error stays bounded as n grows. By Theorem 1(i) it does if the noise on W is smooth."""
+        """True if the error stays bounded as n grows. By Theorem 1(i) it does if the noise on W is smooth."""
         return not (self.dw or self.sum) and all(getattr(part, "regularity", None) == "smooth" for part in self.w)
 
     @property
     def functions(self) -> list[probe.Elementwise]:
-        """Those that the user wrote."""
-        return [each for part in self.parts if isinstance(each := getattr(part, "p", part), probe.Elementwise)]
+        """Returns the functions that the user wrote, whether as a noise or as the p of an analytic one."""
+        candidates = [getattr(part, "p", part) for part in self.parts]
+        return [function for function in candidates if isinstance(function, probe.Elementwise)]
 
     @property
     def sum_parts(self) -> int:
-        """How many numbers `add_to_sum` keeps: the sum, and under Kahan what rounding has taken from it."""
+        """Returns how many numbers `add_to_sum` keeps: the sum, and under Kahan what rounding has taken from it."""
         return 2 if isinstance(self.sum, noise.Kahan) else 1
 
     def add_to_sum(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
-        """A running sum plus a term, as noise_sum stores it."""
+        """Adds a term to a running sum, and stores the result as noise_sum does."""
+        if self.sum is None:
+            return [kept[0] + term]
         if not isinstance(self.sum, noise.Kahan):
-            return [kept[0] + term if self.sum is None else self.sum.applied(site, kept[0] + term)]
-        (total, lost), stored = kept, self.sum.rounding.applied
-        corrected = stored(site, term - lost)
-        following = stored(site, total + corrected)
-        return [following, stored(site, stored(site, following - total) - corrected)]
+            return [self.sum.applied(site, kept[0] + term)]
+        # Each operation of Kahan's summation is rounded to the format.
+        rounded = self.sum.rounding.applied
+        total, lost = kept
+        corrected = rounded(site, term - lost)
+        new_total = rounded(site, total + corrected)
+        gained = rounded(site, new_total - total)
+        new_lost = rounded(site, gained - corrected)
+        return [new_total, new_lost]

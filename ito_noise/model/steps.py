@@ -1,4 +1,4 @@
-"""What a back end offers a scheme: the steps t_i → t_{i+1}, and two ways to carry a value along them.
+"""A back end offers a scheme the steps t_i → t_{i+1}, and two ways to carry a value along them.
 
 A scheme is written once against this, as code on tensors. The torch back end runs it on (paths, steps) tensors. The
 compiler runs it on stand-ins, objects that act like those tensors and record what is done to them.
@@ -15,19 +15,19 @@ from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
 from ito_noise.paths.philox import Purpose
 
-FEW_STEPS = 1024  # on no more than these, float32 loses too little of each step to matter
+FEW_STEPS = 1024  # On no more steps than these, float32 loses too little of each to matter.
 # A step that is shorter than this share of T holds both extremes of a path with a chance like exp(−T / step), so they
 # can be drawn independently.
 LONG_STEP = 1 / 16
 
 Sites = Callable[[Purpose], Site]
-# One step of a recurrence: from the places where noise may act, the state and the step's inputs to the next state.
+# This is one step of a recurrence. It maps the sites of the noises, the state and the step's inputs to the next state.
 Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 
 
-# The place where a jump draws: from the purpose, the source of the jump, its index and its time.
+# This gives the site at which a candidate jump draws, from the purpose and the candidate's source, index and time.
 Arrivals = Callable[[Purpose, int, Tensor, Tensor], Site]
-SOURCE_STREAMS = 2**17  # each source has so many streams of a purpose
+SOURCE_STREAMS = 2**17  # Each source of jumps has this many random streams for each purpose.
 
 
 class InvalidRate(InputError):
@@ -42,8 +42,10 @@ class InvalidRate(InputError):
 
 @dataclass(frozen=True)
 class Events:
-    """What may follow a step of a recurrence. While a path is `due`, its state becomes what `react` gives. Both take
-    the state and the step's inputs."""
+    """Events may follow a step of a recurrence. While a path is `due`, its state becomes what `react` returns.
+
+    Both functions take the state and the step's inputs.
+    """
 
     due: Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor] | None
     react: Callable[[Arrivals, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
@@ -52,69 +54,73 @@ class Events:
 
 @dataclass(frozen=True)
 class Start:
-    """The first value of a state with d components, which has them on a last axis."""
+    """A start is the first value of a state with d components, which has them on a last axis."""
 
     value: Sequence[Scalar] | Tensor  # its components, each of shape () or (paths,); or a tensor (1 or paths, d)
     first_path: int = 0  # the path that the first row belongs to
 
 
 class Track(Protocol):
-    """A value that is carried from step to step. A scheme's results are tracks."""
+    """A track is a value that is carried from step to step. A scheme's results are tracks."""
 
     @property
     def before(self) -> Tensor:
-        """Its value at t_i, made from the earlier steps alone."""
+        """Returns the value at t_i, made from the earlier steps alone."""
 
     @property
     def after(self) -> Tensor:
-        """Its value at t_{i+1}."""
+        """Returns the value at t_{i+1}."""
 
 
 class Steps(Protocol):
+    """The steps of a mesh come with the drivers on them, and with the means to carry values along them."""
+
     @property
     def values(self) -> Sequence[Tensor]:
-        """Each driver at t_i."""
+        """Returns each driver at t_i."""
 
     @property
     def increments(self) -> Sequence[Tensor]: ...
 
     @property
     def first_path(self) -> int | None:
-        """The path of the first row; None where the steps stand for those of any one path."""
+        """Returns the path of the first row, or None where the steps stand for those of any one path."""
 
     @property
     def many(self) -> bool:
-        """Whether the mesh has more than FEW_STEPS."""
+        """True if the mesh has more than FEW_STEPS."""
 
     @property
     def long(self) -> bool:
-        """Whether any step of the mesh reaches LONG_STEP."""
+        """True if any step of the mesh reaches LONG_STEP."""
 
     @property
     def compensates(self) -> bool:
-        """Whether a state should carry what rounding takes from it, so that many small steps are not lost."""
+        """True if a state should carry what rounding takes from it, so that many small steps are not lost."""
 
     def lengths(self) -> Tensor: ...
 
     def ends(self) -> Tensor:
-        """t_{i+1}."""
+        """Returns t_{i+1}."""
 
     def site(self, purpose: Purpose) -> Site: ...
 
     def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
-        """The increments of functions of a node and of the drivers there."""
+        """Returns the increments of functions of a node and of the drivers there."""
 
     def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
-        """x; but if a rate is exceeded on any path, the run ends with that error."""
+        """Returns x, but ends the run with `InvalidRate` if `exceeded` holds on any path."""
 
     def recur(
         self, starts: Sequence[Scalar | Start], advance: Advance, inputs: Sequence[Tensor], events: Events | None = None
     ) -> Sequence[Track]:
-        """state′ = advance(sites, state, inputs), with a track for each part of the state."""
+        """Runs state′ = advance(sites, state, inputs), and returns a track for each part of the state."""
 
     def total(self, term: Tensor) -> Track:
-        """state′ = state + term, from 0. It is kept in float64, and its steps need not be taken in turn."""
+        """Runs state′ = state + term from 0. The sum is kept in float64, and its steps need not be taken in turn."""
 
     def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:
-        """A result with a row for each of these times, which are nodes: the value there of what goes from `before`
-        to `after`. It cannot be read on the way."""
+        """Records a value that goes from `before` to `after` in each step, at these times, which are nodes.
+
+        The result has a row for each time, and cannot be read on the way.
+        """
