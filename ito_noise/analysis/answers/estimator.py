@@ -37,13 +37,13 @@ def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.nda
 
 
 def _largest_change(levels: Sequence[Level]) -> np.ndarray:
-    return np.max([level.shape.changes.unusual_squares for level in levels], 0)
+    return np.max([level.moments.changes.unusual_squares for level in levels], 0)
 
 
 def _variance(level: Level, weight: Weight, largest_change: np.ndarray) -> np.ndarray:
     """Gives that variance for one level. If no path of its own has changed, one may change as those of others do."""
-    change = level.shape.changes.unusual_squares
-    unusual = weight.payoff**2 * level.shape.values.unusual_squares
+    change = level.moments.changes.unusual_squares
+    unusual = weight.payoff**2 * level.moments.values.unusual_squares
     unusual = unusual + weight.change**2 * np.where(change == 0, largest_change, change)
     seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
     return seen + _UNSEEN * unusual / level.count**2
@@ -51,12 +51,14 @@ def _variance(level: Level, weight: Weight, largest_change: np.ndarray) -> np.nd
 
 def rounding(level: Level) -> np.ndarray:
     """What the working precision may do to the values: some last bits of the payoff, and of the state under it."""
-    values, eps = level.shape.values, torch.finfo(level.paths.dtype).eps
+    values, eps = level.moments.values, torch.finfo(level.paths.dtype).eps
     size = np.hypot(values.means, values.spreads)
     # The slope misses a payoff that varies on the scale of the state's spread, if that is far below the state's size.
     variation = size if level.evaluator.has_no_variance else values.spreads
-    coarseness = precision.coarseness(level.shape.state, level.paths.dtype)
-    return precision.LAST_BITS * (eps * size + np.maximum(eps * abs(level.shape.slopes.means), coarseness * variation))
+    coarseness = precision.coarseness(level.moments.state, level.paths.dtype)
+    return precision.LAST_BITS * (
+        eps * size + np.maximum(eps * abs(level.moments.slopes.means), coarseness * variation)
+    )
 
 
 @dataclass(frozen=True)
@@ -121,12 +123,12 @@ class Estimator:
         """The answer, with an interval of that half-width and with what the base level's sample has to say."""
         base, evaluator = self.base, self.base.evaluator
         evaluator.settings = evaluator.settings.having(base.paths, 0, base.count)
-        values, overflows = base.shape.values, sum(level.overflows for level in self.levels)
+        values, overflows = base.moments.values, sum(level.overflows for level in self.levels)
         if not base.finite and not values.not_finite.any():  # it happened after the shape was studied
             values = replace(values, not_finite=values.not_finite + 1)
         means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half.tolist(), strict=True)]
         broken = min(base.broken, base.count)
-        means, judged = evaluator.with_cautions(means, values, base.shape.state, base.mesh, broken, overflows, wanted)
+        means, judged = evaluator.with_cautions(means, values, base.moments.state, base.mesh, broken, overflows, wanted)
         total = sum(level.differentiable_mean(weight) for level, weight in zip(self.levels, self.weights, strict=True))
         assert isinstance(total, torch.Tensor)
         estimate = evaluator.as_estimate(means, total.to(base.paths.device) if total.requires_grad else 0.0)
@@ -151,12 +153,12 @@ def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
     level.add(-(-paths.count // UNIT) * UNIT)
     if level.refusal:
         raise level.refusal
-    unseen = _UNSEEN * level.shape.values.unusual_squares / level.count**2  # in case all groups count the same
+    unseen = _UNSEEN * level.moments.values.unusual_squares / level.count**2  # in case all groups count the same
     alone, half = (
         Estimator([level], [PAYOFF]),
         STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.quotient_bias[0],
     )
-    cautions = level.evaluator.rounding_cautions(level.shape.state)
+    cautions = level.evaluator.rounding_cautions(level.moments.state)
     widened = half + rounding(level) * quantity.evaluator.has_no_variance
     found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
     return found._replace(excess_bias=alone.excess_bias(half))

@@ -146,10 +146,10 @@ class Expectation:
         hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, Stiffness()), not mesh, goal.budget)
         if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        needs, proposal = preparation.resolve(hierarchy, times, goal), None
+        resolution, proposal = preparation.resolve(hierarchy, times, goal), None
         if not self.plain:
             proposal = preparation.try_importance_sampling(hierarchy, goal, self.smoothed, self.quantity, not self.mesh)
-        found = Search(hierarchy, goal, needs, proposal, derivative=self.order > 0).run()
+        found = Search(hierarchy, goal, resolution, proposal, derivative=self.order > 0).run()
         overflowed = hierarchy.finest.failed and self._wider and self._wider._survives(hierarchy.finest.mesh)
         if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
             return _in_float64(self._wider.searched(goal))

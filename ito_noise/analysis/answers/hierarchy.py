@@ -25,7 +25,7 @@ class Hierarchy:
     """If the `limit` is wanted, each level has twice the steps of the one before. Otherwise there is only one."""
 
     def __init__(self, quantity: Quantity, mesh: Mesh, limit: bool, budget: float) -> None:
-        self.quantity, self.limit, self.budget = quantity, limit, budget
+        self.quantity, self.is_multilevel, self.budget = quantity, limit, budget
         self.spent = 0  # of the budget
         self.cost = 0  # in path-steps, whichever back end ran them
         self.wasted = 0.0  # of the budget, on levels that blew up
@@ -52,7 +52,7 @@ class Hierarchy:
     def begin(self, mesh: Mesh) -> None:
         """Replaces all levels by the first few above that mesh; or by one level on it, if the limit is not wanted."""
         self.levels = []
-        if self.limit:
+        if self.is_multilevel:
             self._open(mesh)
         else:
             self.levels.append(self.sampled(mesh, None, mesh.n))
@@ -73,14 +73,14 @@ class Hierarchy:
         self.spent += round(level.work(count))
         self.cost += count * level.steps
 
-    def deepen(self) -> bool:
+    def add_level(self) -> bool:
         """Adds a finer level. False if it cannot."""
-        if not self.limit or self.finest.mesh.n >= LARGEST_N or 2 * self.finest.work(_FIRST_PATHS) > self.left:
+        if not self.is_multilevel or self.finest.mesh.n >= LARGEST_N or 2 * self.finest.work(_FIRST_PATHS) > self.left:
             return False
         self._open(self.finest.mesh)
         return True
 
-    def widen(self, candidates: Sequence[Level], doublings: int) -> bool:
+    def add_paths(self, candidates: Sequence[Level], doublings: int) -> bool:
         """Adds paths to the first of these levels that can afford them. False if none can.
 
         It gets so many doublings of its last power of two, where Sobol points are at their best, or else a small step.
@@ -103,7 +103,7 @@ class Hierarchy:
         while True:
             failed = [i for i, level in enumerate(self.levels) if level.failed]
             if not failed:
-                if not self.limit or len(self.levels) >= FEWEST_LEVELS:
+                if not self.is_multilevel or len(self.levels) >= FEWEST_LEVELS:
                     return True
                 self._open(self.finest.mesh)
                 continue
@@ -118,7 +118,7 @@ class Hierarchy:
     def _try_finer(self, failed: Level) -> bool:
         """Opens the level above one that has failed. If most paths broke down, a few show whether they still do."""
         exhausted = failed.mesh.n << FEWEST_LEVELS > LARGEST_N or self.wasted > _FOR_BLOW_UPS * self.budget
-        if not self.limit or (exhausted and failed.mesh.n >= _ALWAYS_TRIED):
+        if not self.is_multilevel or (exhausted and failed.mesh.n >= _ALWAYS_TRIED):
             return False
         share = failed.broken / failed.count if failed.broken else 1
         self._open(failed.mesh, min(max(power_of_two(int(_TO_BREAK / share)), 2 * UNIT), _FIRST_PATHS))

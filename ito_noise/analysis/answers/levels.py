@@ -36,14 +36,14 @@ PAYOFF, CHANGE = Weight(payoff=1.0), Weight(change=1.0)
 
 
 @dataclass(frozen=True)
-class Shape:
+class LevelMoments:
     """The moments of a level's sample. They are gathered as one, in the order of the parts below."""
 
     moments: Moments
     count: int  # of the payoff's values
 
-    def __add__(self, other: "Shape") -> "Shape":
-        return Shape(self.moments + other.moments, self.count)
+    def __add__(self, other: "LevelMoments") -> "LevelMoments":
+        return LevelMoments(self.moments + other.moments, self.count)
 
     def _part(self, place: int) -> Moments:
         return self.moments.part(slice(place * self.count, (place + 1) * self.count))
@@ -84,7 +84,7 @@ class _Groups(NamedTuple):
 class Level:
     """Its paths fall into 32 independent groups, whose means give its variance."""
 
-    shape: Shape
+    moments: LevelMoments
     groups: _Groups
     outputs: Tensor  # of the scheme on some of the paths
     refusal: InvalidRate | None = None  # the level then has no sample
@@ -129,16 +129,16 @@ class Level:
         return self.refusal is not None or self.broken > 0 or not self.finite
 
     @property
-    def thin(self) -> np.ndarray:
+    def undersampled(self) -> np.ndarray:
         """Tells for each value whether too few paths carry it for its variance to be trusted."""
-        values = self.shape.values
+        values = self.moments.values
         if (self.evaluator.has_no_variance and self.groups.payoff.all()) or self.evaluator.is_deterministic(
-            self.shape.state
+            self.moments.state
         ):
-            return np.zeros(self.shape.count, bool)
+            return np.zeros(self.moments.count, bool)
         return values.constant | (values.squares**2 < _CARRIERS * values.fourths)
 
-    def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[Shape, ...]]:
+    def _sample(self, batch: Paths, studied: bool) -> tuple[Tensor, int, int, *tuple[LevelMoments, ...]]:
         values, changes, slopes, outputs, broken, overflows, biases = self.sampler.draw(batch, studied)
         parts = [values, changes] if biases is None else [values, changes, biases]
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in parts]).cpu()
@@ -148,12 +148,12 @@ class Level:
             self.outputs = outputs[:, :_KEPT].detach().clone()
         ends = outputs[: self.traits.components]
         moments = Moments.from_samples(torch.cat([values, changes, slopes, ends]), None, joint=False)
-        return sums, broken, overflows, Shape(moments, len(values))
+        return sums, broken, overflows, LevelMoments(moments, len(values))
 
     def add(self, count: int) -> None:
         """Takes so many more paths, a multiple of UNIT."""
         settings = self.evaluator.settings.having(self.paths, self.count, count)
-        studied = self.count < _STUDIED or bool(self.thin.any())
+        studied = self.count < _STUDIED or bool(self.undersampled.any())
         fitting = _RECORDED.get(self.paths.device.type, _RECORDED["cuda"]) // (self.mesh.n * self.traits.drivers)
         size = min(
             max(fitting // UNIT, 2 if self.paths.device.type == "cpu" else 8) * UNIT,
@@ -166,7 +166,7 @@ class Level:
             self.refusal = error
             return
         if shape:
-            self.shape = self.shape + shape[0] if self.count else shape[0]
+            self.moments = self.moments + shape[0] if self.count else shape[0]
         self._earlier, self._variances, self._skews = self.groups if self.count else None, {}, {}
         self.sums, self.count = self.sums + sums, self.count + count
         self.broken, self.overflows = self.broken + broken, self.overflows + overflows

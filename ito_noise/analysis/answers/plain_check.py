@@ -82,11 +82,11 @@ class PlainCheck:
 
 
 def _standard_errors(level: Level) -> np.ndarray:
-    return level.shape.values.spreads / np.sqrt(level.shape.values.count)
+    return level.moments.values.spreads / np.sqrt(level.moments.values.count)
 
 
 def _contradicts(level: Level, claim: Claim, coarser: Level | None) -> bool:
-    mean, error, values = level.mean(PAYOFF), _standard_errors(level), level.shape.values
+    mean, error, values = level.mean(PAYOFF), _standard_errors(level), level.moments.values
     gap = claim.values - mean
     allowed = claim.halves + _SURPRISING * error + _ROUNDING * torch.finfo(level.paths.dtype).eps * abs(mean)
     if coarser:

@@ -44,39 +44,39 @@ def lacks_precision(level: Level, goal: Goal) -> bool:
         return False
     wanted = goal.half_width(level.mean(PAYOFF))
     too_coarse = (estimator.rounding(level) > _ROUNDING_SHARE * wanted) & (wanted > 0)
-    return bool(too_coarse.any()) or not precision.suits_float32(level.shape.state, level.mesh.T)
+    return bool(too_coarse.any()) or not precision.suits_float32(level.moments.state, level.mesh.T)
 
 
 def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
     """Begins again on meshes that resolve the problem, and that have these times.
 
-    Returns what the problem needs. Its `resolving` step is only set if the budget did not allow it.
+    Returns what the problem resolution. Its `resolving` step is only set if the budget did not allow it.
     """
     first, last = hierarchy.levels[0], hierarchy.finest
-    if not hierarchy.limit or last.failed:
+    if not hierarchy.is_multilevel or last.failed:
         return Resolution()
-    wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.shape.values.spreads, last.mesh.T
+    wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.moments.values.spreads, last.mesh.T
     accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
     accuracy = max(accuracy, _FINEST_ACCURACY)
-    needs = sampling.shared(lambda: hierarchy.traits.resolution(last.ends, accuracy), hierarchy.evaluator.settings)
-    finest_n = T / needs.resolving.step * 2 ** (FEWEST_LEVELS - 1)
+    resolution = sampling.shared(lambda: hierarchy.traits.resolution(last.ends, accuracy), hierarchy.evaluator.settings)
+    finest_n = T / resolution.resolving.step * 2 ** (FEWEST_LEVELS - 1)
     work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
-    too_coarse = needs.resolving.step < first.mesh.longest_step
+    too_coarse = resolution.resolving.step < first.mesh.longest_step
     refines = too_coarse and finest_n <= LARGEST_N and work <= hierarchy.left / 2
-    if refines or any(needs.stiffness):
+    if refines or any(resolution.stiffness):
         stable_step = first.mesh.longest_step if hierarchy.wasted else math.inf
         hierarchy.begin(
-            grids.coarsest(times, T, needs.stiffness, 2 * (needs.resolving.step if refines else stable_step))
+            grids.coarsest(times, T, resolution.stiffness, 2 * (resolution.resolving.step if refines else stable_step))
         )
-    return needs if too_coarse and not refines else needs._replace(resolving=StepLimit())
+    return resolution if too_coarse and not refines else resolution._replace(resolving=StepLimit())
 
 
 def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """Tells which values importance sampling may help, and their variance for each path where that is known."""
-    values, variance = level.shape.values, level.variance(PAYOFF)
-    few = values.constant | [intervals.carriers(values, j) is not None for j in range(level.shape.count)]
+    values, variance = level.moments.values, level.variance(PAYOFF)
+    few = values.constant | [intervals.carriers(values, j) is not None for j in range(level.moments.count)]
     slow = level.spent * STUDENT**2 * variance > _LONG * goal.half_width(level.mean(PAYOFF)) ** 2
-    return level.thin & (few | slow), np.where(few, np.nan, variance * level.count)
+    return level.undersampled & (few | slow), np.where(few, np.nan, variance * level.count)
 
 
 def try_importance_sampling(
@@ -91,9 +91,9 @@ def try_importance_sampling(
         rare = np.asarray(rare.reshape(-1, evaluator.payoff.values).any(0))
         variances = np.full(len(rare), np.nan)
     # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
-    refines = hierarchy.limit or (may_refine and evaluator.traits.draws_extremes)
+    refines = hierarchy.is_multilevel or (may_refine and evaluator.traits.draws_extremes)
     coarsest = first.mesh.refined(power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1)
-    mesh = coarsest.refined(2) if hierarchy.limit and coarsest.n < _PILOT_STEPS else coarsest
+    mesh = coarsest.refined(2) if hierarchy.is_multilevel and coarsest.n < _PILOT_STEPS else coarsest
     cost = mesh.n * last.cost / last.steps
     if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
         return None
@@ -104,5 +104,5 @@ def try_importance_sampling(
     hierarchy.cost += paths * mesh.n
     if proposal:
         hierarchy.quantity = under(proposal)
-        hierarchy.begin(replace(coarsest, n=coarsest.n // 2) if hierarchy.limit else coarsest)
+        hierarchy.begin(replace(coarsest, n=coarsest.n // 2) if hierarchy.is_multilevel else coarsest)
     return proposal

@@ -59,9 +59,9 @@ class Search:
     """It adds paths and levels to a hierarchy until the interval is narrow enough, or the budget is spent."""
 
     def __init__(
-        self, hierarchy: Hierarchy, goal: Goal, needs: Resolution, proposal: Proposal | None, derivative: bool
+        self, hierarchy: Hierarchy, goal: Goal, resolution: Resolution, proposal: Proposal | None, derivative: bool
     ) -> None:
-        self.hierarchy, self.goal, self.needs, self.proposal = hierarchy, goal, needs, proposal
+        self.hierarchy, self.goal, self.resolution, self.proposal = hierarchy, goal, resolution, proposal
         self.derivative = derivative
         self.unchecked = False  # a stiff drift, on steps that are short enough to follow it
 
@@ -71,12 +71,12 @@ class Search:
 
     @property
     def _theory(self) -> bias.Theory:
-        rough = self.hierarchy.finest.mesh.longest_step > self.needs.smooth_step
+        rough = self.hierarchy.finest.mesh.longest_step > self.resolution.smooth_step
         return bias.Theory(self.hierarchy.traits.weak_order, rough)
 
     def _read(self) -> _Reading:
         levels = self.hierarchy.levels
-        if not self.hierarchy.limit:
+        if not self.hierarchy.is_multilevel:
             alone = Estimator(levels, [PAYOFF])
             variances = estimator.variances(levels, alone.weights)
             variances[0] = variances[0] + alone.base.quotient_bias[1]
@@ -102,7 +102,9 @@ class Search:
         narrow feature, or be in tune with a wave, or agree because their steps are too long to see a stiff drift."""
         hierarchy, last = self.hierarchy, self.hierarchy.finest
         linear = hierarchy.traits.solves_linear_drift
-        finer = max(_FAR, 0 if linear else math.ceil(self.needs.stiffness.end * last.mesh.longest_step / _RESOLVED))
+        finer = max(
+            _FAR, 0 if linear else math.ceil(self.resolution.stiffness.end * last.mesh.longest_step / _RESOLVED)
+        )
         self.unchecked = finer > _FAR and finer * last.cost * UNIT > hierarchy.left
         finer = _FAR if self.unchecked else finer
         with torch.no_grad():
@@ -119,7 +121,7 @@ class Search:
     def _sharpen(self, order: float, goal: np.ndarray) -> bool:
         """In a long search, an order that only seems low costs far more than the paths that would tell."""
         hierarchy = self.hierarchy
-        if not hierarchy.limit or hierarchy.spent < LARGE_WORK / 4 or order > _LOW_ORDER * self._theory.order:
+        if not hierarchy.is_multilevel or hierarchy.spent < LARGE_WORK / 4 or order > _LOW_ORDER * self._theory.order:
             return False
 
         def tells(level: Level) -> bool:
@@ -127,7 +129,7 @@ class Search:
             return bool(((size > goal) & (level.variance(CHANGE) > (_KNOWN * size) ** 2)).any())
 
         cheap = [level for level in hierarchy.levels[-3:-1] if level.spent < _FOR_THE_ORDER * hierarchy.spent]
-        return hierarchy.widen([level for level in cheap if tells(level)], doublings=1)
+        return hierarchy.add_paths([level for level in cheap if tells(level)], doublings=1)
 
     def _narrow(self, reading: _Reading, goal: np.ndarray) -> bool:
         """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
@@ -136,18 +138,18 @@ class Search:
         if self._sharpen(reading.order, goal):
             return True
         if (reading.certain > _BIAS_SHARE * goal).any():
-            if hierarchy.deepen():
+            if hierarchy.add_level():
                 return True
             if reading.certain[worst] > reading.half[worst] / 2:
                 return False
         # An order that is not known makes the bound costly, and coarse levels show it cheaply.
         starved = [level for level in levels if level.spent < _STARVED * hierarchy.spent]
-        if math.isnan(reading.order) and hierarchy.widen(starved, doublings=2):
+        if math.isnan(reading.order) and hierarchy.add_paths(starved, doublings=2):
             return True
         gains = [variance[worst] / level.spent for variance, level in zip(reading.variances, levels, strict=True)]
         ranked = [levels[i] for i in np.argsort(gains)[::-1] if gains[i] > _WORTHWHILE * max(gains)]
         doublings = 2 if excess[worst] > _FAR_OFF else 1 if excess[worst] > _NEAR else 0
-        return hierarchy.widen(ranked, doublings) or (not any(gains) and hierarchy.deepen())
+        return hierarchy.add_paths(ranked, doublings) or (not any(gains) and hierarchy.add_level())
 
     @cached_property
     def _rare(self) -> unseen.Unseen:
@@ -166,7 +168,7 @@ class Search:
     def _waits(self, base: Level, value: np.ndarray, goal: np.ndarray) -> bool:
         """Adds paths to the base level if its sample may have missed something rare. False if it adds none."""
         hierarchy = self.hierarchy
-        if base.thin.any() and base.count < _LONGEST_SEARCH and hierarchy.widen([base], doublings=2):
+        if base.undersampled.any() and base.count < _LONGEST_SEARCH and hierarchy.add_paths([base], doublings=2):
             return True
         if base.count >= _LONGEST_WAIT:
             return False
@@ -176,7 +178,7 @@ class Search:
         # A way that is known to exist is worth meeting in any case, and an unknown route only if that settles it.
         helps = at_best < (_UNSEEN_SHARE * goal if self.proposal else now / 2)
         worth_waiting = ((now > _UNSEEN_SHARE * goal) & helps).any()
-        return bool(few_jumps or worth_waiting) and hierarchy.widen([base], doublings=2 if few_jumps else 1)
+        return bool(few_jumps or worth_waiting) and hierarchy.add_paths([base], doublings=2 if few_jumps else 1)
 
     def run(self) -> Mean:
         hierarchy, surprise = self.hierarchy, np.zeros(())
@@ -193,8 +195,8 @@ class Search:
             room = np.sqrt((goal**2 - self._unseen(value, base.count) ** 2).clip(0))
             goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # if less is left, there is a warning
             if (reading.half <= goal).all():
-                surprise = self._surprise(reading) if hierarchy.limit else surprise
-                going_on = hierarchy.finest.failed or (surprise.any() and hierarchy.deepen())
+                surprise = self._surprise(reading) if hierarchy.is_multilevel else surprise
+                going_on = hierarchy.finest.failed or (surprise.any() and hierarchy.add_level())
             else:
                 going_on = self._narrow(reading, goal)
             if not going_on:
@@ -206,7 +208,7 @@ class Search:
         """Tells why the interval is wider than was asked, or cannot be trusted, if that is so."""
         value, half, finest = reading.estimator.value, reading.half + surprise, self.hierarchy.finest
         wanted, remedy = self.goal.half_width(value), "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance")
-        wide, need = half > wanted, self.needs.resolving
+        wide, need = half > wanted, self.resolution.resolving
         if need.cause:
             text = (
                 f"The steps do not resolve the problem, so the interval may be far from the truth: {need.cause}. "

@@ -142,7 +142,7 @@ class Search:
     def _study(self, steps: Sequence[int], paths: int) -> Study:
         study, settings = self.study, self.study.settings
         # A slow order, or few steps, need a finer reference before what it hides can be foretold.
-        refine = REFINE * max(8 if study.shortcut and study.shortcut.rate < 1 else 1, 64 // max(steps))
+        refine = REFINE * max(8 if study.extrapolation and study.extrapolation.rate < 1 else 1, 64 // max(steps))
         meshes = tuple(replace(study.meshes[0], n=n) for n in steps)
         return replace(
             study, meshes=meshes, refine=refine, settings=settings.having(settings.paths, self.first_path, paths)
@@ -201,7 +201,7 @@ class Search:
         missed = not any(p.error.low <= self.tolerance and p.error.value < 2 * self.tolerance for p in points)
         if math.isnan(last.error.value):
             return UNREACHABLE if missed else NOT_FOUND
-        if result.thin and any(each.kind == "rare event" for each in result.warnings):
+        if result.undersampled and any(each.kind == "rare event" for each in result.warnings):
             return NOT_FOUND
         if self.options[name].noises.exact or last.noise.high < 0.9 * earlier.noise.low:
             return None
@@ -218,7 +218,7 @@ class Search:
                 names = [name for name, guess in guesses.items() if guess == n]
                 for name, ((point,), result) in (self._measure([n], names) or {}).items():
                     tried[name] = n
-                    if point.error.high <= self._goal(point) and not result.thin:
+                    if point.error.high <= self._goal(point) and not result.undersampled:
                         self.choices[name] = self._reached(name, point, result)
 
     def _reached(self, name: str, point: Point, result: Result) -> Choice:
@@ -235,7 +235,7 @@ class Search:
         return [each.text for each in self.cautions[name]]
 
     def _missed(self, name: str, status: str) -> Choice:
-        notes = self._notes(name, self.last[name]) if self.last[name].thin else []
+        notes = self._notes(name, self.last[name]) if self.last[name].undersampled else []
         finite = [point for point in self.points[name] if not math.isnan(point.error.value)]
         best = min(finite, key=lambda point: point.error.high, default=Point(1, UNKNOWN, UNKNOWN))
         return Choice(name, status, best.n, best.error, None, self.options[name].bits * best.n, notes)

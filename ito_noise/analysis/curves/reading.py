@@ -73,7 +73,7 @@ class Measured:
     resolution: float  # errors below it are the dtype's own
     vanishing: bool = False  # the noise level is declared to fall with n
     steady: bool = True  # the noise is of a class that leaves a floor, however large n becomes
-    margins: Sequence[tuple[float, float]] = ()  # the doubt beyond that of sampling, downwards and upwards
+    margins: Sequence[tuple[float, float]] = ()  # the uncertainty beyond that of sampling, downwards and upwards
 
     def errors(self) -> list[Estimate]:
         sizes = [intervals.size(*column) for column in self.of_errors]

@@ -23,8 +23,13 @@ _LONGEST_SEARCH = 2**16  # paths, for an error that none has shown so far
 class _Point:
     def __init__(self, study: Study, mesh: Mesh, noises: Sequence[Noises], rtol: float) -> None:
         refine = REFINE
-        if shortcut := study.shortcut:  # fine enough that the doubt takes at most a quarter of the interval
-            wanted = max((4 * shortcut.doubt / (study.r or 1) / rtol) ** (1 / shortcut.rate), _LEAST_FINE / mesh.n)
+        if (
+            extrapolation := study.extrapolation
+        ):  # fine enough that the uncertainty takes at most a quarter of the interval
+            wanted = max(
+                (4 * extrapolation.uncertainty / (study.r or 1) / rtol) ** (1 / extrapolation.rate),
+                _LEAST_FINE / mesh.n,
+            )
             refine = max(REFINE, min(2 ** math.ceil(math.log2(wanted) - 1e-9), 1024, MAX_STEPS // mesh.n // 2 * 2))
         self.study = replace(study, meshes=(mesh,), refine=refine, reuse=None, stopped=True)
         self.rtol, self.count = rtol, 0
@@ -34,7 +39,7 @@ class _Point:
 
     def cost(self, noises: int) -> float:
         """Of one path. A step over recorded paths counts as half."""
-        steps = self.fine * (1.25 if self.study.shortcut else 1) + noises * self.study.meshes[0].n / 2
+        steps = self.fine * (1.25 if self.study.extrapolation else 1) + noises * self.study.meshes[0].n / 2
         return steps * costs.of_step(self.sampler.backend)
 
     def add(self, count: int, active: Sequence[int]) -> None:

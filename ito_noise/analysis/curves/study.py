@@ -34,11 +34,11 @@ _LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again
 Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
 
 
-class Shortcut(NamedTuple):
+class ReferenceExtrapolation(NamedTuple):
     """How to add back what a short reference hides. What it hides falls like (its steps)^(−rate)."""
 
     rate: float
-    doubt: float  # the share of what is added that may be wrong
+    uncertainty: float  # the share of what is added that may be wrong
 
     @property
     def weight(self) -> float:
@@ -58,7 +58,7 @@ class Study:
     payoff: Payoff | None
     reuse: Reuse | None = None
     cautions: tuple[Caution, ...] = ()  # about the problem itself
-    shortcut: Shortcut | None = None  # refine is then even
+    extrapolation: ReferenceExtrapolation | None = None  # refine is then even
     stopped: bool = False  # paths are added until the interval is narrow enough
 
     @classmethod
@@ -74,10 +74,10 @@ class Study:
     ) -> "Study":
         refine, r = whole("refine", refine, 1, MAX_REFINE), real("r", r, at_least=1)
         problem = problems.build(f, meshes[0].T, settings.paths)
-        valued = None if payoff is None else Payoff.for_problem(payoff, problem, meshes[0].T)
-        if valued and valued.row:
+        checked_payoff = None if payoff is None else Payoff.for_problem(payoff, problem, meshes[0].T)
+        if checked_payoff and checked_payoff.row:
             raise InputError("This needs a payoff of one value, and this one gives several. Take them one at a time.")
-        if valued and valued.statistics:  # a formula for the end says nothing of the path
+        if checked_payoff and checked_payoff.statistics:  # a formula for the end says nothing of the path
             problem = problem.without_exact()
         work, cautions = settings.paths.count * meshes[-1].n, []
         # The planner starts from one path, and will compile in any case.
@@ -92,29 +92,42 @@ class Study:
                     f"{MAX_STEPS:,}. Lower refine or the largest n."
                 )
             meshes[-1].refined(refine)
-        return cls(problem, tuple(meshes), settings, refine, None if valued else r, valued, None, tuple(cautions))
+        return cls(
+            problem,
+            tuple(meshes),
+            settings,
+            refine,
+            None if checked_payoff else r,
+            checked_payoff,
+            None,
+            tuple(cautions),
+        )
 
     def scheme(self, noises: Noises) -> Scheme:
         return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
 
     @torch.no_grad()
     def shortened(self) -> "Study":
-        """With a shortcut. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
+        """With a extrapolation. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
         if self.problem.exact:
             return self
         fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
         (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, costs.OPEN_ENDED)
         last, before = nested.distance(a, b), nested.distance(b, c)
         order = math.log(before / last, 8) if 0 < last < math.inf and 0 < before < math.inf else 1
-        shortcut = Shortcut(1, 0.1 if self.r else 0.2) if order > 0.42 else Shortcut(max(2 * order, 0.2), 0.3)
-        return replace(self, shortcut=shortcut)
+        extrapolation = (
+            ReferenceExtrapolation(1, 0.1 if self.r else 0.2)
+            if order > 0.42
+            else ReferenceExtrapolation(max(2 * order, 0.2), 0.3)
+        )
+        return replace(self, extrapolation=extrapolation)
 
     def margin(self, n: int, exact: float, error: float) -> float:
-        """The doubt about the error at n, given that under exact information."""
-        if not self.shortcut:
+        """The uncertainty about the error at n, given that under exact information."""
+        if not self.extrapolation:
             return 0.0
-        hidden = exact * (n / (self.refine * self.meshes[-1].n)) ** self.shortcut.rate / (self.r or 1)
-        return self.shortcut.doubt * hidden * (min(exact / error, 1) if self.r and error else 1)
+        hidden = exact * (n / (self.refine * self.meshes[-1].n)) ** self.extrapolation.rate / (self.r or 1)
+        return self.extrapolation.uncertainty * hidden * (min(exact / error, 1) if self.r and error else 1)
 
     def passes(self) -> list["_Pass"]:
         """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
@@ -162,7 +175,7 @@ class _Runner:
             for m in plan.meshes
         }
         self.nodes: Tensor | None = None
-        halves = [replace(plan.fine, n=plan.fine.n // 2)] if study.shortcut else []
+        halves = [replace(plan.fine, n=plan.fine.n // 2)] if study.extrapolation else []
         self.half = {m.n: engine(schemes[0], dated(m), study.settings, work, "replay") for m in halves}
 
         def nodes_of(mesh: Mesh) -> Tensor:
@@ -209,13 +222,13 @@ class Result(NamedTuple):
     spread: float  # the standard deviation of the sum, or of its payoff, at the largest n
     overflows: int
     backend: str  # of the reference pass
-    thin: bool  # at the largest n too few paths, or none, show the error or the payoff
+    undersampled: bool  # at the largest n too few paths, or none, show the error or the payoff
 
 
 def _batch_size(study: Study, noises: int) -> int:
     paths = study.settings.paths
     nodes = max((sum(m.n + 1 for m in each.meshes) for each in study.passes() if not each.direct), default=0)
-    nodes += study.meshes[-1].n * study.refine // 2 if study.shortcut else 0
+    nodes += study.meshes[-1].n * study.refine // 2 if study.extrapolation else 0
     size = nodes * len(study.problem.processes.drivers) * paths.dtype.itemsize
     fits_in_memory(
         f"Recording {nodes:,} nodes of {_TILE} paths", 2 * size * _TILE, paths.device, "Lower the largest n."
@@ -245,7 +258,7 @@ class Sampler:
         self.runners = [_Runner(study, each, noises, work) for each in study.passes()]
         self.backend = self.runners[0].fine.backend
 
-    def _valued(self, outputs: Tensor) -> Tensor:
+    def _values(self, outputs: Tensor) -> Tensor:
         payoff = self.study.payoff
         return outputs if payoff is None else payoff(outputs.to(self.study.settings.paths.dtype)).double()
 
@@ -258,13 +271,13 @@ class Sampler:
         study, tallies = self.study, []
         by_n = {n: each for runner in self.runners for n, each in runner.run(batch, active).items()}
         references, outcomes = zip(*(by_n[mesh.n] for mesh in study.meshes), strict=True)
-        reference, *half = (torch.stack([*map(self._valued, each)]) for each in zip(*references, strict=True))
+        reference, *half = (torch.stack([*map(self._values, each)]) for each in zip(*references, strict=True))
         for place, found in enumerate(zip(*outcomes, strict=True)):
-            sums = torch.stack([self._valued(each.outputs) for each in found])
+            sums = torch.stack([self._values(each.outputs) for each in found])
             if place == 0:
                 exact = sums
             coarser = plain(sums - half[0], sums - exact) if half else None
-            weight = study.shortcut.weight if study.shortcut else 0.0
+            weight = study.extrapolation.weight if study.extrapolation else 0.0
             errors = Moments.from_samples(plain(sums - reference, sums - exact), study.r, coarser, weight)
             values = Moments.from_samples(plain(sums[-1:], reference[-1:]), None)
             tallies.append(Tally(sum(int(each.overflows) for each in found), values, errors))
@@ -308,10 +321,10 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
             for j, mesh in enumerate(part.meshes):
                 errors.append((tallies[i].errors, j))
                 shifts.append((tallies[i].errors, len(part.meshes) + j))
-                if part.shortcut or part.stopped:
-                    doubt = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
+                if part.extrapolation or part.stopped:
+                    uncertainty = part.margin(mesh.n, *(intervals.size(tallies[k].errors, j).value for k in (0, i)))
                     down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
-                    margins.append((doubt + down, doubt + up))
+                    margins.append((uncertainty + down, uncertainty + up))
         n = [mesh.n for mesh in meshes]
         return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
 
@@ -330,8 +343,8 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
             warnings.append(overflowed(overflows))
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
         hits = [intervals.carriers(*found.of_errors[-1]), study.payoff and intervals.carriers(values, -1)]
-        thin = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
-        return Result(curve, warnings, found, exact, values.spread(0), overflows, backend, thin)
+        undersampled = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
+        return Result(curve, warnings, found, exact, values.spread(0), overflows, backend, undersampled)
 
     places = iter(range(1, len(kinds)))
     return [result(0 if each.exact else next(places)) for each in noises]
@@ -357,7 +370,7 @@ def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurv
 
 def _convergence(study: Study, measured: Measured, exact: ErrorCurve) -> hidden_error.Convergence | None:
     """Return how the error goes on beyond the curve, or None if nothing is hidden or nothing can be said."""
-    if study.problem.exact or study.shortcut or study.refine == 1:
+    if study.problem.exact or study.extrapolation or study.refine == 1:
         return None
     # The work of the whole study leads the pilot to the same back end, and so to kernels that are already loaded.
     found = hidden_error.pilot(study.problem, study.meshes[-1], study.refine, study.settings, study.r, study.work(0))
