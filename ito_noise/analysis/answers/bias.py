@@ -136,6 +136,11 @@ class BiasBound(NamedTuple):
     order: np.ndarray  # the observed order, or NaN
 
 
+def no_bias(values: int) -> BiasBound:
+    """Gives the bound for an answer on a given mesh, or on exact steps."""
+    return BiasBound(0, np.zeros(values), np.zeros(values), (), np.full(values, np.nan))
+
+
 def bounds(changes: Changes, theory: Theory) -> list[BiasBound]:
     """Gives the bounds that suit these changes, of which there must be four levels or more. Each bound is valid."""
     order = observed_order(changes, theory)

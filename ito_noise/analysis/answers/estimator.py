@@ -1,7 +1,11 @@
-"""An estimate as a weighted sum of levels: the payoff on a base level, plus the changes above it."""
+"""The multilevel estimator: the payoff on a base level, plus the changes on the levels above it.
+
+    E P_n = E P_base + E (P_2base − P_base) + … + E (P_n − P_{n/2})
+
+Each term has paths of its own, so the variances add. M. Giles, Multilevel Monte Carlo path simulation (2008).
+"""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +14,7 @@ import numpy as np
 import torch
 
 from ito_noise._base.checks import Caution
+from ito_noise.analysis.answers.bias import SIGNIFICANT
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level, Weight
 from ito_noise.analysis.answers.means import LevelEstimate, Mean
 from ito_noise.analysis.answers.quantities import Quantity
@@ -18,10 +23,11 @@ from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
-_UNSEEN = 3  # paths with an unusual value, which a sample misses once in twenty times
-_FOR_SKEW = 0.25  # Student's interval misses more often, by the square of the skewness, if the groups have one
-_CERTAIN = 3  # standard errors
-_DOUBT_SHARE = 0.4  # of the tolerance, for the bias of a difference quotient
+_MISSED_PATHS = 3  # the rule of three: a sample that should hold so many unusual paths has none once in twenty times
+_SKEW_PENALTY = 0.25  # Student's interval misses more often, by the square of the skewness, if the groups have one
+
+# The bias of a difference quotient
+_QUOTIENT_SHARE = 0.4  # of the tolerance may go to it
 _HARMLESS = 0.1  # of the tolerance; the interval would still hold a true bias of five times so much
 _SETTLED = 0.02  # of the quotient; beyond it two widths may not tell its bias
 
@@ -32,133 +38,151 @@ def variances(levels: Sequence[Level], weights: Sequence[Weight]) -> list[np.nda
     A digital's change is zero on nearly all paths. And Sobol points are so even that all groups may count the same
     number of paths beyond a level, although that number is not exact.
     """
-    largest = _largest_change(levels)
-    return [_variance(level, weight, largest) for level, weight in zip(levels, weights, strict=True)]
+    largest_change = _largest_change(levels)
+    return [_variance(level, weight, largest_change) for level, weight in zip(levels, weights, strict=True)]
 
 
 def _largest_change(levels: Sequence[Level]) -> np.ndarray:
+    """Gives the square of an unusual change, on the level where that is largest."""
     return np.max([level.moments.changes.unusual_squares for level in levels], 0)
 
 
 def _variance(level: Level, weight: Weight, largest_change: np.ndarray) -> np.ndarray:
-    """Gives that variance for one level. If no path of its own has changed, one may change as those of others do."""
-    change = level.moments.changes.unusual_squares
-    unusual = weight.payoff**2 * level.moments.values.unusual_squares
-    unusual = unusual + weight.change**2 * np.where(change == 0, largest_change, change)
-    seen = level.variance(weight) * (1 + _FOR_SKEW * level.skewness(weight) ** 2)
-    return seen + _UNSEEN * unusual / level.count**2
+    observed = level.variance(weight) * (1 + _SKEW_PENALTY * level.skewness(weight) ** 2)
+    return observed + _missed_variance(level, weight, largest_change)
+
+
+def _missed_variance(level: Level, weight: Weight, largest_change: np.ndarray | float = 0.0) -> np.ndarray:
+    """Gives the variance that a few more unusual paths would add to a level's mean."""
+    of_payoff, of_change = level.moments.values.unusual_squares, level.moments.changes.unusual_squares
+    of_change = np.where(of_change == 0, largest_change, of_change)  # a path may yet change as on other levels
+    squares = weight.payoff**2 * of_payoff + weight.change**2 * of_change
+    return _MISSED_PATHS * squares / level.count**2
 
 
 def rounding(level: Level) -> np.ndarray:
-    """What the working precision may do to the values: some last bits of the payoff, and of the state under it."""
-    values, eps = level.moments.values, torch.finfo(level.paths.dtype).eps
-    size = np.hypot(values.means, values.spreads)
+    """Bounds what the working precision does to the values: some last bits of the payoff, and of the state under it."""
+    moments, eps = level.moments, torch.finfo(level.paths.dtype).eps
+    size = np.hypot(moments.values.means, moments.values.spreads)
+    by_slope = eps * abs(moments.slopes.means)
     # The slope misses a payoff that varies on the scale of the state's spread, if that is far below the state's size.
-    variation = size if level.evaluator.has_no_variance else values.spreads
-    coarseness = precision.coarseness(level.moments.state, level.paths.dtype)
-    return precision.LAST_BITS * (
-        eps * size + np.maximum(eps * abs(level.moments.slopes.means), coarseness * variation)
-    )
+    variation = size if level.evaluator.has_no_variance else moments.values.spreads
+    by_spread = precision.coarseness(moments.state, level.paths.dtype) * variation
+    return precision.LAST_BITS * (eps * size + np.maximum(by_slope, by_spread))
 
 
 @dataclass(frozen=True)
 class Estimator:
+    """A weighted sum of the levels' means. The levels below the base have no weight."""
+
     levels: Sequence[Level]
     weights: Sequence[Weight]
 
     @classmethod
     def cheapest(cls, levels: Sequence[Level], extrapolation: float) -> "Estimator":
-        """With that share of the last change added once more, and on the base that promises the least work."""
+        """Chooses the base level that promises the least work. The last change gets the extra weight `extrapolation`.
+
+        With the best allocation of paths, the work grows like (Σ √(variance × cost))², summed over the levels.
+        """
         largest_change = _largest_change(levels)
 
         @functools.cache
-        def effort(place: int, weight: Weight) -> float:
-            """Gives √(variance × cost). The work grows with the square of their sum over the levels (Giles, 2008)."""
-            level = levels[place]
-            return math.sqrt(_variance(level, weight, largest_change).max() * level.spent) if any(weight) else 0.0
+        def root_of_work(place: int, weight: Weight) -> float:
+            if not any(weight):
+                return 0.0
+            return math.sqrt(_variance(levels[place], weight, largest_change).max() * levels[place].spent)
+
+        def total(weights: list[Weight]) -> float:
+            return sum(root_of_work(place, weight) for place, weight in enumerate(weights))
 
         def based_on(base: int) -> list[Weight]:
-            weights = [Weight(float(i == base), float(i > base)) for i in range(len(levels))]
+            weights = [Weight()] * base + [PAYOFF] + [CHANGE] * (len(levels) - base - 1)
             weights[-1] = weights[-1]._replace(change=weights[-1].change + extrapolation)
             return weights
 
-        choices = map(based_on, reversed(range(len(levels))))
-        return cls(levels, min(choices, key=lambda weights: sum(itertools.starmap(effort, enumerate(weights)))))
+        finest_first = [based_on(base) for base in reversed(range(len(levels)))]
+        return cls(levels, min(finest_first, key=total))
+
+    @property
+    def _terms(self) -> list[tuple[Level, Weight]]:
+        return list(zip(self.levels, self.weights, strict=True))
 
     @property
     def base(self) -> Level:
-        return next(level for level, weight in zip(self.levels, self.weights, strict=True) if weight.payoff)
+        return next(level for level, weight in self._terms if weight.payoff)
 
     @property
-    def extrapolates(self) -> bool:
-        return sum(self.weights[-1]) > 1
+    def extrapolation(self) -> float:
+        """The extra weight of the last change."""
+        return sum(self.weights[-1]) - 1
 
     @property
     def value(self) -> np.ndarray:
-        return np.sum([level.mean(weight) for level, weight in zip(self.levels, self.weights, strict=True)], 0)
+        return np.sum([level.mean(weight) for level, weight in self._terms], 0)
 
-    def excess_bias(self, goal: np.ndarray) -> np.ndarray:
-        """For each value, by what factor the bias of a difference quotient is certainly too large; 0 if it is not."""
+    def excess_bias(self, target: np.ndarray) -> np.ndarray:
+        """Tells for each value by what factor the bias of a difference quotient is too large; 0 unless that is sure."""
         size, variance = self.base.quotient_bias
-        certain = size - _CERTAIN * np.sqrt(variance) - rounding(self.base)
-        settled = np.maximum(_SETTLED * (abs(self.value) + size), _HARMLESS * goal)
-        allowed = np.minimum(_DOUBT_SHARE * goal, settled) + 1e-300
-        return np.where(certain > allowed, size / allowed, 0)
+        significant = size - SIGNIFICANT * np.sqrt(variance) - rounding(self.base)
+        settled = np.maximum(_SETTLED * (abs(self.value) + size), _HARMLESS * target)
+        allowed = np.minimum(_QUOTIENT_SHARE * target, settled) + 1e-300
+        return np.where(significant > allowed, size / allowed, 0)
 
     def level_estimates(self) -> list[LevelEstimate]:
-        value = self.value - (sum(self.weights[-1]) - 1) * self.levels[-1].mean(CHANGE)
+        """Gives the estimate on each level's mesh, by taking the changes away from that on the finest."""
+        value = self.value - self.extrapolation * self.levels[-1].mean(CHANGE)
         found, variance = [], np.zeros_like(value)
         for level in reversed(self.levels):
             found.append(LevelEstimate(level.mesh.n, level.count, value, STUDENT * np.sqrt(variance)))
-            value, variance = value - level.mean(CHANGE), variance + level.variance(CHANGE)
+            value = value - level.mean(CHANGE)
+            variance = variance + level.variance(CHANGE)
         return found[::-1]
 
     def in_words(self) -> str:
-        sampler, used = "Sobol points" if self.base.paths.sobol else "random paths", sum(map(any, self.weights))
+        sampler = "Sobol points" if self.base.paths.sobol else "random paths"
+        used = len([weight for weight in self.weights if any(weight)])
         return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
 
-    def finished(
-        self, half: np.ndarray, cautions: list[Caution], method: str, cost: int, wanted: np.ndarray | None = None
+    def answer(
+        self, half_width: np.ndarray, cautions: list[Caution], method: str, cost: int, wanted: np.ndarray | None = None
     ) -> Mean:
-        """The answer, with an interval of that half-width and with what the base level's sample has to say."""
+        """Gives the value with an interval of that half-width, and adds the warnings of the base level's sample."""
         base, evaluator = self.base, self.base.evaluator
         evaluator.settings = evaluator.settings.having(base.paths, 0, base.count)
-        values, overflows = base.moments.values, sum(level.overflows for level in self.levels)
-        if not base.finite and not values.not_finite.any():  # it happened after the shape was studied
+        values = base.moments.values
+        if not base.finite and not values.not_finite.any():  # it happened after the moments were gathered
             values = replace(values, not_finite=values.not_finite + 1)
-        means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half.tolist(), strict=True)]
         broken = min(base.broken, base.count)
-        means, judged = evaluator.with_cautions(means, values, base.moments.state, base.mesh, broken, overflows, wanted)
-        total = sum(level.differentiable_mean(weight) for level, weight in zip(self.levels, self.weights, strict=True))
+        overflows = sum(level.overflows for level in self.levels)
+        means = [Estimate(x, x - h, x + h) for x, h in zip(self.value.tolist(), half_width.tolist(), strict=True)]
+        means, own = evaluator.with_cautions(means, values, base.moments.state, base.mesh, broken, overflows, wanted)
+
+        total = sum(level.differentiable_mean(weight) for level, weight in self._terms)
         assert isinstance(total, torch.Tensor)
-        estimate = evaluator.as_estimate(means, total.to(base.paths.device) if total.requires_grad else 0.0)
-        paths = sum(level.count for level in self.levels)
         return Mean(
-            estimate,
-            means,
-            judged + cautions,
-            base.sampler.backend,
-            self.levels[-1].mesh.n,
-            paths,
-            method,
-            cost,
+            estimate=evaluator.as_estimate(means, total.to(base.paths.device) if total.requires_grad else 0.0),
+            means=means,
+            cautions=own + cautions,
+            backend=base.sampler.backend,
+            n=self.levels[-1].mesh.n,
+            paths=sum(level.count for level in self.levels),
+            method=method,
+            cost=cost,
             level_estimates=self.level_estimates() if len(self.levels) > 1 else (),
         )
 
 
 def in_groups(quantity: Quantity, mesh: Mesh) -> Mean:
-    """For a given mesh and number of paths, which is rounded up to whole groups."""
-    paths = quantity.evaluator.settings.paths
+    """Estimates the quantity on a given mesh and number of paths, which is rounded up to whole groups."""
+    evaluator, paths = quantity.evaluator, quantity.evaluator.settings.paths
     level = Level(quantity, mesh, None, paths, paths.count * mesh.n)
-    level.add(-(-paths.count // UNIT) * UNIT)
+    level.add(math.ceil(paths.count / UNIT) * UNIT)
     if level.refusal:
         raise level.refusal
-    unseen = _UNSEEN * level.moments.values.unusual_squares / level.count**2  # in case all groups count the same
-    alone, half = (
-        Estimator([level], [PAYOFF]),
-        STUDENT * np.sqrt(np.maximum(level.variance(PAYOFF), unseen)) + level.quotient_bias[0],
-    )
-    cautions = level.evaluator.rounding_cautions(level.moments.state)
-    widened = half + rounding(level) * quantity.evaluator.has_no_variance
-    found = alone.finished(widened, cautions, alone.in_words(), level.count * level.steps)
-    return found._replace(excess_bias=alone.excess_bias(half))
+    variance = np.maximum(level.variance(PAYOFF), _missed_variance(level, PAYOFF))  # all groups may count the same
+    half_width = STUDENT * np.sqrt(variance) + level.quotient_bias.size
+    with_rounding = half_width + rounding(level) if evaluator.has_no_variance else half_width
+    cautions = evaluator.rounding_cautions(level.moments.state)
+    single = Estimator([level], [PAYOFF])
+    found = single.answer(with_rounding, cautions, single.in_words(), level.count * level.steps)
+    return found._replace(excess_bias=single.excess_bias(half_width))

@@ -34,22 +34,22 @@ from ito_noise.paths.sobol import UNIT
 from ito_noise.sde import SDE
 
 SAMPLERS = ("random", "sobol")
-_FOR_THE_CHECK = 1 / 4  # of the budget, at most
+_CHECK_SHARE = 1 / 4  # of the budget may go to the check against plain Monte Carlo
 _SHORT_HORIZON = 8  # times the time in which a stiff drift acts
 
 
 def goal(tolerance: object, rtol: object, budget: object) -> Goal | None:
+    """Checks the three arguments. None if no tolerance was asked for."""
     if tolerance is None and rtol is None:
         return None
     absolute = 0 if tolerance is None else real("tolerance", tolerance, above=0)
-    return Goal(
-        absolute, 0 if rtol is None else real("rtol", rtol, above=0, at_most=1), real("budget", budget, above=0)
-    )
+    relative = 0 if rtol is None else real("rtol", rtol, above=0, at_most=1)
+    return Goal(absolute, relative, real("budget", budget, above=0))
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """Making one checks it."""
+    """A request for the mean of a payoff. It is checked when it is made, and `run` answers it."""
 
     f: object
     payoff: object
@@ -70,7 +70,7 @@ class Expectation:
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """As it was written."""
+        """The evaluator of the payoff as the user wrote it."""
         sampler = one_of("sampler", self.sampler or ("sobol" if self.goal else "random"), SAMPLERS)
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
         f = equation.one_start(self.f, equation.CHOOSES_PATHS) if self.goal or paths.sobol else self.f
@@ -78,34 +78,37 @@ class Expectation:
             f = replace(f, method="euler")
         problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)
         payoff = Payoff.for_problem(self.payoff, problem, self.T)
-        return Evaluator(
-            Scheme(problem, self.noises(paths), payoff.statistics), payoff, replace(self.settings, paths=paths)
-        )
+        scheme = Scheme(problem, self.noises(paths), payoff.statistics)
+        return Evaluator(scheme, payoff, replace(self.settings, paths=paths))
 
     @cached_property
     def smoothed(self) -> Evaluator:
+        """The evaluator with normal steps integrated out of the payoff (conditional Monte Carlo), where that can be."""
         scheme, payoff = self.evaluator.scheme, self.evaluator.payoff
-        if (
-            self.plain
-            or not scheme.noises.exact
-            or not (found := smoothing.smooth_payoff(payoff, scheme.problem, self.order > 1))
-        ):
+        if self.plain or not scheme.noises.exact:
+            return self.evaluator
+        found = smoothing.smooth_payoff(payoff, scheme.problem, self.order > 1)
+        if found is None:
             return self.evaluator
         return Evaluator(replace(scheme, statistics=found.statistics), payoff, self.evaluator.settings, found)
 
     @property
     def biased(self) -> bool:
-        """Whether the interval leaves out a bias of the steps."""
+        """True if the interval leaves out a bias of the steps."""
         return self.mesh is not None and not (self.smoothed if self.goal else self.evaluator).scheme.is_exact
 
     def quantity(self, proposal: Proposal | None) -> Quantity:
         return Single(self.smoothed, proposal)
 
     def described(self, found: Mean, evaluator: Evaluator) -> Mean:
-        traits, named = evaluator.traits, self.mesh is None or getattr(self.f, "method", None) == "auto"
-        smoothed = f", {evaluator.smoothed.how}" if evaluator.smoothed else ""
-        steps = f"; {traits.steps_in_words}{', which is exact' * evaluator.scheme.is_exact}"
-        return found._replace(method=found.method + smoothed + steps * bool(named and traits.steps_in_words))
+        """Adds the smoothing to the answer's `method`, and the steps if they were ours to choose."""
+        method, steps = found.method, evaluator.traits.steps_in_words
+        if evaluator.smoothed:
+            method += f", {evaluator.smoothed.how}"
+        we_chose_steps = self.mesh is None or (isinstance(self.f, SDE) and self.f.method == "auto")
+        if we_chose_steps and steps:
+            method += f"; {steps}, which is exact" if evaluator.scheme.is_exact else f"; {steps}"
+        return found._replace(method=method)
 
     def run(self) -> Mean:
         if self.goal:
@@ -113,7 +116,7 @@ class Expectation:
         assert self.mesh is not None
         evaluator, sobol = self.evaluator, self.evaluator.settings.paths.sobol
         found = estimator.in_groups(Single(evaluator), self.mesh) if sobol else means.sampled(evaluator, self.mesh)
-        if any(each.kind == "precision" for each in found.cautions) and self._wider:
+        if _lacks_precision(found) and self._wider:
             return _in_float64(self._wider.run())
         return self.described(found, evaluator)
 
@@ -126,6 +129,7 @@ class Expectation:
 
     @cached_property
     def _wider(self) -> Self | None:
+        """The same request in float64, if it is in float32 and the choice was left to us."""
         may_widen = self.may_widen and self.settings.paths.dtype == torch.float32
         return self._in(torch.float64, self.plain) if may_widen else None
 
@@ -136,22 +140,33 @@ class Expectation:
             level.add(2 * UNIT)
         return not level.failed
 
+    def _first_levels(self, goal: Goal) -> tuple[Hierarchy, list[float]]:
+        """Begins a hierarchy. Gives it with the times that its meshes must keep, if those are still to be chosen."""
+        quantity = self.quantity(None)
+        if self.mesh:
+            return Hierarchy(quantity, self.mesh, is_multilevel=False, budget=goal.budget), []
+        if all(quantity.each(lambda evaluator: evaluator.scheme.is_exact)):
+            one_step = self.evaluator.scheme.dated(Mesh(1, self.T))
+            return Hierarchy(quantity, one_step, is_multilevel=False, budget=goal.budget), []
+        of_each_term = quantity.each(lambda evaluator: evaluator.traits.special_times(self.T))
+        times = [time for of_term in of_each_term for time in of_term]
+        mesh = grids.coarsest(times, self.T, Stiffness())
+        return Hierarchy(quantity, mesh, is_multilevel=True, budget=goal.budget), times
+
     def searched(self, goal: Goal) -> Mean:
+        """Searches for the answer to a tolerance, and begins again in float64 whenever float32 proves too coarse."""
         if not precision.may_suit_float32(self.evaluator.scheme.problem, self.T) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        quantity = self.quantity(None)
-        exact = all(quantity.each(lambda evaluator: evaluator.scheme.is_exact))
-        mesh = self.mesh or (self.evaluator.scheme.dated(Mesh(1, self.T)) if exact else None)
-        times = [] if mesh else sum(quantity.each(lambda evaluator: evaluator.traits.special_times(self.T)), [])
-        hierarchy = Hierarchy(quantity, mesh or grids.coarsest(times, self.T, Stiffness()), not mesh, goal.budget)
+        hierarchy, times = self._first_levels(goal)
         if preparation.lacks_precision(hierarchy.finest, goal) and self._wider:
             return _in_float64(self._wider.searched(goal))
-        resolution, proposal = preparation.resolve(hierarchy, times, goal), None
+        resolution = preparation.resolve(hierarchy, times, goal)
+        proposal = None
         if not self.plain:
             proposal = preparation.try_importance_sampling(hierarchy, goal, self.smoothed, self.quantity, not self.mesh)
         found = Search(hierarchy, goal, resolution, proposal, derivative=self.order > 0).run()
         overflowed = hierarchy.finest.failed and self._wider and self._wider._survives(hierarchy.finest.mesh)
-        if (overflowed or any(each.kind == "precision" for each in found.cautions)) and self._wider:
+        if (overflowed or _lacks_precision(found)) and self._wider:
             return _in_float64(self._wider.searched(goal))
         searched = Searched(hierarchy.finest.mesh, self.smoothed, proposal is not None)
         return self.described(found, hierarchy.evaluator)._replace(search=searched)
@@ -160,17 +175,19 @@ class Expectation:
         """Gives the answer that was found if plain Monte Carlo does not contradict it, or else one with no shortcut."""
         assert found.search is not None
         fitted = self.mesh is None and self.evaluator.traits.takes_fitted_steps
-        if not (fitted or self.smoothed.smoothed or found.search.moved) or not math.isfinite(found.means[0].high):
+        took_shortcut = fitted or self.smoothed.smoothed or found.search.importance_sampled
+        if not took_shortcut or not math.isfinite(found.means[0].high):
             return found
         plain = self._in(torch.float64, plain=True) or replace(self, plain=True)
-        check = PlainCheck(Single(plain.evaluator), _FOR_THE_CHECK * goal.budget, found.cost)
+        check = PlainCheck(Single(plain.evaluator), _CHECK_SHARE * goal.budget, found.cost)
         if self._confirmed(check, found) is not False:
             return found._replace(cost=found.cost + check.cost)
-        left = max(goal.budget - found.cost - check.cost, _FOR_THE_CHECK * goal.budget)
+        left = max(goal.budget - found.cost - check.cost, _CHECK_SHARE * goal.budget)
         again = replace(self, plain=True, goal=goal._replace(budget=left)).run()
         cost = again.cost + found.cost + check.cost
         pairs = zip(found.means, again.means, strict=True)
-        if again.cautions and not any(a.high < b.low or b.high < a.low for a, b in pairs):
+        are_disjoint = any(a.high < b.low or b.high < a.low for a, b in pairs)
+        if again.cautions and not are_disjoint:
             text = (
                 "Plain steps disagreed with the shortcut that this answer took, but they could not reach an answer of "
                 "their own. Either may be at fault. Raise budget to settle it."
@@ -187,8 +204,10 @@ class Expectation:
         if self.order:  # the derivative has a check of its own, and this one is of the value
             claim = check.claim_of(shortcut, mesh)
         else:
-            claim = Claim(*np.array([(each.value, (each.high - each.low) / 2) for each in found.means]).T)
-        finer = mesh.refined(-(-plain_check.STEPS // mesh.n)) if refines else mesh
+            values = np.array([each.value for each in found.means])
+            half_widths = np.array([(each.high - each.low) / 2 for each in found.means])
+            claim = Claim(values, half_widths)
+        finer = mesh.refined(math.ceil(plain_check.STEPS / mesh.n)) if refines else mesh
         verdict = claim and check.agrees(claim, finer, refines)
         if verdict is not None or not refines or self.evaluator.scheme.dates(self.T):
             return verdict
@@ -197,6 +216,10 @@ class Expectation:
         own = Mesh(1, short.T) if shortcut.evaluator.scheme.is_exact else short
         claim = check.claim_of(shortcut, own) if short.T < self.T else None
         return claim and check.agrees(claim, short, refines)
+
+
+def _lacks_precision(found: Mean) -> bool:
+    return any(each.kind == "precision" for each in found.cautions)
 
 
 def _in_float64(found: Mean) -> Mean:

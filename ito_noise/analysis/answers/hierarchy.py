@@ -11,24 +11,24 @@ from ito_noise.model.traits.record import Traits
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.sobol import UNIT
 
-FEWEST_LEVELS = 4  # that show an order
+FEWEST_LEVELS = 4  # the bound on the bias needs so many
 LARGEST_N = 2**20  # a batch of paths on a finer mesh would not fit in memory
 LARGE_WORK = 2**25  # path-steps, beyond which a level grows by quarters and is not doubled lightly
 _FIRST_PATHS = 2**11
 _FIRST_SHARE = 1 / 8  # of the budget that is left, at most, for a new level
-_FOR_BLOW_UPS = 1 / 16  # of the budget; what still blows up when that is spent is taken to do so in truth
-_ALWAYS_TRIED = 32  # steps, as on the finest of the first levels
-_TO_BREAK = 32  # a level that tries a finer mesh gets enough paths for about so many to break down as before
+_BLOW_UP_SHARE = 1 / 16  # of the budget; what still blows up when that is spent is taken to do so in truth
+_ALWAYS_TRIED = 32  # steps are tried whatever the budget, as on the finest of the first levels
+_BREAKDOWNS_WANTED = 32  # a finer mesh is tried on enough paths for about so many to break down as before
 
 
 class Hierarchy:
-    """If the `limit` is wanted, each level has twice the steps of the one before. Otherwise there is only one."""
+    """If it `is_multilevel`, each level has twice the steps of the one before. Otherwise there is only one level."""
 
-    def __init__(self, quantity: Quantity, mesh: Mesh, limit: bool, budget: float) -> None:
-        self.quantity, self.is_multilevel, self.budget = quantity, limit, budget
-        self.spent = 0  # of the budget
+    def __init__(self, quantity: Quantity, mesh: Mesh, is_multilevel: bool, budget: float) -> None:
+        self.quantity, self.is_multilevel, self.budget = quantity, is_multilevel, budget
+        self.spent = 0  # in the budget's units, which count a slow back end's step as several
         self.cost = 0  # in path-steps, whichever back end ran them
-        self.wasted = 0.0  # of the budget, on levels that blew up
+        self.wasted = 0.0  # the part of `spent` that went to levels that blew up
         self.levels: list[Level] = []
         self.begin(mesh)
 
@@ -50,23 +50,23 @@ class Hierarchy:
         return self.budget - self.spent
 
     def begin(self, mesh: Mesh) -> None:
-        """Replaces all levels by the first few above that mesh; or by one level on it, if the limit is not wanted."""
+        """Replaces all levels by the first few above that mesh, or by a single level on it."""
         self.levels = []
         if self.is_multilevel:
-            self._open(mesh)
+            self._open_above(mesh)
         else:
-            self.levels.append(self.sampled(mesh, None, mesh.n))
+            self.levels.append(self.new_level(mesh, None, mesh.n))
         self.replace_failed_levels()
 
-    def sampled(self, mesh: Mesh, coarser: Mesh | None, name: int, count: int = _FIRST_PATHS) -> Level:
-        """Makes a level with its first paths. Levels of different names have independent paths."""
-        level = Level(self.quantity, mesh, coarser, self.evaluator.settings.paths.apart(name), costs.OPEN_ENDED)
+    def new_level(self, mesh: Mesh, coarser: Mesh | None, stream: int, count: int = _FIRST_PATHS) -> Level:
+        """Makes a level with its first paths. Levels of different streams have independent paths."""
+        level = Level(self.quantity, mesh, coarser, self.evaluator.settings.paths.apart(stream), costs.OPEN_ENDED)
         affordable = int(max(self.left, 0) * _FIRST_SHARE / level.cost)
         self._add(level, min(count, max(power_of_two(affordable), UNIT)))
         return level
 
-    def _open(self, coarser: Mesh, count: int = _FIRST_PATHS) -> None:
-        self.levels.append(self.sampled(coarser.refined(2), coarser, 2 * coarser.n, count))
+    def _open_above(self, coarser: Mesh, count: int = _FIRST_PATHS) -> None:
+        self.levels.append(self.new_level(coarser.refined(2), coarser, 2 * coarser.n, count))
 
     def _add(self, level: Level, count: int) -> None:
         level.add(count)
@@ -75,9 +75,11 @@ class Hierarchy:
 
     def add_level(self) -> bool:
         """Adds a finer level. False if it cannot."""
-        if not self.is_multilevel or self.finest.mesh.n >= LARGEST_N or 2 * self.finest.work(_FIRST_PATHS) > self.left:
+        if not self.is_multilevel or self.finest.mesh.n >= LARGEST_N:
             return False
-        self._open(self.finest.mesh)
+        if 2 * self.finest.work(_FIRST_PATHS) > self.left:
+            return False
+        self._open_above(self.finest.mesh)
         return True
 
     def add_paths(self, candidates: Sequence[Level], doublings: int) -> bool:
@@ -86,10 +88,11 @@ class Hierarchy:
         It gets so many doublings of its last power of two, where Sobol points are at their best, or else a small step.
         """
         for level in candidates:
-            power = power_of_two(level.count)
-            least = power // 4 if power * level.cost >= LARGE_WORK and power >= 4 * UNIT else 2 * power - level.count
-            doublings = min(doublings, 1) if level.spent >= LARGE_WORK else doublings
-            for count in (max((power << doublings) - level.count, least), least):
+            if level.spent >= LARGE_WORK:
+                doublings = min(doublings, 1)
+            least = _least_growth(level)
+            doubled = power_of_two(level.count) * 2**doublings
+            for count in (max(doubled - level.count, least), least):
                 if level.work(count) <= self.left and level.count + count <= MAX_PATHS:
                     self._add(level, count)
                     return True
@@ -105,26 +108,36 @@ class Hierarchy:
             if not failed:
                 if not self.is_multilevel or len(self.levels) >= FEWEST_LEVELS:
                     return True
-                self._open(self.finest.mesh)
+                self._open_above(self.finest.mesh)
                 continue
-            last, self.levels, dropped = self.finest, self.levels[failed[-1] + 1 :], self.levels[: failed[-1] + 1]
-            self.wasted += sum(level.work(level.count) for level in dropped)
-            if not self.levels and not self._try_finer(last):
-                if last.refusal:
-                    raise last.refusal
-                self.levels = [last]
+            finest, first_kept = self.finest, failed[-1] + 1
+            self.wasted += sum(level.work(level.count) for level in self.levels[:first_kept])
+            self.levels = self.levels[first_kept:]
+            if not self.levels and not self._try_finer(finest):
+                if finest.refusal:
+                    raise finest.refusal
+                self.levels = [finest]
                 return False
 
     def _try_finer(self, failed: Level) -> bool:
         """Opens the level above one that has failed. If most paths broke down, a few show whether they still do."""
-        exhausted = failed.mesh.n << FEWEST_LEVELS > LARGEST_N or self.wasted > _FOR_BLOW_UPS * self.budget
+        exhausted = failed.mesh.n * 2**FEWEST_LEVELS > LARGEST_N or self.wasted > _BLOW_UP_SHARE * self.budget
         if not self.is_multilevel or (exhausted and failed.mesh.n >= _ALWAYS_TRIED):
             return False
-        share = failed.broken / failed.count if failed.broken else 1
-        self._open(failed.mesh, min(max(power_of_two(int(_TO_BREAK / share)), 2 * UNIT), _FIRST_PATHS))
+        broken_share = failed.broken / failed.count if failed.broken else 1
+        count = power_of_two(int(_BREAKDOWNS_WANTED / broken_share))
+        self._open_above(failed.mesh, min(max(count, 2 * UNIT), _FIRST_PATHS))
         return True
+
+
+def _least_growth(level: Level) -> int:
+    """Gives the fewest paths that a level may gain: up to its next power of two, or a quarter if it is costly."""
+    power = power_of_two(level.count)
+    if power * level.cost >= LARGE_WORK and power >= 4 * UNIT:
+        return power // 4
+    return 2 * power - level.count
 
 
 def power_of_two(count: int) -> int:
     """Gives the largest power of two that is no larger than the count, or 0."""
-    return 1 << count.bit_length() >> 1
+    return 2 ** (count.bit_length() - 1) if count else 0

@@ -1,4 +1,4 @@
-"""The mean of a payoff over a given mesh and number of paths."""
+"""What all estimators share: the payoff's evaluator and the record of an answer. Plain Monte Carlo is here too."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -33,7 +33,7 @@ class Evaluator:
     """Turns a scheme's outputs into values of the payoff, and keeps what has to be said about them."""
 
     def __init__(self, scheme: Scheme, payoff: Payoff, settings: Settings, smoothed: Smoothed | None = None) -> None:
-        """With `smoothed`, the scheme has its statistics."""
+        """If a `smoothed` payoff is given, the scheme must have the statistics that it reads."""
         self.scheme, self.payoff, self.settings, self.smoothed = scheme, payoff, settings, smoothed
         self.suspects: list[discontinuities.Suspect] = []
         self.jumped, self._tried = scheme.discontinuities(), not torch.is_grad_enabled()
@@ -44,11 +44,11 @@ class Evaluator:
 
     @property
     def has_no_variance(self) -> bool:
-        """Whether every path gives its mesh's mean, since all that is random has been integrated out."""
+        """True if every path gives its mesh's mean, since all that is random has been integrated out."""
         return self.smoothed is not None and self.smoothed.certain
 
     def __call__(self, outputs: Tensor, nudge: float = 1) -> Tensor:
-        """(k, paths). nudge multiplies what the payoff reads."""
+        """Gives the payoff as (values, paths). `nudge` multiplies what the payoff reads."""
         if self.smoothed:
             values = self.smoothed(outputs, nudge)
             if values.requires_grad and not self.smoothed.continuous:
@@ -89,9 +89,12 @@ class Evaluator:
             cautions.append(breakdown.explained(self.scheme, mesh, self.settings, broken))
         elif moments.not_finite.any():
             caution = not_finite(int(moments.not_finite.max()), count, "The payoff")
-            never = " A FirstPassage is inf on a path that never gets there." * bool(self.payoff.passages)
-            cautions.append(caution._replace(text=caution.text + never))
-        if (jumps := count * self.traits.rarest_jump) < _FEW_JUMPS:
+            if self.payoff.passages:
+                hint = "A FirstPassage is inf on a path that never gets there."
+                caution = caution._replace(text=f"{caution.text} {hint}")
+            cautions.append(caution)
+        jumps = count * self.traits.rarest_jump
+        if jumps < _FEW_JUMPS:
             text = f"Only about {jumps:.2g} of the rarest jumps fall on all {count:,} paths, so the interval may miss"
             cautions.append(Caution("rare event", f"{text} what they add. Use more paths, or a larger budget."))
         if self.smoothed and self.smoothed.underflows:
@@ -99,15 +102,17 @@ class Evaluator:
             cautions.append(Caution("precision", f"{text} Use dtype=torch.float64, or a shorter T."))
         if self.has_no_variance and all(mean.value for mean in means):
             return means, cautions
-        if few := min(filter(None, (intervals.carriers(moments, j) for j in range(len(means)))), default=None):
-            cautions.append(intervals.few_paths(few, count))
+        dominated = [j for j in range(len(means)) if intervals.few_paths_dominate(moments, j)]
+        if dominated:
+            least = min(intervals.effective_sample_size(moments, j) for j in dominated)
+            cautions.append(intervals.few_paths(least, count))
         if broken or (moments.constant.any() and self.is_deterministic(state)):
             return means, cautions
         for j in np.flatnonzero(moments.constant).tolist():
-            mean, chance = means[j], intervals.unseen(count)
+            mean, chance = means[j], intervals.unseen_probability(count)
             # A value such as a probability of 1 has its own scale, and a tolerance may have room for an event of it.
             harmless = wanted is not None and 0 < abs(mean.value) * chance <= wanted[j]
-            size = abs(mean.value) if harmless else max(1.0, abs(mean.value), state.spread(0))
+            size = abs(mean.value) if harmless else max(1.0, abs(mean.value), float(state.spreads[0]))
             means[j] = Estimate(mean.value, mean.low - size * chance, mean.high + size * chance)
             if not harmless and all(each.kind != "rare event" for each in cautions):
                 what = f"Value {j} of the payoff" if self.payoff.row else "The payoff"
@@ -123,7 +128,7 @@ class Evaluator:
         return precision.cautions(self.scheme, state, self.settings.paths.dtype)
 
     def as_estimate(self, means: Sequence[Estimate], differentiable: Scalar) -> Estimate[Scalar]:
-        """As the user gets them. differentiable is the same values with their gradient, if they have one."""
+        """Gives the means as the user gets them. `differentiable` is their values with a gradient, or a number."""
         paths = self.settings.paths
         ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
         if self.payoff.row:
@@ -138,8 +143,7 @@ class Evaluator:
 
 
 class LevelEstimate(NamedTuple):
-    """For each of the payoff's values: the estimate if the levels had ended here, and how well it is known beside
-    that of the finest."""
+    """The estimate of each value if the levels had ended at this n, and its half-width against the finest level."""
 
     n: int
     paths: int
@@ -150,26 +154,29 @@ class LevelEstimate(NamedTuple):
 class Searched(NamedTuple):
     """What the check of an answer must know of the search that found it."""
 
-    mesh: Mesh  # the finest
-    evaluator: Evaluator  # in the dtype that it came to
-    moved: bool  # by importance sampling
+    mesh: Mesh  # that of the finest level
+    evaluator: Evaluator  # in the dtype that the search ended in
+    importance_sampled: bool
 
 
 class Mean(NamedTuple):
+    """An answer, with its warnings and what was chosen for it."""
+
     estimate: Estimate[Scalar]  # as the user gets it
-    means: list[Estimate]  # one for each of its values
+    means: list[Estimate]  # one for each of the payoff's values
     cautions: list[Caution]
     backend: str
     n: int
     paths: int
     method: str
     cost: int  # in path-steps
-    excess_bias: np.ndarray = np.zeros(0)  # see Estimator
+    excess_bias: np.ndarray = np.zeros(0)  # as Estimator.excess_bias gives it
     level_estimates: Sequence[LevelEstimate] = ()
     search: Searched | None = None
 
 
 def sampled(evaluator: Evaluator, mesh: Mesh) -> Mean:
+    """Estimates the mean by plain Monte Carlo, on a given mesh and number of pseudo-random paths."""
     scheme, settings = evaluator.scheme, evaluator.settings
     paths, problem = settings.paths, scheme.problem
     ready = engine(scheme, mesh, settings, paths.count * mesh.n, counted=settings.adaptive)

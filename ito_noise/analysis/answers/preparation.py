@@ -22,19 +22,20 @@ from ito_noise.model.traits.record import Resolution, StepLimit
 _ROUNDING_SHARE = 0.2  # of the tolerance; beyond it float64 costs less than the paths that would make room
 _FINEST_ACCURACY = 1e-5  # of a standard deviation; features that matter less may be the rounding of float32
 _FEWEST_PATHS = 2**9  # on each level, for a resolving mesh to be worth beginning on
-_LONG = 2**28  # path-steps: several times what the pilot for importance sampling takes
+_LONG_SEARCH = 2**28  # path-steps: several times what the pilot for importance sampling takes
 _PILOT_STEPS = 512  # a finer mesh would not change the proposal
 _PILOT_RUNS = 16  # about so often the pilot runs its paths
 
 
 class Goal(NamedTuple):
-    """Half-widths, of which either suffices."""
+    """An absolute and a relative half-width, of which either suffices, and the work that may be spent on them."""
 
     tolerance: float
     rtol: float
     budget: float
 
     def half_width(self, value: np.ndarray) -> np.ndarray:
+        """Gives the half-width that is wanted for these values."""
         return np.maximum(self.tolerance, self.rtol * abs(np.nan_to_num(value)))
 
 
@@ -50,57 +51,74 @@ def lacks_precision(level: Level, goal: Goal) -> bool:
 def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
     """Begins again on meshes that resolve the problem, and that have these times.
 
-    Returns what the problem resolution. Its `resolving` step is only set if the budget did not allow it.
+    Returns what the problem asks of its meshes. Its `resolving` step is only set if the budget did not allow it.
     """
-    first, last = hierarchy.levels[0], hierarchy.finest
-    if not hierarchy.is_multilevel or last.failed:
+    coarsest, finest = hierarchy.levels[0], hierarchy.finest
+    if not hierarchy.is_multilevel or finest.failed:
         return Resolution()
-    wanted, spreads, T = goal.half_width(last.mean(PAYOFF)), last.moments.values.spreads, last.mesh.T
-    accuracy = float(np.min(np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)))
-    accuracy = max(accuracy, _FINEST_ACCURACY)
-    resolution = sampling.shared(lambda: hierarchy.traits.resolution(last.ends, accuracy), hierarchy.evaluator.settings)
-    finest_n = T / resolution.resolving.step * 2 ** (FEWEST_LEVELS - 1)
-    work = 2 * last.work(_FEWEST_PATHS) * finest_n / last.mesh.n
-    too_coarse = resolution.resolving.step < first.mesh.longest_step
-    refines = too_coarse and finest_n <= LARGEST_N and work <= hierarchy.left / 2
-    if refines or any(resolution.stiffness):
-        stable_step = first.mesh.longest_step if hierarchy.wasted else math.inf
-        hierarchy.begin(
-            grids.coarsest(times, T, resolution.stiffness, 2 * (resolution.resolving.step if refines else stable_step))
-        )
-    return resolution if too_coarse and not refines else resolution._replace(resolving=StepLimit())
+    accuracy, T = _accuracy(finest, goal), finest.mesh.T
+    asked = sampling.shared(lambda: hierarchy.traits.resolution(finest.ends, accuracy), hierarchy.evaluator.settings)
+
+    too_coarse = asked.resolving.step < coarsest.mesh.longest_step
+    finest_n = T / asked.resolving.step * 2 ** (FEWEST_LEVELS - 1)
+    work = 2 * finest.work(_FEWEST_PATHS) * finest_n / finest.mesh.n
+    affordable = finest_n <= LARGEST_N and work <= hierarchy.left / 2
+
+    # The first level halves the steps of the mesh that a hierarchy begins above, so those may be twice as long.
+    if too_coarse and affordable:
+        hierarchy.begin(grids.coarsest(times, T, asked.stiffness, 2 * asked.resolving.step))
+    elif any(asked.stiffness):
+        stable_step = coarsest.mesh.longest_step if hierarchy.wasted else math.inf
+        hierarchy.begin(grids.coarsest(times, T, asked.stiffness, 2 * stable_step))
+    return asked if too_coarse and not affordable else asked._replace(resolving=StepLimit())
+
+
+def _accuracy(level: Level, goal: Goal) -> float:
+    """Gives the tolerance as a share of the payoff's standard deviation, for the value where that is least."""
+    wanted, spreads = goal.half_width(level.mean(PAYOFF)), level.moments.values.spreads
+    shares = np.divide(wanted, spreads, out=np.zeros_like(wanted), where=spreads > 0)
+    return max(float(shares.min()), _FINEST_ACCURACY)
 
 
 def _rare_values(level: Level, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """Tells which values importance sampling may help, and their variance for each path where that is known."""
     values, variance = level.moments.values, level.variance(PAYOFF)
-    few = values.constant | [intervals.carriers(values, j) is not None for j in range(level.moments.count)]
-    slow = level.spent * STUDENT**2 * variance > _LONG * goal.half_width(level.mean(PAYOFF)) ** 2
-    return level.undersampled & (few | slow), np.where(few, np.nan, variance * level.count)
+    few_hits = values.constant | [intervals.few_paths_dominate(values, j) for j in range(level.moments.count)]
+    wanted = goal.half_width(level.mean(PAYOFF))
+    takes_long = level.spent * STUDENT**2 * variance > _LONG_SEARCH * wanted**2
+    return level.undersampled & (few_hits | takes_long), np.where(few_hits, np.nan, variance * level.count)
 
 
 def try_importance_sampling(
     hierarchy: Hierarchy, goal: Goal, evaluator: Evaluator, under: Callable[[Proposal], Quantity], may_refine: bool
 ) -> Proposal | None:
-    """Begins again under a proposal for that payoff, if few paths carry the estimate and a pilot finds one."""
-    first, last = hierarchy.levels[0], hierarchy.finest
-    if last.failed:
+    """Begins again with importance sampling, if the effective sample size is small and a pilot finds a proposal.
+
+    The pilot works on the payoff of `evaluator`, and `under` makes the hierarchy's quantity for a proposal.
+    """
+    finest = hierarchy.finest
+    if finest.failed:
         return None
-    rare, variances = _rare_values(last, goal)
+    rare, variances = _rare_values(finest, goal)
     if not isinstance(hierarchy.quantity, Single):  # a derivative, which has several values for each of the payoff's
         rare = np.asarray(rare.reshape(-1, evaluator.payoff.values).any(0))
         variances = np.full(len(rare), np.nan)
-    # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
-    refines = hierarchy.is_multilevel or (may_refine and evaluator.traits.draws_extremes)
-    coarsest = first.mesh.refined(power_of_two(max(pilot.KNOTS // first.mesh.n, 1)) if refines else 1)
-    mesh = coarsest.refined(2) if hierarchy.is_multilevel and coarsest.n < _PILOT_STEPS else coarsest
-    cost = mesh.n * last.cost / last.steps
-    if not rare.any() or _PILOT_RUNS * pilot.PATHS * cost > hierarchy.left / 2:
+    if not rare.any():
         return None
+
+    # The pilot moves only the nodes, so a single exact step would leave the extremes of its bridge out of reach.
+    coarsest = hierarchy.levels[0].mesh
+    if hierarchy.is_multilevel or (may_refine and evaluator.traits.draws_extremes):
+        coarsest = coarsest.refined(power_of_two(max(pilot.KNOTS // coarsest.n, 1)))
+    mesh = coarsest.refined(2) if hierarchy.is_multilevel and coarsest.n < _PILOT_STEPS else coarsest
+    path_cost = mesh.n * finest.cost / finest.steps
+    if _PILOT_RUNS * pilot.PATHS * path_cost > hierarchy.left / 2:
+        return None
+
     with progress.unseen():
         search = partial(pilot.search, evaluator, coarsest, mesh, rare, variances, goal.half_width)
         proposal, paths = sampling.shared(search, evaluator.settings)
-    hierarchy.spent += round(paths * cost)
+    hierarchy.spent += round(paths * path_cost)
     hierarchy.cost += paths * mesh.n
     if proposal:
         hierarchy.quantity = under(proposal)

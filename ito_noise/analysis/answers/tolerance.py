@@ -1,7 +1,20 @@
-"""The search for an expectation to a tolerance: which level gets more paths, and when a finer one is added.
+"""The search for an expectation to a tolerance: which level gets more paths, and when a finer level is added.
 
-It is multilevel Monte Carlo (M. Giles, Multilevel Monte Carlo path simulation, 2008), and docs/tolerance.md has the
-method. The constants of strategy change the time to an answer, and not what its interval means.
+The half-width of the interval is the sum of
+
+    the bound on the bias of the steps (bias.py),
+    Student's quantile times the standard error of the estimate and of that bound (estimator.py),
+    an allowance for rounding, and the bias of a difference quotient if the quantity is one.
+
+Each round of `Search.run` assesses the levels, and then does the first of these that applies:
+
+    1. If the sample may have missed something rare, the base level gets more paths.
+    2. If the interval is too wide, a finer level is added where the bias is to blame. Otherwise more paths go to the
+       level on which they remove the most variance for their cost.
+    3. If it is narrow enough, a much finer mesh tests what the levels predict. The search ends unless that test fails.
+
+This is multilevel quasi-Monte Carlo with the greedy allocation of M. Giles and B. Waterhouse, Multilevel quasi-Monte
+Carlo path simulation (2009). The search knows the problem only by its `Traits`.
 """
 
 import math
@@ -21,52 +34,84 @@ from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.rare import unseen
 from ito_noise.analysis.rare.proposal import Proposal
-from ito_noise.analysis.samples import precision, sampling
+from ito_noise.analysis.samples import intervals, precision, sampling
 from ito_noise.model.traits.record import Resolution
 from ito_noise.paths.sobol import UNIT
 
-_LONGEST_SEARCH = 2**21  # paths, for an event that none has reached so far
-_JUMPS_SEEN = 200  # of each source, however little the sample varies without them
-_LONGEST_WAIT = 2**25  # paths, for those
-_UNSEEN_SHARE = 0.5  # of the tolerance, for rare jumps and tails that no path has met
-# A tail at z standard deviations has about z² times the share in a derivative that it has in the mean.
-_STEEPER = 32
-_FAR = 24  # times finer than the finest level is the mesh that checks it; not a power of two
-_FAR_PATHS = 2**9
-_RESOLVED = 0.5  # of the time in which a stiff drift acts: a step that sees it
-_SURPRISING = 4.5  # standard errors, since few paths and heavy tails make the check's own variance uncertain
+# Rare events
+_MOST_PATHS_FOR_A_HIT = 2**21  # are spent on an event that too few paths have reached
+_LEAST_JUMPS = 200  # must be sampled from each source, however little the sample varies without them
+_MOST_PATHS_FOR_RARE = 2**25  # are spent on meeting rare jumps and tails
+_UNSEEN_SHARE = 0.5  # of the tolerance may go to rare jumps and tails that no path has met
+_TAIL_IN_DERIVATIVE = 32  # a tail at z standard deviations has about z² times the share in a derivative as in the mean
 
-# Strategy
+# The test on a much finer mesh
+_TEST_REFINEMENT = 24  # it is no power of two, so that a wave in tune with the levels is not in tune with it
+_TEST_PATHS = 2**9
+_STIFF_STEP = 0.5  # a step sees a stiff drift if it takes at most this share of the time in which the drift acts
+
+# Strategy. These change the time to an answer, and not what its interval means.
 _BIAS_SHARE = 0.4  # of the tolerance; beyond it a finer level is cheaper than the paths that would make room
-_STARVED = 1 / 128  # of all the work: such a level can be given four times its paths at next to no cost
-_LOW_ORDER, _KNOWN = 0.9, 0.05  # two changes that are known to this share of themselves tell their order to ±0.2
-_FOR_THE_ORDER = 1 / 12  # of all the work, for each coarser level
+_NEGLIGIBLE_WORK = 1 / 128  # of all the work: such a level can get four times its paths at next to no cost
+_LOW_ORDER = 0.9  # times the declared order: an observed order below it is worth measuring well
+_WELL_KNOWN = 0.05  # two changes with this relative standard error tell their order to ±0.2
+_WORK_FOR_THE_ORDER = 1 / 12  # of all the work, for each coarser level
 _WORTHWHILE = 1 / 8  # of the best level's gain for its cost
-_NEAR, _FAR_OFF = 1.4, 4  # times the tolerance; doubling the paths gains at least √2, and quadrupling at most 4
+_DOUBLE_ABOVE = 1.4  # times the tolerance, since doubling the paths gains at least √2
+_QUADRUPLE_ABOVE = 4  # times the tolerance, since quadrupling them gains at most 4
 
 
-class _Reading(NamedTuple):
-    """Where the search stands. The arrays have an entry for each of the payoff's values."""
+class _Assessment(NamedTuple):
+    """Where the search stands. Each array has an entry for each of the payoff's values."""
 
     estimator: Estimator
-    half: np.ndarray  # the interval's half-width
-    certain: np.ndarray  # the bias that more paths will not remove
-    variances: list[np.ndarray]  # what each level adds to the variance of the estimate and of the bias's bound
-    order: float
+    half_width: np.ndarray
+    significant_bias: np.ndarray  # the bias that more paths will not remove
+    variances: list[np.ndarray]  # what each level adds to the variance of the estimate and of the bound on its bias
+    order: float  # the observed weak order of the value with the largest bias, or NaN
 
 
 class Search:
-    """It adds paths and levels to a hierarchy until the interval is narrow enough, or the budget is spent."""
+    """A search adds paths and levels to a hierarchy until the interval is narrow enough, or the budget is spent."""
 
     def __init__(
         self, hierarchy: Hierarchy, goal: Goal, resolution: Resolution, proposal: Proposal | None, derivative: bool
     ) -> None:
         self.hierarchy, self.goal, self.resolution, self.proposal = hierarchy, goal, resolution, proposal
         self.derivative = derivative
-        self.unchecked = False  # a stiff drift, on steps that are short enough to follow it
+        self.discrepancy = np.zeros(())  # by how much the last test on a much finer mesh failed
+        self.stiffness_untested = False  # the budget did not allow that test on steps that follow a stiff drift
+
+    def run(self) -> Mean:
+        hierarchy = self.hierarchy
+        while hierarchy.replace_failed_levels():
+            now = self._assess()
+            base, value = now.estimator.base, now.estimator.value
+            wanted = self.goal.half_width(value)
+            progress.status(f"± {now.half_width.max():.2g} of {wanted.max():.2g}, n up to {hierarchy.finest.mesh.n}")
+            target = np.maximum(wanted, 2 * self._rounding)
+
+            if self._add_paths_for_rare_events(base, value, target):
+                continue
+            excess_bias = now.estimator.excess_bias(target)
+            if excess_bias.any():  # only a narrower difference quotient will help, which is the caller's business
+                return self._answer(now)._replace(excess_bias=excess_bias)
+
+            target = self._less_unseen(target, value, base.count)
+            if (now.half_width <= target).all():
+                goes_on = self._refine_if_contradicted(now)
+            else:
+                goes_on = self._narrow(now, target)
+            if not goes_on:
+                return self._answer(now)
+
+        broken = Estimator(hierarchy.levels, [PAYOFF])
+        return broken.answer(np.full_like(broken.value, np.nan), [], broken.in_words(), hierarchy.cost)
+
+    # The interval
 
     @property
-    def rounding(self) -> np.ndarray:
+    def _rounding(self) -> np.ndarray:
         return estimator.rounding(self.hierarchy.finest)
 
     @property
@@ -74,182 +119,218 @@ class Search:
         rough = self.hierarchy.finest.mesh.longest_step > self.resolution.smooth_step
         return bias.Theory(self.hierarchy.traits.weak_order, rough)
 
-    def _read(self) -> _Reading:
+    def _assess(self) -> _Assessment:
+        """Finds the estimator with the narrowest interval that the levels allow."""
         levels = self.hierarchy.levels
         if not self.hierarchy.is_multilevel:
-            alone = Estimator(levels, [PAYOFF])
-            variances = estimator.variances(levels, alone.weights)
-            variances[0] = variances[0] + alone.base.quotient_bias[1]
-            half = STUDENT * np.sqrt(variances[0]) + self.rounding + alone.base.quotient_bias[0]
-            return _Reading(alone, half, np.zeros_like(half), variances, math.nan)
-        means = [level.mean(CHANGE) for level in levels]
-        of_changes = estimator.variances(levels, [CHANGE] * len(means))
-        ways = bias.bounds(bias.Changes(np.array(means), np.array(of_changes)), self._theory)
-        return min(map(self._with, ways), key=lambda reading: reading.half.max())
+            single = Estimator(levels, [PAYOFF])
+            return self._assess_with(single, bias.no_bias(len(single.value)))
+        means = np.array([level.mean(CHANGE) for level in levels])
+        variances = np.array(estimator.variances(levels, [CHANGE] * len(levels)))
+        bounds = bias.bounds(bias.Changes(means, variances), self._theory)
+        choices = [self._assess_with(Estimator.cheapest(levels, each.extrapolation), each) for each in bounds]
+        return min(choices, key=lambda choice: choice.half_width.max())
 
-    def _with(self, left: bias.BiasBound) -> _Reading:
-        levels = self.hierarchy.levels
-        best = Estimator.cheapest(levels, left.extrapolation)
-        variances = estimator.variances(levels, best.weights)
-        for place, variance in enumerate(left.variances, -len(left.variances)):
-            variances[place] = variances[place] + variance
-        variances[levels.index(best.base)] += best.base.quotient_bias[1]
-        half = left.bound + STUDENT * np.sqrt(np.sum(variances, 0)) + self.rounding + best.base.quotient_bias[0]
-        return _Reading(best, half, left.significant, variances, float(left.order[np.argmax(left.bound)]))
+    def _assess_with(self, chosen: Estimator, remaining: bias.BiasBound) -> _Assessment:
+        levels, quotient_bias = chosen.levels, chosen.base.quotient_bias
+        variances = estimator.variances(levels, chosen.weights)
+        for place, variance in enumerate(remaining.variances, start=len(levels) - len(remaining.variances)):
+            variances[place] += variance
+        variances[levels.index(chosen.base)] += quotient_bias.variance
+        sampling_error = STUDENT * np.sqrt(np.sum(variances, 0))
+        half_width = remaining.bound + sampling_error + self._rounding + quotient_bias.size
+        order = float(remaining.order[np.argmax(remaining.bound)])
+        return _Assessment(chosen, half_width, remaining.significant, variances, order)
 
-    def _surprise(self, reading: _Reading) -> np.ndarray:
-        """How far a much finer mesh certainly lies from what the levels foretell. They may all have stepped over a
-        narrow feature, or be in tune with a wave, or agree because their steps are too long to see a stiff drift."""
-        hierarchy, last = self.hierarchy, self.hierarchy.finest
-        linear = hierarchy.traits.solves_linear_drift
-        finer = max(
-            _FAR, 0 if linear else math.ceil(self.resolution.stiffness.end * last.mesh.longest_step / _RESOLVED)
-        )
-        self.unchecked = finer > _FAR and finer * last.cost * UNIT > hierarchy.left
-        finer = _FAR if self.unchecked else finer
-        with torch.no_grad():
-            far = hierarchy.sampled(last.mesh.refined(finer), last.mesh, last.mesh.n * finer + 1, _FAR_PATHS)
-        if far.failed:
-            hierarchy.levels.append(far)  # as the finest level it is replaced, with all before it, or it is reported
-            return np.zeros(())
-        theory = self._theory
-        predicted = last.mean(CHANGE) * theory.richardson_weight * (1 - 1 / finer**theory.order)
-        gap = abs(far.mean(CHANGE) - predicted)
-        doubt = _SURPRISING * np.sqrt(far.variance(CHANGE) + last.variance(CHANGE))
-        return (gap - doubt - reading.half).clip(0)
-
-    def _sharpen(self, order: float, goal: np.ndarray) -> bool:
-        """In a long search, an order that only seems low costs far more than the paths that would tell."""
-        hierarchy = self.hierarchy
-        if not hierarchy.is_multilevel or hierarchy.spent < LARGE_WORK / 4 or order > _LOW_ORDER * self._theory.order:
-            return False
-
-        def tells(level: Level) -> bool:
-            size = abs(level.mean(CHANGE))
-            return bool(((size > goal) & (level.variance(CHANGE) > (_KNOWN * size) ** 2)).any())
-
-        cheap = [level for level in hierarchy.levels[-3:-1] if level.spent < _FOR_THE_ORDER * hierarchy.spent]
-        return hierarchy.add_paths([level for level in cheap if tells(level)], doublings=1)
-
-    def _narrow(self, reading: _Reading, goal: np.ndarray) -> bool:
-        """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
-        hierarchy, levels = self.hierarchy, self.hierarchy.levels
-        worst = int(np.argmax(excess := reading.half / (goal + 1e-300)))
-        if self._sharpen(reading.order, goal):
-            return True
-        if (reading.certain > _BIAS_SHARE * goal).any():
-            if hierarchy.add_level():
-                return True
-            if reading.certain[worst] > reading.half[worst] / 2:
-                return False
-        # An order that is not known makes the bound costly, and coarse levels show it cheaply.
-        starved = [level for level in levels if level.spent < _STARVED * hierarchy.spent]
-        if math.isnan(reading.order) and hierarchy.add_paths(starved, doublings=2):
-            return True
-        gains = [variance[worst] / level.spent for variance, level in zip(reading.variances, levels, strict=True)]
-        ranked = [levels[i] for i in np.argsort(gains)[::-1] if gains[i] > _WORTHWHILE * max(gains)]
-        doublings = 2 if excess[worst] > _FAR_OFF else 1 if excess[worst] > _NEAR else 0
-        return hierarchy.add_paths(ranked, doublings) or (not any(gains) and hierarchy.add_level())
+    # 1. Rare events
 
     @cached_property
-    def _rare(self) -> unseen.Unseen:
-        evaluator, last = self.hierarchy.evaluator, self.hierarchy.finest
-        return sampling.shared(lambda: unseen.examined(evaluator, last.outputs, self.proposal), evaluator.settings)
+    def _rare_ways(self) -> unseen.Unseen:
+        evaluator, finest = self.hierarchy.evaluator, self.hierarchy.finest
+        return sampling.shared(lambda: unseen.examine(evaluator, finest.outputs, self.proposal), evaluator.settings)
 
     def _unseen(self, value: np.ndarray, paths: int) -> np.ndarray:
         """Gives what rare jumps and tails that none of so many paths has met may add to each value."""
-        bound, scale = self._rare.bound(paths), self._rare.scale
+        bound, scale = self._rare_ways.bound(paths), self._rare_ways.scale
         if not self.derivative:
             return bound
+        share = np.max(bound / np.where(scale > 0, scale, np.inf))  # of the payoff's mean
         if self.proposal:  # the whole value is then such a tail
-            return abs(value) * np.max(bound / np.where(scale > 0, scale, np.inf))
-        return _STEEPER * np.hypot(value, self.goal.tolerance) * np.max(bound / np.where(scale > 0, scale, np.inf))
+            return abs(value) * share
+        return _TAIL_IN_DERIVATIVE * np.hypot(value, self.goal.tolerance) * share
 
-    def _waits(self, base: Level, value: np.ndarray, goal: np.ndarray) -> bool:
+    def _less_unseen(self, target: np.ndarray, value: np.ndarray, paths: int) -> np.ndarray:
+        """Leaves room in the target for what is unseen. If that would take too much, the answer warns instead."""
+        room = np.sqrt((target**2 - self._unseen(value, paths) ** 2).clip(0))
+        return np.where(room > _UNSEEN_SHARE * target, room, target)
+
+    def _add_paths_for_rare_events(self, base: Level, value: np.ndarray, target: np.ndarray) -> bool:
         """Adds paths to the base level if its sample may have missed something rare. False if it adds none."""
         hierarchy = self.hierarchy
-        if base.undersampled.any() and base.count < _LONGEST_SEARCH and hierarchy.add_paths([base], doublings=2):
+        needs_hits = base.undersampled.any() and base.count < _MOST_PATHS_FOR_A_HIT
+        if needs_hits and hierarchy.add_paths([base], doublings=2):
             return True
-        if base.count >= _LONGEST_WAIT:
+        if base.count >= _MOST_PATHS_FOR_RARE:
             return False
-        few_jumps = base.count * hierarchy.traits.rarest_jump < _JUMPS_SEEN
-        within_reach = min(_LONGEST_WAIT, base.count + max(hierarchy.left, 0) / base.cost)
-        now, at_best = (self._unseen(value, int(paths)) for paths in (base.count, within_reach))
+
+        affordable = min(_MOST_PATHS_FOR_RARE, base.count + max(hierarchy.left, 0) / base.cost)
+        now, at_best = self._unseen(value, base.count), self._unseen(value, int(affordable))
+        allowed = _UNSEEN_SHARE * target
         # A way that is known to exist is worth meeting in any case, and an unknown route only if that settles it.
-        helps = at_best < (_UNSEEN_SHARE * goal if self.proposal else now / 2)
-        worth_waiting = ((now > _UNSEEN_SHARE * goal) & helps).any()
-        return bool(few_jumps or worth_waiting) and hierarchy.add_paths([base], doublings=2 if few_jumps else 1)
+        helps = at_best < (allowed if self.proposal else now / 2)
+        if base.count * hierarchy.traits.rarest_jump < _LEAST_JUMPS:
+            return hierarchy.add_paths([base], doublings=2)
+        if ((now > allowed) & helps).any():
+            return hierarchy.add_paths([base], doublings=1)
+        return False
 
-    def run(self) -> Mean:
-        hierarchy, surprise = self.hierarchy, np.zeros(())
-        while hierarchy.replace_failed_levels():
-            reading = self._read()
-            base, value = reading.estimator.base, reading.estimator.value
-            wanted = self.goal.half_width(value)
-            goal = np.maximum(wanted, 2 * self.rounding)
-            progress.status(f"± {reading.half.max():.2g} of {wanted.max():.2g}, n up to {hierarchy.finest.mesh.n}")
-            if self._waits(base, value, goal):
-                continue
-            if (excess_bias := reading.estimator.excess_bias(goal)).any():
-                return self._finished(reading, surprise)._replace(excess_bias=excess_bias)
-            room = np.sqrt((goal**2 - self._unseen(value, base.count) ** 2).clip(0))
-            goal = np.where(room > _UNSEEN_SHARE * goal, room, goal)  # if less is left, there is a warning
-            if (reading.half <= goal).all():
-                surprise = self._surprise(reading) if hierarchy.is_multilevel else surprise
-                going_on = hierarchy.finest.failed or (surprise.any() and hierarchy.add_level())
-            else:
-                going_on = self._narrow(reading, goal)
-            if not going_on:
-                return self._finished(reading, surprise)
-        alone = Estimator(hierarchy.levels, [PAYOFF])
-        return alone.finished(np.full_like(alone.value, np.nan), [], alone.in_words(), hierarchy.cost)
+    # 2. Narrowing the interval
 
-    def _shortfall(self, reading: _Reading, surprise: np.ndarray) -> list[Caution]:
-        """Tells why the interval is wider than was asked, or cannot be trusted, if that is so."""
-        value, half, finest = reading.estimator.value, reading.half + surprise, self.hierarchy.finest
-        wanted, remedy = self.goal.half_width(value), "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance")
-        wide, need = half > wanted, self.resolution.resolving
-        if need.cause:
+    def _narrow(self, now: _Assessment, target: np.ndarray) -> bool:
+        """Does what narrows the interval most for its cost. False if nothing that would help can be done."""
+        hierarchy, levels = self.hierarchy, self.hierarchy.levels
+        excess = now.half_width / (target + 1e-300)
+        worst = int(np.argmax(excess))
+        if self._add_paths_for_the_order(now.order, target):
+            return True
+
+        if (now.significant_bias > _BIAS_SHARE * target).any():
+            if hierarchy.add_level():
+                return True
+            if now.significant_bias[worst] > now.half_width[worst] / 2:
+                return False
+
+        if math.isnan(now.order):  # an unknown order makes the bound wide, and coarse levels show it cheaply
+            cheap = [level for level in levels if level.spent < _NEGLIGIBLE_WORK * hierarchy.spent]
+            if hierarchy.add_paths(cheap, doublings=2):
+                return True
+
+        gains = [variance[worst] / level.spent for variance, level in zip(now.variances, levels, strict=True)]
+        if not any(gains):
+            return hierarchy.add_level()
+        best_first = [levels[i] for i in np.argsort(gains)[::-1] if gains[i] > _WORTHWHILE * max(gains)]
+        return hierarchy.add_paths(best_first, _doublings(excess[worst]))
+
+    def _add_paths_for_the_order(self, order: float, target: np.ndarray) -> bool:
+        """Measures a low order better. In a long search, one that only seems low costs far more than these paths."""
+        hierarchy = self.hierarchy
+        is_long = hierarchy.is_multilevel and hierarchy.spent >= LARGE_WORK / 4
+        if not is_long or order > _LOW_ORDER * self._theory.order:
+            return False
+
+        def is_informative(level: Level) -> bool:
+            size = abs(level.mean(CHANGE))
+            is_noisy = level.variance(CHANGE) > (_WELL_KNOWN * size) ** 2
+            return bool(((size > target) & is_noisy).any())
+
+        cheap = [level for level in hierarchy.levels[-3:-1] if level.spent < _WORK_FOR_THE_ORDER * hierarchy.spent]
+        return hierarchy.add_paths([level for level in cheap if is_informative(level)], doublings=1)
+
+    # 3. The test on a much finer mesh
+
+    def _refine_if_contradicted(self, now: _Assessment) -> bool:
+        """Tests the levels on a much finer mesh, and adds a level if they fail. False if it adds none.
+
+        The levels may all have stepped over a narrow feature, be in tune with a wave, or be too coarse to see a stiff
+        drift. They then agree with each other, but not with that mesh.
+        """
+        hierarchy, finest = self.hierarchy, self.hierarchy.finest
+        if not hierarchy.is_multilevel:
+            return False
+        refinement = self._test_refinement()
+        with torch.no_grad():
+            mesh = finest.mesh.refined(refinement)
+            test = hierarchy.new_level(mesh, finest.mesh, finest.mesh.n * refinement + 1, _TEST_PATHS)
+        if test.failed:
+            hierarchy.levels.append(test)  # as the finest level it is replaced, with all before it, or it is reported
+            self.discrepancy = np.zeros(())
+            return True
+
+        theory = self._theory
+        predicted = finest.mean(CHANGE) * theory.richardson_weight * (1 - 1 / refinement**theory.order)
+        gap = abs(test.mean(CHANGE) - predicted)
+        noise = intervals.CONTRADICTION * np.sqrt(test.variance(CHANGE) + finest.variance(CHANGE))
+        self.discrepancy = (gap - noise - now.half_width).clip(0)
+        return bool(self.discrepancy.any()) and hierarchy.add_level()
+
+    def _test_refinement(self) -> int:
+        """Chooses how many times finer the test's mesh is, and notes if that is too coarse for a stiff drift."""
+        hierarchy, finest = self.hierarchy, self.hierarchy.finest
+        rate = 0 if hierarchy.traits.solves_linear_drift else self.resolution.stiffness.end
+        needed = math.ceil(rate * finest.mesh.longest_step / _STIFF_STEP)
+        self.stiffness_untested = needed > _TEST_REFINEMENT and needed * finest.cost * UNIT > hierarchy.left
+        return _TEST_REFINEMENT if self.stiffness_untested else max(needed, _TEST_REFINEMENT)
+
+    # The answer
+
+    def _answer(self, now: _Assessment) -> Mean:
+        chosen, cautions = now.estimator, self._shortfall(now)
+        wanted = self.goal.half_width(chosen.value)
+        missed = self._unseen(chosen.value, chosen.base.count)
+        half_width = np.hypot(now.half_width + self.discrepancy, missed)
+        if ((half_width > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
+            what = "jumps or states" if self.hierarchy.traits.has_jumps else "states"
             text = (
-                f"The steps do not resolve the problem, so the interval may be far from the truth: {need.cause}. "
-                f"That takes over {finest.mesh.T / need.step:.2g} steps on each path. Raise budget, or shorten T."
-            )
-            return [Caution("budget", text)]
-        if surprise.any() or (wide & (reading.certain > _BIAS_SHARE * wanted) & (wanted > 0)).any():
-            seen = "" if math.isnan(reading.order) else f", where the weak order is about {reading.order:.2f}"
-            text = f"The bias could not be bounded within the tolerance by n = {finest.mesh.n:,}{seen}."
-            return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
-        if self.goal.rtol and (zero := (abs(value) <= half) & (wide | (wanted == 0))).any():
-            text = f"The value cannot be told from zero, to ± {half[zero].max():.2g}, so rtol cannot be met."
-            return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
-        if (2 * self.rounding > wanted).any():
-            text = f"Rounding may move the value by {self.rounding.max():.2g}, and the interval allows for that."
-            return [Caution("precision", f"{text} {precision.remedy(finest.paths.dtype)}")]
-        if self.unchecked:
-            text = "The drift is stiff, and the budget allows no check on steps that are short enough to follow it."
-            return [Caution("budget", f"{text} The interval may miss what happens on that scale. Raise budget.")]
-        if wide.any():
-            worst = np.argmax(half / wanted)
-            text = f"The budget ran out with the interval at ± {half[worst]:.2g}, short of {wanted[worst]:.3g}."
-            return [Caution("budget", f"{text} {remedy}.")]
-        return []
-
-    def _finished(self, reading: _Reading, surprise: np.ndarray) -> Mean:
-        best, cautions = reading.estimator, self._shortfall(reading, surprise)
-        wanted, missed = self.goal.half_width(best.value), self._unseen(best.value, best.base.count)
-        half = np.hypot(reading.half + surprise, missed)
-        if ((half > wanted) & (missed > _UNSEEN_SHARE * wanted)).any():
-            has_jumps = self.hierarchy.traits.has_jumps
-            text = (
-                f"Rare {'jumps or ' * has_jumps}states that none of the {best.base.count:,} paths met may add about "
+                f"Rare {what} that none of the {chosen.base.count:,} paths met may add about "
                 f"{missed.max():.2g}, and the interval allows for that. Raise budget or the tolerance."
             )
             cautions.append(Caution("rare event", text))
         if self.proposal and not self.proposal.complete:
             text = "The rare event can happen in more ways than importance sampling could follow, so the value may lack"
             cautions.append(Caution("rare event", f"{text} some of them. Split the event into parts, and add them up."))
-        method = best.in_words() + ", extrapolated" * best.extrapolates
+
+        method = chosen.in_words()
+        if chosen.extrapolation:
+            method += ", extrapolated"
         if self.proposal:
             routes = len(self.proposal.mixture[-1].means)
-            method += f", under a change of measure with {routes} shift{'s' * (routes > 1)}"
-        return best.finished(half, cautions, method, self.hierarchy.cost, wanted)
+            method += f", under a change of measure with {routes} {'shifts' if routes > 1 else 'shift'}"
+        return chosen.answer(half_width, cautions, method, self.hierarchy.cost, wanted)
+
+    def _shortfall(self, now: _Assessment) -> list[Caution]:
+        """Tells why the interval is wider than was asked, or cannot be trusted, if that is so."""
+        value, finest = now.estimator.value, self.hierarchy.finest
+        half_width, wanted = now.half_width + self.discrepancy, self.goal.half_width(value)
+        too_wide = half_width > wanted
+        remedy = "Raise budget or " + ("rtol" if self.goal.rtol else "tolerance")
+
+        unresolved = self.resolution.resolving
+        if unresolved.cause:
+            text = (
+                f"The steps do not resolve the problem, so the interval may be far from the truth: {unresolved.cause}. "
+                f"That takes over {finest.mesh.T / unresolved.step:.2g} steps on each path. Raise budget, or shorten T."
+            )
+            return [Caution("budget", text)]
+
+        too_biased = too_wide & (now.significant_bias > _BIAS_SHARE * wanted) & (wanted > 0)
+        if self.discrepancy.any() or too_biased.any():
+            seen = "" if math.isnan(now.order) else f", where the weak order is about {now.order:.2f}"
+            text = f"The bias could not be bounded within the tolerance by n = {finest.mesh.n:,}{seen}."
+            return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
+
+        may_be_zero = (abs(value) <= half_width) & (too_wide | (wanted == 0))
+        if self.goal.rtol and may_be_zero.any():
+            widest = half_width[may_be_zero].max()
+            text = f"The value cannot be told from zero, to ± {widest:.2g}, so rtol cannot be met."
+            return [Caution("budget", f"{text} If it may be zero, give a tolerance too.")]
+
+        if (2 * self._rounding > wanted).any():
+            text = f"Rounding may move the value by {self._rounding.max():.2g}, and the interval allows for that."
+            return [Caution("precision", f"{text} {precision.remedy(finest.paths.dtype)}")]
+
+        if self.stiffness_untested:
+            text = "The drift is stiff, and the budget allows no check on steps that are short enough to follow it."
+            return [Caution("budget", f"{text} The interval may miss what happens on that scale. Raise budget.")]
+
+        if too_wide.any():
+            worst = np.argmax(half_width / wanted)
+            text = f"The budget ran out with the interval at ± {half_width[worst]:.2g}, short of {wanted[worst]:.3g}."
+            return [Caution("budget", f"{text} {remedy}.")]
+        return []
+
+
+def _doublings(excess: float) -> int:
+    """Tells how often to double a level's paths, if the interval is so many times too wide."""
+    if excess > _QUADRUPLE_ABOVE:
+        return 2
+    return 1 if excess > _DOUBLE_ABOVE else 0

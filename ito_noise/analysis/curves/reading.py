@@ -118,8 +118,9 @@ class Measured:
             j = int(np.argmax(self.broken))
             found.append(not_finite(self.broken[j], counts[j], f"At n = {self.n[j]} the error"))
         shown = [j for j, error in enumerate(self.errors()) if error.value > self.resolution]
-        if few := [(effective, j) for j in shown if (effective := intervals.carriers(*self.of_errors[j]))]:
-            effective, j = min(few)
+        dominated = [j for j in shown if intervals.few_paths_dominate(*self.of_errors[j])]
+        if dominated:
+            effective, j = min((intervals.effective_sample_size(*self.of_errors[j]), j) for j in dominated)
             found.append(intervals.few_paths(effective, counts[j], f" at n = {self.n[j]}"))
         return found
 

@@ -61,7 +61,7 @@ class _Point:
         room = max(self.rtol * error.value - margin, margin)
         down, up = intervals.stopping(errors, 0)
         needed = (max(error.high + up - error.value, error.value - error.low + down) / room) ** 2
-        return max(needed, 2) if intervals.carriers(errors, 0) else needed
+        return max(needed, 2) if intervals.few_paths_dominate(errors, 0) else needed
 
 
 @torch.no_grad()

@@ -293,7 +293,7 @@ def distinct(noises: Sequence[Noises]) -> list[Noises]:
 
 def resolution(study: Study, tally: Tally) -> float:
     """Errors below it are the dtype's own."""
-    size = math.hypot(tally.values.spread(0), tally.values.scale[0] * tally.values.mean[0])
+    size = math.hypot(tally.values.spreads[0], tally.values.means[0])
     return 8 * torch.finfo(study.settings.paths.dtype).eps * size
 
 
@@ -342,12 +342,16 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
         if overflows := sum(tallies[i].overflows for _, tallies in parts):
             warnings.append(overflowed(overflows))
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
-        hits = [intervals.carriers(*found.of_errors[-1]), study.payoff and intervals.carriers(values, -1)]
-        undersampled = bool(unseen) or any(each and each < intervals.FEW_HITS for each in hits)
-        return Result(curve, warnings, found, exact, values.spread(0), overflows, backend, undersampled)
+        samples = [found.of_errors[-1], (values, -1)] if study.payoff else [found.of_errors[-1]]
+        undersampled = bool(unseen) or any(_has_few_hits(*each) for each in samples)
+        return Result(curve, warnings, found, exact, float(values.spreads[0]), overflows, backend, undersampled)
 
     places = iter(range(1, len(kinds)))
     return [result(0 if each.exact else next(places)) for each in noises]
+
+
+def _has_few_hits(moments: Moments, j: int) -> bool:
+    return intervals.few_paths_dominate(moments, j) and intervals.effective_sample_size(moments, j) < intervals.FEW_HITS
 
 
 def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurve, list[Caution]]:
@@ -355,11 +359,11 @@ def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurv
     zero = [j for j, word in enumerate(curve.status) if word == "rounding"]
     if not zero or (study.refine == 1 and not study.problem.exact):
         return curve, []
-    flat = study.payoff is not None and intervals.constant(values, -1)
+    flat = study.payoff is not None and values.constant[-1]
     if not flat and not any(mixing.varies(each.all, each.sample) for each in study.problem.functions):
         return curve, []
-    size = max(1.0, values.spread(-1))
-    bound = size * intervals.unseen(values.count) ** (1 / (study.r or 1))
+    size = max(1.0, float(values.spreads[-1]))
+    bound = size * intervals.unseen_probability(values.count) ** (1 / (study.r or 1))
     status = ["unresolved" if j in zero else word for j, word in enumerate(curve.status)]
     low, high = (
         [end if j in zero else x for j, x in enumerate(xs)] for xs, end in ((curve.low, 0), (curve.high, bound))

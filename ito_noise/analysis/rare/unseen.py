@@ -108,7 +108,7 @@ def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] |
 
 
 @torch.no_grad()
-def examined(evaluator: Evaluator, outputs: Tensor, proposal: Proposal | None) -> Unseen:
+def examine(evaluator: Evaluator, outputs: Tensor, proposal: Proposal | None) -> Unseen:
     """Examines a problem, given the outputs of some of its paths."""
     problem, has_jumps = evaluator.scheme.problem, evaluator.traits.has_jumps
     count = evaluator.payoff.values

@@ -35,7 +35,8 @@ def _outgrown(dtype: torch.dtype) -> str:
 def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
     """Counts the end states, (d, paths), that are not finite, or that are huge because the steps are unstable."""
     ends = ends.detach()
-    if torch.stack(torch.aminmax(ends)).abs().sum() * len(ends) < problem.limit:  # as is usual
+    largest_size = torch.stack(torch.aminmax(ends)).abs().sum() * len(ends)  # a bound that takes one pass
+    if largest_size < problem.limit:
         return 0
     sizes = ends.abs().sum(0)
     huge = sizes.isfinite() & (sizes >= problem.limit)
@@ -68,7 +69,9 @@ def _step_from(time: float, path: int, scheme: Scheme, mesh: Mesh, settings: Set
 def _cause(equation: Equation, time: float, before: Tensor, after: Tensor, mesh: Mesh) -> str:
     """Explains a step from the state `before` to the state `after`, which is not finite or is beyond the limit."""
     if not after.isfinite().all():
-        where = ", ".join(f"{x:.4g}" for x in before[:4].tolist()) + ", ..." * (len(before) > 4)
+        where = ", ".join(f"{x:.4g}" for x in before[:4].tolist())
+        if len(before) > 4:
+            where += ", ..."
         for function in (equation.coefficients.drift, equation.coefficients.diffusion):
             value = function(before.new_full((1, 1), time), before[None])
             if value.isnan().any():

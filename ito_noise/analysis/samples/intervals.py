@@ -65,18 +65,20 @@ class Answer(Estimate[Scalar]):
 
     def __str__(self) -> str:
         chosen = f"{self.method}; n = {self.n:,}, {self.paths:,} paths, {self.cost:.2g} path-steps"
-        return f"{super().__str__()}  ({chosen}{f'. {ON_A_MESH}' * self._biased})"
+        if self._biased:
+            chosen += f". {ON_A_MESH}"
+        return f"{super().__str__()}  ({chosen})"
 
 
 def separate(estimate: Estimate[_Number]) -> list[Estimate]:
-    """One estimate of floats for each of its values."""
+    """Splits an estimate into one estimate of floats for each of its values."""
     parts = (estimate.value, estimate.low, estimate.high)
     columns = (x.detach().flatten().tolist() if isinstance(x, Tensor) else [x] for x in parts)
     return [Estimate(*each) for each in zip(*columns, strict=True)]
 
 
 def digits(value: float, low: float, high: float, least: int = 4) -> int:
-    """How many significant digits show two of the interval's half-width."""
+    """Tells how many significant digits of the value show two digits of the interval's half-width."""
     ratio = 2 * abs(value) / (high - low) if high > low else 0
     return min(max(least, math.ceil(math.log10(ratio)) + 2), 17) if 0 < ratio < math.inf else least
 
@@ -87,32 +89,43 @@ def written(value: float, low: float, high: float) -> str:
 
 
 TAIL = 0.025  # the chance that the truth lies beyond one end of an interval
-FEW_HITS = 10  # a sample that so few paths carry supports no conclusion
+FEW_HITS = 10  # a smaller effective sample size supports no conclusion
+# Two estimates contradict each other if they are so many standard errors apart. Chance gives that once in 150,000
+# times, which leaves room for standard errors that few paths and heavy tails make uncertain.
+CONTRADICTION = 4.5
+_NO_VARIANCE = 1e-150  # a smaller sum of squares would underflow when it is squared
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
 def _quantile(moments: Moments, j: int) -> float:
-    """Student's quantile, with as few degrees of freedom as the sample's kurtosis leaves its variance."""
+    """Gives Student's quantile, with as few degrees of freedom as the sample's kurtosis leaves its variance."""
     from scipy.special import stdtrit
 
-    excess = moments.fourths[j] / moments.squares[j] ** 2 - 1 / moments.count if moments.squares[j] > 1e-150 else 0
-    return float(stdtrit(min(moments.count - 1, 2 / max(excess, 1e-12)), 1 - TAIL))
+    # A chi-squared variable with ν degrees of freedom has the relative variance 2 / ν (Satterthwaite, 1946).
+    relative_variance = 0.0
+    if moments.squares[j] > _NO_VARIANCE:
+        relative_variance = moments.fourths[j] / moments.squares[j] ** 2 - 1 / moments.count
+    degrees = min(moments.count - 1, 2 / max(relative_variance, 1e-12))
+    return float(stdtrit(degrees, 1 - TAIL))
 
 
 def mean(moments: Moments, j: int) -> Estimate:
-    """E e, or (E |e|^r)^(1/r), by the skewness-removing transformation of Hall (1992)."""
+    """Estimates E e, or (E |e|^r)^(1/r), for quantity j.
+
+    The interval inverts the cubic transformation of P. Hall, On the removal of skewness by transformation (1992).
+    """
     if moments.not_finite[j]:
         return UNKNOWN
     count, centre = moments.count, float(moments.mean[j])
     if count < 2:
         ends = [-math.inf, math.inf]
-    elif moments.squares[j] < 1e-150:
+    elif moments.squares[j] < _NO_VARIANCE:
         ends = [centre, centre]
     else:
         error = math.sqrt(moments.squares[j] / (count - 1) / count)
         skew = moments.cubes[j] / moments.squares[j] ** 1.5  # of the mean
-        ends = []
-        for z in (_quantile(moments, j), -_quantile(moments, j)):
+        quantile, ends = _quantile(moments, j), []
+        for z in (quantile, -quantile):
             root = math.cbrt(1 + skew * (z - skew / 6))
             ends.append(centre - error * 3 * (z - skew / 6) / (root * root + root + 1))
     values = [y if moments.r is None else max(y, 0.0) ** (1 / moments.r) for y in (centre, *ends)]
@@ -120,21 +133,24 @@ def mean(moments: Moments, j: int) -> Estimate:
 
 
 def size(moments: Moments, j: int) -> Estimate:
-    """The absolute value of `mean`. Its interval starts at 0 if that of the mean contains 0."""
+    """Estimates the absolute value of `mean`. Its interval starts at 0 if that of the mean contains 0."""
     signed = mean(moments, j)
     signed = -signed if signed.value < 0 else signed
-    return signed if not signed.low < 0 else Estimate(signed.value, 0.0, max(signed.high, -signed.low))
+    if signed.low < 0:
+        return Estimate(signed.value, 0.0, max(signed.high, -signed.low))
+    return signed
 
 
 def stopping(moments: Moments, j: int) -> tuple[float, float]:
-    """How much further down and up the interval of `size` must reach, if paths were added until it looked narrow.
+    """Tells how much further down and up the interval of `size` must reach, if sampling stopped once it was narrow.
 
     Such sampling tends to stop where a signed mean is too large, by about twice its variance over itself; and where a
     heavy tail is still under-represented, so we allow for three more paths like the largest.
     """
     centre, count, power = abs(float(moments.mean[j])), moments.count, 1 / (moments.r or 1)
     down = min(2 * moments.squares[j] / count**2 / centre, centre) if centre and moments.r is None else 0
-    return float(moments.scale[j] * down), float(moments.scale[j] * ((centre + 3 / count) ** power - centre**power))
+    up = (centre + 3 / count) ** power - centre**power
+    return float(moments.scale[j] * down), float(moments.scale[j] * up)
 
 
 class Logs(NamedTuple):
@@ -142,7 +158,7 @@ class Logs(NamedTuple):
 
     values: np.ndarray
     covariance: np.ndarray
-    weights: np.ndarray  # in a fit
+    weights: np.ndarray  # of the points in a fit
     quantile: float
 
     @classmethod
@@ -152,7 +168,7 @@ class Logs(NamedTuple):
         covariance = moments.products[np.ix_(columns, columns)] / np.outer(means, means)
         covariance /= (moments.count - 1) * moments.count * power**2
         quantile = max(_quantile(moments, j) for j in columns)
-        if moments.r and any((carriers(moments, j) or FEW_HITS) < FEW_HITS / 2 for j in columns):
+        if moments.r and any(effective_sample_size(moments, j) < FEW_HITS / 2 for j in columns):
             # A path or two make the points move together, and their covariance then looks far too small.
             apart = [math.log(size(moments, j).high / size(moments, j).value) / quantile for j in columns]
             covariance = np.diag(np.maximum(np.square(apart), np.diag(covariance)))
@@ -162,12 +178,12 @@ class Logs(NamedTuple):
 
     @classmethod
     def apart(cls, parts: Sequence["Logs"]) -> "Logs":
-        """Of single sizes that were measured on different paths."""
+        """Joins single sizes that were measured on different paths, and so are independent."""
         values, variances, weights = np.array([(x.values[0], x.covariance[0, 0], x.weights[0]) for x in parts]).T
         return cls(values, np.diag(variances), weights, max(each.quantile for each in parts))
 
     def fit(self, n: Sequence[int], part: slice = slice(None)) -> np.ndarray:
-        """The combination of the values that is their slope against log n, over a part of the points."""
+        """Gives the linear combination of the values that is their least-squares slope against log n, on a part."""
         weights = np.zeros(len(n))
         weights[part] = self.weights[part]
         x = np.log(n) - np.average(np.log(n), weights=weights)
@@ -179,13 +195,8 @@ class Logs(NamedTuple):
         return Estimate(value, value - half, value + half)
 
 
-def constant(moments: Moments, j: int) -> bool:
-    """Whether all of several paths gave the same finite value."""
-    return bool(moments.constant[j])
-
-
-def unseen(count: int) -> float:
-    """How likely an event may be that none of so many paths met: the upper end of its 95% interval."""
+def unseen_probability(count: int) -> float:
+    """Gives the upper end of the Clopper–Pearson interval for the chance of an event that none of the paths met."""
     return -math.expm1(math.log(TAIL) / count)
 
 
@@ -193,22 +204,30 @@ def no_spread(what: str, count: int, size: float) -> Caution:
     return Caution(
         "rare event",
         f"{what} was the same on all {count:,} paths, which proves little: an event that none of them reached may "
-        f"have a probability of up to {unseen(count):.2g}. The interval supposes that it changes the value by up to "
-        f"{size:.3g}. If there can be such an event, use more paths.",
+        f"have a probability of up to {unseen_probability(count):.2g}. The interval supposes that it changes the value "
+        f"by up to {size:.3g}. If there can be such an event, use more paths.",
     )
 
 
-def carriers(moments: Moments, j: int) -> float | None:
-    """The effective number of paths, (Σ e²)² / Σ e⁴ for r = 2, if it is too small for the interval to be trusted."""
-    count, squares = moments.count, moments.squares[j]
-    if moments.not_finite[j] or squares < 1e-150:
-        return None
+def effective_sample_size(moments: Moments, j: int) -> float:
+    """Gives Kish's effective sample size (Σ w)² / Σ w². It is infinite if the sample does not vary or is not finite.
+
+    The weights w are the squared deviations for a mean, and the terms |e|^r for a norm.
+    """
+    squares = moments.squares[j]
+    if moments.not_finite[j] or squares < _NO_VARIANCE:
+        return math.inf
     if moments.r is None:
-        effective = squares**2 / moments.fourths[j]
-    else:
-        total = count * moments.mean[j]
-        effective = total**2 / (squares + total * moments.mean[j])
-    return float(effective) if effective < min(100 if moments.r else 25, max(count / 20, 5)) else None
+        return float(squares**2 / moments.fourths[j])
+    total = moments.count * moments.mean[j]
+    return float(total**2 / (squares + total * moments.mean[j]))
+
+
+def few_paths_dominate(moments: Moments, j: int) -> bool:
+    """True if the effective sample size is too small for the interval to be trusted."""
+    enough = 100 if moments.r else 25
+    enough_for_this_count = max(moments.count / 20, 5)
+    return effective_sample_size(moments, j) < min(enough, enough_for_this_count)
 
 
 def few_paths(effective: float, count: int, where: str = "") -> Caution:
@@ -216,5 +235,5 @@ def few_paths(effective: float, count: int, where: str = "") -> Caution:
         "heavy tails",
         f"A few paths carry the estimate{where}: in effect {effective:.0f} of {count:,}. "
         "With such heavy tails the interval misses more often than 5%, and an event of probability "
-        f"{unseen(count):.2g} may not have been met at all; use more paths.",
+        f"{unseen_probability(count):.2g} may not have been met at all; use more paths.",
     )

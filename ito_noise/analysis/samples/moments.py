@@ -23,17 +23,20 @@ class Moments:
     scale: np.ndarray
     mean: np.ndarray
     products: np.ndarray  # Σ (y_j − mean_j)(y_k − mean_k); or, if the moments are not joint, its diagonal alone
-    cubes: np.ndarray
-    fourths: np.ndarray
-    not_finite: np.ndarray  # how many paths
+    cubes: np.ndarray  # Σ (y − mean)³
+    fourths: np.ndarray  # Σ (y − mean)⁴
+    not_finite: np.ndarray  # on how many paths e is not finite
 
     @classmethod
     def from_samples(
         cls, samples: Tensor, r: float | None, coarser: Tensor | None = None, weight: float = 0.0, joint: bool = True
     ) -> "Moments":
-        """samples is (quantities, paths). Given the same against a coarser reference, y goes on by weight times the
-        difference, toward what no reference at all would give. Joint moments take work and memory that grow with the
-        square of the number of quantities."""
+        """Takes the moments of samples that are (quantities, paths).
+
+        `coarser` are the same errors against a coarser reference. Each y is then extrapolated, by `weight` times its
+        difference from that, toward what an exact reference would give. Joint moments take work and memory that grow
+        with the square of the number of quantities.
+        """
         rows = max(_IN_CACHE // max(samples.shape[-1], 1), 1)
         if not joint and coarser is None and samples.is_cpu and len(samples) > rows:
             blocks = [cls.from_samples(block, r, joint=False) for block in samples.split(rows)]
@@ -73,7 +76,7 @@ class Moments:
 
     @cached_property
     def unusual_squares(self) -> np.ndarray:
-        """The square of a deviation that is typical of the paths which carry each variance, where r is None."""
+        """The square of a deviation that is typical of the paths which dominate each variance, where r is None."""
         varies = ~self.constant & (self.squares > 0)
         return self.scale**2 * np.divide(self.fourths, self.squares, out=np.zeros_like(self.scale), where=varies)
 
@@ -87,12 +90,8 @@ class Moments:
         """The standard deviation of each quantity, where r is None."""
         return self.scale * np.sqrt(self.squares / self.count)
 
-    def spread(self, j: int) -> float:
-        """The standard deviation, where r is None."""
-        return float(self.scale[j] * np.sqrt(self.squares[j] / self.count))
-
     def part(self, which: slice) -> "Moments":
-        """Of some of the quantities."""
+        """Gives the moments of some of the quantities."""
         each = {name: getattr(self, name)[which] for name in ("scale", "mean", "cubes", "fourths", "not_finite")}
         return replace(self, products=self.products[(which,) * self.products.ndim], **each)
 
@@ -108,7 +107,11 @@ class Moments:
         )
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The moments of both samples together: each part's central sums, moved to the common mean."""
+        """Gives the moments of both samples together, by moving each one's central sums to the common mean.
+
+        P. Pébay, Formulas for robust, one-pass parallel computation of covariances and arbitrary-order statistical
+        moments (2008).
+        """
         scale, count = np.maximum(self.scale, other.scale), self.count + other.count
         parts = self._rescaled(scale), other._rescaled(scale)
         mean = (parts[0].count * parts[0].mean + parts[1].count * parts[1].mean) / count

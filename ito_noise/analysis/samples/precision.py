@@ -23,8 +23,10 @@ def coarseness(state: Moments, dtype: torch.dtype) -> float:
 
 
 def _are_moderate(sizes: np.ndarray, spreads: np.ndarray, T: float) -> bool:
-    scales, last_bits = np.append(spreads, T), torch.finfo(torch.float32).eps * sizes
-    return bool(((scales > 1 / _RANGE) & (scales < _RANGE)).all() and (last_bits < _COARSEST * spreads).all())
+    scales = np.append(spreads, T)
+    in_range = (scales > 1 / _RANGE) & (scales < _RANGE)
+    resolved = torch.finfo(torch.float32).eps * sizes < _COARSEST * spreads
+    return bool(in_range.all() and resolved.all())
 
 
 def suits_float32(state: Moments, T: float) -> bool:
@@ -36,7 +38,7 @@ def suits_float32(state: Moments, T: float) -> bool:
 
 
 def may_suit_float32(problem: Problem, T: float) -> bool:
-    """Foretells the same from the noise at the start, which spares the kernels of a search that would be given up."""
+    """Predicts `suits_float32` from the noise at the start, to spare the kernels of a search that would be given up."""
     if not isinstance(problem, Equation):
         return True
     spreads = problem.reach.noise.cpu().numpy()
@@ -55,8 +57,9 @@ def cautions(scheme: Scheme, state: Moments, dtype: torch.dtype) -> list[Caution
     if not scheme.noises.exact or not isinstance(problem, Equation):
         return []
     stuck = state.constant & (state.means != 0) & (dtype == torch.float32)
-    lost = stuck.any() and not problem.walls.absorbing and (stuck & problem.noisy_components).any()
-    if not lost and not LAST_BITS * coarseness(state, dtype) > 1 / math.sqrt(state.count):
+    noise_is_lost = stuck.any() and not problem.walls.absorbing and (stuck & problem.noisy_components).any()
+    exceeds_standard_error = LAST_BITS * coarseness(state, dtype) > 1 / math.sqrt(state.count)
+    if not (noise_is_lost or exceeds_standard_error):
         return []
     text = f"The state varies too little beside its size for {dtype} to resolve it, so rounding may bias the value."
     return [Caution("precision", f"{text} {remedy(dtype)}")]

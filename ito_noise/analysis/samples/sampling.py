@@ -11,9 +11,10 @@ from ito_noise.paths.philox import Paths
 
 
 def batch_size(paths: Paths, outputs: int = 1) -> int:
-    """Fewer where each path has many outputs, as with dates."""
+    """Gives the number of paths in a batch, which is lower if each path has many outputs, as with dates."""
     usual = 2**16 if paths.device.type == "cpu" else 2**20
-    return max(usual >> ((outputs - 1) // 64).bit_length(), 128)
+    halvings = ((outputs - 1) // 64).bit_length()  # one for each doubling of the outputs beyond 64
+    return max(usual >> halvings, 128)
 
 
 _Found = TypeVar("_Found")
@@ -21,23 +22,26 @@ _Sums = TypeVar("_Sums", bound=tuple)
 
 
 def _added(parts: Iterable[_Sums]) -> _Sums:
+    """Adds tuples item by item. An item that is None in all of them stays None."""
     sums: tuple = ()
     for part in filter(None, parts):  # a rank may have no paths
-        sums = tuple(a + b for a, b in zip(sums, part, strict=True)) if sums else part
+        sums = tuple(None if a is None else a + b for a, b in zip(sums, part, strict=True)) if sums else part
     return cast(_Sums, sums)
 
 
 def shared(find: Callable[[], _Found], settings: Settings) -> _Found:
-    """What the last rank finds, since a decision must be the same on all. That rank always has paths."""
-    if (group := settings.group) is None:
+    """Gives every rank what the last one finds, since all must decide alike. The last rank always has paths."""
+    group = settings.group
+    if group is None:
         return find()
-    found = [find() if group.rank() == group.size() - 1 else None]
-    torch.distributed.broadcast_object_list(found, torch.distributed.get_global_rank(group, group.size() - 1), group)
+    last = group.size() - 1
+    found = [find() if group.rank() == last else None]
+    torch.distributed.broadcast_object_list(found, torch.distributed.get_global_rank(group, last), group)
     return cast(_Found, found[0])
 
 
 def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _Sums:
-    """The sum of sample(batch) over all batches on all ranks, item by item and in order."""
+    """Adds up sample(batch) over all batches on all ranks, item by item and in order."""
     batches = settings.own_paths.batches(size)
     if settings.group is None:
         return _added(map(sample, batches))
@@ -52,6 +56,6 @@ def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _S
     for _, _, each in gathered:
         if isinstance(each, InputError):
             raise each
-    if len({each[:2] for each in gathered}) > 1:
+    if len({(seed, count) for seed, count, _ in gathered}) > 1:
         raise InputError("The ranks of group= differ in seed or paths. Give all the same; each takes its own share.")
-    return _added(cast(_Sums, each[2]) for each in gathered)
+    return _added(cast(_Sums, each) for _, _, each in gathered)
