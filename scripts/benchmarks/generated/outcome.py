@@ -46,8 +46,8 @@ class Outcome:
         """Whether the value is far from the truth, or not a number, with no warning."""
         if not self.missed or self.warnings:
             return False
-        distance = abs(self.value - self.truth) - self.truth_error
-        return math.isnan(distance + self.half_width) or distance > WRONG_BEYOND * self.half_width
+        distance, half_width = abs(self.value - self.truth), self.half_width + self.truth_error
+        return math.isnan(distance + half_width) or distance > WRONG_BEYOND * half_width
 
 
 def judge(problem: Problem, **keywords: object) -> Outcome:
