@@ -301,7 +301,7 @@ class _OverBridges:
         return sum(terms[1:], terms[0])
 
 
-def _read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | None:
+def read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | None:
     """Finds the levels at which the payoff jumps, and with `kinks` those at which it bends too."""
     if not all(isinstance(statistic, Average | Extreme) for statistic in payoff.statistics):
         return None
@@ -369,7 +369,7 @@ def smooth_payoff(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | N
     pays = reads_end_only and any(problem.normal_part(k)[1] == "all" for k in range(problem.state.size))
     if not (needed or pays) or "wall" in problem.events:
         return None
-    reading = _read_thresholds(payoff, problem, kinks=pays or (kinks and reads_end_only))
+    reading = read_thresholds(payoff, problem, kinks=pays or (kinks and reads_end_only))
     if reading is None:
         return None
     if reads_end_only:

@@ -1,6 +1,7 @@
 """Sensitivities where a pathwise derivative would be wrong, and where finite differences could be fooled."""
 
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.nn import functional
 import ito_noise as ito
 from ito_noise import SDE, noise
 from ito_noise.analysis.derivatives import proof
+from ito_noise.analysis.derivatives.differences import Stencil
 from ito_noise.payoffs import At, Average, Call, Maximum, Minimum, OfPath
 from tests.common import F64, ROOT, python, within
 
@@ -303,3 +305,18 @@ def test_no_difference_starts_beyond_a_wall(wall):
     reflected = ito.SDE(lambda t, y: 0.0, lambda t, y: 1.0, y0, walls=ito.Walls(high=wall, kind="reflecting"))
     found = ito.sensitivity(reflected, lambda y: y < -0.5, y0, tolerance=0.03)
     assert holds(norm.pdf(0.5 + 2 * wall) - norm.pdf(0.5), found)
+
+
+def test_no_difference_starts_beyond_a_barrier():
+    """The chance that a Brownian motion with drift stays above 0 is Φ(x + μ) − exp(−2 μ x) Φ(μ − x)."""
+
+    def survival(x):
+        return torch.special.ndtr(x + 3) - torch.exp(-6 * x) * torch.special.ndtr(3 - x)
+
+    y0 = leaf(0.02, **F64)
+    truth = float(torch.autograd.functional.hessian(survival, y0))
+    drifting = SDE(lambda t, y: 3.0, lambda t, y: 1.0, y0)
+    with mock.patch.object(Stencil, "weights", side_effect=Stencil.weights, autospec=True) as weights:
+        found = ito.sensitivity(drifting, OfPath(lambda y, low: low > 0, Minimum()), y0, order=2, rtol=0.1)
+    nodes = [0.02 + offset for call in weights.call_args_list for offset in call.args[1]]
+    assert holds(truth, found) and min(nodes) > 0

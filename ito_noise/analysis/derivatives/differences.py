@@ -13,6 +13,9 @@ from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.answers.quantities import Sample
 from ito_noise.analysis.derivatives import parameters, trials
 from ito_noise.analysis.derivatives.parameters import Entry
+from ito_noise.model import smoothing
+from ito_noise.model.equation import Equation
+from ito_noise.model.path.statistics import Extreme, sides_of
 from ito_noise.paths.mesh import Mesh
 
 # The nodes as shares of the width, for each order, with the outermost last. Their ratios are irrational, so that they
@@ -86,6 +89,21 @@ def _rows(sample: Sample, size: int) -> Tensor:
     return torch.cat([sample.values.double(), sample.outputs[:size].double()])
 
 
+def _sides_of_levels(evaluator: Evaluator) -> np.ndarray:
+    """Tells on which side the start lies of each level that the payoff compares an extreme with, or times.
+
+    Where the start crosses such a level the mean has a kink, and a difference across it says nothing.
+    """
+    problem, payoff = evaluator.scheme.problem, evaluator.payoff
+    levels = [(k, level) for k, _, level in sides_of(payoff.statistics) if level is not None]
+    extremes = {i: x for i, x in enumerate(payoff.statistics, problem.state.size) if isinstance(x, Extreme)}
+    reading = smoothing.read_thresholds(payoff, problem, kinks=True) if extremes else None
+    if reading:
+        levels += [(x.component, level) for place, x in extremes.items() for level in reading.levels.get(place, ())]
+    starts = problem.centre.tolist() if isinstance(problem, Equation) else [0.0]
+    return np.sign([starts[k] - float(level) for k, level in levels])
+
+
 class Widths:
     """Finds the scale on which a problem varies with an entry, from how far its trial paths move.
 
@@ -98,16 +116,19 @@ class Widths:
         self.build, self.dtype = build, evaluator.settings.paths.dtype
         self.mesh, sample = trials.first_sound(evaluator, given, T, resolving=True)
         self.size = evaluator.scheme.problem.state.size
+        self.sides = _sides_of_levels(evaluator)
         self.usual, self.sound = _rows(sample, self.size), trials.is_sound(sample)
 
     def _change(self, entry: Entry, offset: float) -> _Change | None:
         """None beyond the edge of the entry's range."""
         try:
             with parameters.moved([entry], [entry.rounded(offset, self.dtype)]):
-                sample = trials.drawn(self.build(), self.mesh)
+                moved = self.build()
+                sides, sample = _sides_of_levels(moved), trials.drawn(moved, self.mesh)
         except trials.REFUSALS:
             return None
-        if self.sound and not trials.is_sound(sample):
+        crosses_a_level = len(sides) != len(self.sides) or (sides * self.sides < 0).any()
+        if crosses_a_level or (self.sound and not trials.is_sound(sample)):
             return None
         usual, rows = self.usual.nan_to_num(0, 0, 0), _rows(sample, self.size).nan_to_num(0, 0, 0)
         size = torch.maximum(usual.abs(), rows.abs()).mean(-1)
