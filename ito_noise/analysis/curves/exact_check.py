@@ -13,7 +13,7 @@ _RATIO = 16
 
 
 @torch.no_grad()
-def objection(problem: Problem, largest: Mesh, settings: Settings, work: float) -> Caution | None:
+def check(problem: Problem, largest: Mesh, settings: Settings, work: float) -> Caution | None:
     """From three nested meshes we know how far the finest sum still has to go. `exact` must be about that near."""
     n = min(max(_RATIO << (largest.n - 1).bit_length(), 2**10), 2**16)
     sums, drivers = nested.sums(problem, Mesh(n, largest.T), _RATIO, settings, _PATHS, work)

@@ -83,7 +83,7 @@ def pilot(problem: Problem, last: Mesh, refine: int, settings: Settings, r: floa
     return Convergence(min(max(order, _LOWEST_ORDER), _HIGHEST_ORDER), correlation)
 
 
-def slowed(convergence: Convergence, measured: Measured, exact: ErrorCurve) -> Convergence:
+def limited_by_curve(convergence: Convergence, measured: Measured, exact: ErrorCurve) -> Convergence:
     """Lower the order to the slope at the end of the curve, if that is lower by more than chance."""
     fitted = [j for j, word in enumerate(exact.status) if word == "fitted" and exact.n[j] >= _FEWEST_STEPS]
     slope = -measured.slope(fitted[-2:])

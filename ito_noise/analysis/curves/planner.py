@@ -118,7 +118,7 @@ def _ladder(above: int, top: int) -> list[int]:
     return sorted({n for k in range(top.bit_length()) for n in (2**k, 3 * 2**k) if above < n <= top})
 
 
-def _tidy(n: float) -> int:
+def _rounded_up(n: float) -> int:
     """Rounded up to five significant bits, so that formats with much the same answer share their check."""
     unit = 2 ** max(math.ceil(n).bit_length() - 5, 0)
     return math.ceil(n / unit) * unit
@@ -128,7 +128,7 @@ class Search:
     """Climbs a ladder of n until each format is decided, and checks every answer on paths not used before."""
 
     def __init__(self, study: Study, options: dict[str, Candidate], tolerance: object, budget: object) -> None:
-        self.study, self.options = study.shortened(), options
+        self.study, self.options = study.with_short_reference(), options
         self.tolerance, self.budget = real("tolerance", tolerance, above=0), real("budget", budget, above=0)
         self.points: dict[str, list[Point]] = {name: [] for name in options}
         self.choices: dict[str, Choice] = {}
@@ -191,7 +191,7 @@ class Search:
                         before.error.high / point.error.high
                     )
                     n = before.n * (point.n / before.n) ** min(share, 1)
-                return min(max(_tidy(n), _tidy(1.1 * above)), point.n)
+                return min(max(_rounded_up(n), _rounded_up(1.1 * above)), point.n)
         return None
 
     def _verdict(self, name: str, result: Result) -> str | None:

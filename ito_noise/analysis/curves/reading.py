@@ -177,9 +177,9 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
     )
     noisy = [j for j, word in enumerate(status) if word == "noisy"]
     if noisy and trend > _FLAT and curve.low[-1] > np.nanmin(curve.high):
-        curve = _rising(curve, measured, noisy)
+        curve = _with_growth(curve, measured, noisy)
     elif abs(trend) <= _FLAT and not falling:
-        curve = _levelled(curve, noises[-1], noisy, exact, measured.steady)
+        curve = _with_floor(curve, noises[-1], noisy, exact, measured.steady)
     notes = curve.notes + about_order
     if unresolved := [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]:
         notes.append(
@@ -195,7 +195,7 @@ def _marked(curve: ErrorCurve, points: Sequence[int], word: str) -> list[str]:
     return [word if j in points else old for j, old in enumerate(curve.status)]
 
 
-def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCurve:
+def _with_growth(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCurve:
     best = int(np.nanargmin(curve.error))
     rising, noises = [j for j in noisy if j > best], measured.noises()
     dominated = [j for j in rising if noises[j].value > _DOMINANT * curve.error[j]]
@@ -206,7 +206,7 @@ def _rising(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCur
     return replace(curve, status=_marked(curve, rising, "rising"), growth=growth, best_n=curve.n[best], notes=[note])
 
 
-def _levelled(
+def _with_floor(
     curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None, steady: bool
 ) -> ErrorCurve:
     caveat = "" if steady else " Noise of this kind can grow with n, so do not count on that beyond the curve."

@@ -8,7 +8,7 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, real
-from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, distinct, resolution, results
+from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, results, rounding_error, with_exact_first
 from ito_noise.analysis.samples import intervals
 from ito_noise.backends import costs
 from ito_noise.model.noises import Noises
@@ -55,7 +55,7 @@ class _Point:
         error, exact = intervals.size(errors, 0), intervals.size(self.tallies[0].errors, 0)
         if math.isnan(error.value):
             return 0
-        if error.value <= resolution(self.study, self.tallies[0]):
+        if error.value <= rounding_error(self.study, self.tallies[0]):
             return _LONGEST_SEARCH / errors.count if self.study.payoff or error.value == 0 else 0
         margin = self.study.margin(self.study.meshes[0].n, exact.value, error.value)
         room = max(self.rtol * error.value - margin, margin)
@@ -68,7 +68,7 @@ class _Point:
 def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object) -> list[Result]:
     """One result for each of the noises."""
     share, left = real("rtol", rtol, above=0, at_most=1), real("budget", budget, above=0)
-    kinds, study = distinct(noises), study.shortened()
+    kinds, study = with_exact_first(noises), study.with_short_reference()
     wanted = range(0 if any(each.exact for each in noises) else 1, len(kinds))
     points = [_Point(study, mesh, kinds, share) for mesh in study.meshes]
     first = int(min(_FIRST_PATHS, max(left / 2 / sum(point.cost(len(kinds)) for point in points), 64)))
@@ -94,10 +94,10 @@ def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object
         point.add(count, active)
         left -= count * point.cost(len(active))
     parts = [(point.study, [point.tallies[i] for i in range(len(kinds))]) for point in points]
-    return [_judged(each, share) for each in results(parts, noises, points[0].sampler.backend)]
+    return [_with_shortfall(each, share) for each in results(parts, noises, points[0].sampler.backend)]
 
 
-def _judged(result: Result, rtol: float) -> Result:
+def _with_shortfall(result: Result, rtol: float) -> Result:
     curve = result.curve
     points = zip(curve.n, curve.error, curve.low, curve.high, curve.status, strict=True)
     short = [

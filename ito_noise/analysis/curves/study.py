@@ -82,7 +82,7 @@ class Study:
         work, cautions = settings.paths.count * meshes[-1].n, []
         # The planner starts from one path, and will compile in any case.
         if problem.exact and (
-            found := exact_check.objection(problem, meshes[-1], settings, work if work > 1 else costs.OPEN_ENDED)
+            found := exact_check.check(problem, meshes[-1], settings, work if work > 1 else costs.OPEN_ENDED)
         ):
             problem, cautions = problem.without_exact(), [found]
         if problem.exact is None:
@@ -107,7 +107,7 @@ class Study:
         return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
 
     @torch.no_grad()
-    def shortened(self) -> "Study":
+    def with_short_reference(self) -> "Study":
         """With a extrapolation. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
         if self.problem.exact:
             return self
@@ -287,11 +287,11 @@ class Sampler:
         return sampling.total(lambda batch: self._sample(batch, active), settings, self.size)
 
 
-def distinct(noises: Sequence[Noises]) -> list[Noises]:
+def with_exact_first(noises: Sequence[Noises]) -> list[Noises]:
     return [Noises(), *(each for each in noises if not each.exact)]
 
 
-def resolution(study: Study, tally: Tally) -> float:
+def rounding_error(study: Study, tally: Tally) -> float:
     """Errors below it are the dtype's own."""
     size = math.hypot(tally.values.spreads[0], tally.values.means[0])
     return 8 * torch.finfo(study.settings.paths.dtype).eps * size
@@ -300,7 +300,7 @@ def resolution(study: Study, tally: Tally) -> float:
 @torch.no_grad()
 def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
     """One result for each of the noises."""
-    kinds = distinct(noises)
+    kinds = with_exact_first(noises)
     sampler = Sampler(study, kinds, study.work(len(kinds) - 1))
     steps = sum(each.fine.n * (len(kinds) if each.direct else 1) for each in study.passes())
     cause = (
@@ -313,7 +313,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
 def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noises], backend: str) -> list[Result]:
     """The curves, from studies of successive n. Each has a tally for each of the distinct noises."""
     study, last = parts[-1]
-    kinds, meshes = distinct(noises), [mesh for part, _ in parts for mesh in part.meshes]
+    kinds, meshes = with_exact_first(noises), [mesh for part, _ in parts for mesh in part.meshes]
 
     def measured(i: int) -> Measured:
         errors, shifts, margins = [], [], []
@@ -326,7 +326,7 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
                     down, up = intervals.stopping(*errors[-1]) if part.stopped else (0, 0)
                     margins.append((uncertainty + down, uncertainty + up))
         n = [mesh.n for mesh in meshes]
-        return Measured(n, errors, shifts, resolution(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
+        return Measured(n, errors, shifts, rounding_error(study, last[0]), kinds[i].vanishing, kinds[i].steady, margins)
 
     exact = reading.read(measured(0))
     convergence = _convergence(study, measured(0), exact)
@@ -378,7 +378,7 @@ def _convergence(study: Study, measured: Measured, exact: ErrorCurve) -> hidden_
         return None
     # The work of the whole study leads the pilot to the same back end, and so to kernels that are already loaded.
     found = hidden_error.pilot(study.problem, study.meshes[-1], study.refine, study.settings, study.r, study.work(0))
-    return hidden_error.slowed(found, measured, exact)
+    return hidden_error.limited_by_curve(found, measured, exact)
 
 
 def _with_reference_error(

@@ -75,7 +75,7 @@ class _Routes(NamedTuple):
         return [standard, broad, standard._replace(shares=shares, means=self.means)]
 
 
-class _Descent(NamedTuple):
+class _Settled(NamedTuple):
     """Where the seeds came to rest, and what the uncovered paths around each of them add."""
 
     means: Tensor
@@ -125,16 +125,16 @@ class _Pilot:
             found.append(self.evaluator(self.engine.run(paths, replay=replay).outputs).double().cpu())
         return torch.cat(found, -1)
 
-    def unusual(self, points: Tensor) -> Tensor:
+    def deviations(self, points: Tensor) -> Tensor:
         """Gives the distance of each value from its usual one. A path that broke down counts as usual."""
         return (self._values(points) - self.usual[:, None]).abs().nan_to_num(0, 0)
 
-    def amplification(self, rare: Tensor) -> float:
+    def find_amplification(self, rare: Tensor) -> float:
         """Finds the least amplification at which the rare values are commonly unusual, or else most often so."""
         tried = {}
         for amplification in _AMPLIFICATIONS:
             try:
-                hits = (self.unusual(amplification * self._normals(PATHS // 4))[rare] > 0).double().mean(-1)
+                hits = (self.deviations(amplification * self._normals(PATHS // 4))[rare] > 0).double().mean(-1)
             except InputError:  # so far out, a table may have no entry
                 break
             tried[amplification] = float(hits.clamp(max=_COMMON).sum())
@@ -142,29 +142,29 @@ class _Pilot:
                 break
         return max(tried, key=tried.__getitem__, default=1)
 
-    def seeds(
+    def find_seeds(
         self, amplification: float, rare: Tensor, mixture: list[Normals], masses: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Gives amplified paths that reach the event where the mixture does not cover it, and the value of each."""
         points = amplification * self._normals(PATHS)
         # The broad law is left out, since it covers amplified paths far better than it covers likely ones.
-        parts = self.unusual(points) * proposal.likelihood_ratios(mixture[::2], points)
-        found = torch.nonzero((parts > _UNCOVERED * masses[:, None]) & rare[:, None])
+        weighted = self.deviations(points) * proposal.likelihood_ratios(mixture[::2], points)
+        found = torch.nonzero((weighted > _UNCOVERED * masses[:, None]) & rare[:, None])
         values, rows = found[torch.randperm(len(found), generator=self.random, device="cpu")[:_SEEDS]].T
         return points[rows], values
 
-    def descended(self, means: Tensor, values: Tensor, mixture: list[Normals], masses: Tensor) -> _Descent:
+    def cross_entropy_moves(self, means: Tensor, values: Tensor, mixture: list[Normals], masses: Tensor) -> _Settled:
         """Moves each seed to the most likely point near it that the mixture does not cover."""
         count = _FOR_A_COORDINATE * max(self.coordinates, KNOTS)
         seeds, elite = torch.arange(len(means), device="cpu"), int(_ELITE * count)
-        best, settled = torch.full_like(means[:, 0], -math.inf), list[_Descent]()
+        best, settled = torch.full_like(means[:, 0], -math.inf), list[_Settled]()
         for move in range(_MOST_MOVES):
             offsets = self._normals(len(means), count)
             points = means[:, None] + offsets
-            unusual = self.unusual(points.flatten(0, 1)).unflatten(1, points.shape[:2])[values, seeds]
-            parts = unusual * proposal.likelihood_ratios(mixture, points.flatten(0, 1)).reshape(unusual.shape)
-            excess = (parts / (_UNCOVERED * masses[values, None])).nan_to_num(0).clamp(max=1)
-            logs = unusual.log() + (offsets.square().sum(-1) - points.square().sum(-1)) / 2
+            deviations = self.deviations(points.flatten(0, 1)).unflatten(1, points.shape[:2])[values, seeds]
+            weighted = deviations * proposal.likelihood_ratios(mixture, points.flatten(0, 1)).reshape(deviations.shape)
+            excess = (weighted / (_UNCOVERED * masses[values, None])).nan_to_num(0).clamp(max=1)
+            logs = deviations.log() + (offsets.square().sum(-1) - points.square().sum(-1)) / 2
             uncovered = logs.exp() * (excess == 1)
             logs = logs + excess.log()
             top = logs.topk(elite).values
@@ -174,26 +174,28 @@ class _Pilot:
             # A seed that is still on its way gains several units of log-likelihood with each move.
             rising, best = top[:, 0] > best + 2, torch.maximum(best, top[:, 0])
             if settled or rising.double().mean() <= _ELITE or move >= _MOST_MOVES - _AVERAGED_MOVES:
-                settled.append(_Descent(means, uncovered.mean(-1), (uncovered * parts).mean(-1)))
+                settled.append(_Settled(means, uncovered.mean(-1), (uncovered * weighted).mean(-1)))
             if len(settled) == _AVERAGED_MOVES:
                 break
-        return _Descent(*(torch.stack(each).mean(0) for each in zip(*settled, strict=True)))
+        return _Settled(*(torch.stack(each).mean(0) for each in zip(*settled, strict=True)))
 
     def trial(self, mixture: list[Normals]) -> _Trial:
-        points, ratios = proposal.drawn(mixture, self._normals(PATHS), replace(self.paths, first=0, count=PATHS))
-        unusual = self.unusual(points)
-        parts = unusual * ratios
-        return _Trial(parts.mean(-1), (parts * unusual).mean(-1), parts.var(-1))
+        points, ratios = proposal.sample_mixture(
+            mixture, self._normals(PATHS), replace(self.paths, first=0, count=PATHS)
+        )
+        deviations = self.deviations(points)
+        weighted = deviations * ratios
+        return _Trial(weighted.mean(-1), (weighted * deviations).mean(-1), weighted.var(-1))
 
-    def covering(self, rare: Tensor, unmoved: float) -> tuple[list[Normals], _Trial, bool] | None:
+    def find_mixture(self, rare: Tensor, unmoved: float) -> tuple[list[Normals], _Trial, bool] | None:
         """Gives a mixture, its trial, and whether it covers all that was found. None if no route is found."""
-        amplification, mixture, trial = self.amplification(rare), [Normals.standard(1, self.coordinates)], None
+        amplification, mixture, trial = self.find_amplification(rare), [Normals.standard(1, self.coordinates)], None
         routes, masses = _Routes(mixture[0].means[:0], mixture[0].shares[:0]), torch.zeros_like(self.usual)
         for _ in range(_ROUNDS):
-            seeds, values = self.seeds(amplification, rare, mixture, masses)
+            seeds, values = self.find_seeds(amplification, rare, mixture, masses)
             if not len(seeds):
                 return trial and (mixture, trial, True)
-            found = self.descended(seeds, values, mixture, masses)
+            found = self.cross_entropy_moves(seeds, values, mixture, masses)
             shares = found.masses / masses.scatter_reduce(0, values, found.masses, "amax")[values]
             kept = (shares > _NEGLIGIBLE) & (found.squares > _NOTICEABLE * masses[values].square())
             if not kept.any():
@@ -232,7 +234,7 @@ def search(
         return None, 0
     pilot, has_jumps = _Pilot(evaluator, mesh, times), evaluator.traits.has_jumps
     try:
-        found = pilot.covering(torch.from_numpy(rare), _UNMOVED_WITH_JUMPS if has_jumps else _UNMOVED)
+        found = pilot.find_mixture(torch.from_numpy(rare), _UNMOVED_WITH_JUMPS if has_jumps else _UNMOVED)
     except InputError:
         found = None
     if found is None:

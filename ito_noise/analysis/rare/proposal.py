@@ -53,7 +53,7 @@ def likelihood_ratios(mixture: Sequence[Normals], x: Tensor) -> Tensor:
     return 1 / torch.stack([part.density_ratio(x) for part in mixture]).sum(0)
 
 
-def drawn(mixture: Sequence[Normals], normals: Tensor, paths: Paths) -> tuple[Tensor, Tensor]:
+def sample_mixture(mixture: Sequence[Normals], normals: Tensor, paths: Paths) -> tuple[Tensor, Tensor]:
     """Turns standard normals, (paths, coordinates), into a sample of the mixture, and gives its likelihood ratios."""
     # A hash of the path's number picks its law. Taking the laws in turn would tie the choice to the Sobol points.
     numbers = np.arange(paths.first, paths.first + paths.count, dtype=np.uint64)
@@ -129,7 +129,7 @@ class Proposal:
         def moved(batch: Paths) -> tuple[Tensor, Tensor]:
             record = source(batch, 0, mesh.n, walk.origin(drivers, mesh, batch)).values.mT
             normals = knots.normals(record)
-            sample, ratios = drawn(mixture, normals, batch)
+            sample, ratios = sample_mixture(mixture, normals, batch)
             return knots.moved(record, sample - normals), ratios
 
         return moved
