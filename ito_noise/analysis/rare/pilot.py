@@ -52,6 +52,8 @@ _WORTHWHILE = 16
 
 
 class _Routes(NamedTuple):
+    """The ways to the event that are known, each by its most likely point: a dominating point, in large deviations."""
+
     means: Tensor  # (routes, coordinates)
     masses: Tensor  # (routes,): each is its share of the mean of one of the payoff's values
 
@@ -67,7 +69,8 @@ class _Routes(NamedTuple):
 
     def mixture(self, unmoved: float) -> list[Normals]:
         """Gives the standard normal law, the broad law, and a law for each route."""
-        masses, standard = self.masses / self.masses.sum(), Normals.standard(unmoved, self.means.shape[1])
+        masses = self.masses / self.masses.sum()
+        standard = Normals.standard(unmoved, self.means.shape[1])
         variances, directions = torch.linalg.eigh(self.means.T @ (masses[:, None] * self.means))
         wide = variances > 1
         broad = Normals(masses.new_full((1,), _BROAD), standard.means, directions[:, wide], variances[wide].sqrt())
@@ -76,7 +79,7 @@ class _Routes(NamedTuple):
 
 
 class _Settled(NamedTuple):
-    """Where the seeds came to rest, and what the uncovered paths around each of them add."""
+    """Where the seeds ended, and what the uncovered paths around each of them add."""
 
     means: Tensor
     masses: Tensor  # to the mean of the seed's value
@@ -91,8 +94,16 @@ class _Trial(NamedTuple):
     variances: Tensor  # of a weighted path
 
 
+class _Found(NamedTuple):
+    """The mixture that a pilot ends with."""
+
+    mixture: list[Normals]
+    trial: _Trial
+    complete: bool  # it covers all the routes that were found
+
+
 class _Pilot:
-    """It runs the scheme on the problem's device, and does all else on the CPU, since that work is small."""
+    """A pilot runs the scheme on the problem's device, and does all else on the CPU, since that work is small."""
 
     def __init__(self, evaluator: Evaluator, mesh: Mesh, times: Tensor) -> None:
         # A smoothed payoff notes what its paths show, and amplified paths must not count for the answer.
@@ -118,7 +129,8 @@ class _Pilot:
         """Gives the payoff, (values, paths), on fresh paths whose normals between the knots are these rows."""
         found = []
         for part in points.split(PATHS):
-            paths, self.taken = replace(self.paths, first=self.taken, count=len(part)), self.taken + len(part)
+            paths = replace(self.paths, first=self.taken, count=len(part))
+            self.taken += len(part)
             record = self.walk(paths, 0, self.mesh.n, walk.origin(self.drivers, self.mesh, paths)).values.mT
             record = self.knots.moved(record, part.to(paths.device) - self.knots.normals(record))
             replay = Replay(record, torch.arange(self.mesh.n + 1, device=paths.device))
@@ -150,29 +162,41 @@ class _Pilot:
         # The broad law is left out, since it covers amplified paths far better than it covers likely ones.
         weighted = self.deviations(points) * proposal.likelihood_ratios(mixture[::2], points)
         found = torch.nonzero((weighted > _UNCOVERED * masses[:, None]) & rare[:, None])
-        values, rows = found[torch.randperm(len(found), generator=self.random, device="cpu")[:_SEEDS]].T
+        chosen = torch.randperm(len(found), generator=self.random, device="cpu")[:_SEEDS]
+        values, rows = found[chosen].T
         return points[rows], values
 
     def cross_entropy_moves(self, means: Tensor, values: Tensor, mixture: list[Normals], masses: Tensor) -> _Settled:
         """Moves each seed to the most likely point near it that the mixture does not cover."""
         count = _FOR_A_COORDINATE * max(self.coordinates, KNOTS)
-        seeds, elite = torch.arange(len(means), device="cpu"), int(_ELITE * count)
-        best, settled = torch.full_like(means[:, 0], -math.inf), list[_Settled]()
+        elite = int(_ELITE * count)
+        seeds = torch.arange(len(means), device="cpu")
+        best = torch.full_like(means[:, 0], -math.inf)
+        settled: list[_Settled] = []
         for move in range(_MOST_MOVES):
+            # Each seed draws points from the unit normal law around it. All tensors below are (seeds, points).
             offsets = self._normals(len(means), count)
             points = means[:, None] + offsets
-            deviations = self.deviations(points.flatten(0, 1)).unflatten(1, points.shape[:2])[values, seeds]
-            weighted = deviations * proposal.likelihood_ratios(mixture, points.flatten(0, 1)).reshape(deviations.shape)
-            excess = (weighted / (_UNCOVERED * masses[values, None])).nan_to_num(0).clamp(max=1)
-            logs = deviations.log() + (offsets.square().sum(-1) - points.square().sum(-1)) / 2
-            uncovered = logs.exp() * (excess == 1)
-            logs = logs + excess.log()
-            top = logs.topk(elite).values
-            least = torch.where(top.isfinite(), top, math.inf).amin(-1, keepdim=True)
-            weights = logs.clamp(max=least).softmax(-1).nan_to_num(0)  # a seed with no hit stays where it is
+            rows = points.flatten(0, 1)
+            deviations = self.deviations(rows).unflatten(1, points.shape[:2])[values, seeds]
+            weighted = deviations * proposal.likelihood_ratios(mixture, rows).reshape(deviations.shape)
+
+            # A point scores by what it adds to the mean, and less so if the mixture already covers it.
+            log_ratios = (offsets.square().sum(-1) - points.square().sum(-1)) / 2
+            log_contributions = deviations.log() + log_ratios
+            exposure = (weighted / (_UNCOVERED * masses[values, None])).nan_to_num(0).clamp(max=1)
+            uncovered = torch.where(exposure == 1, log_contributions.exp(), 0)
+            scores = log_contributions + exposure.log()
+
+            # The seed moves to the weighted mean of its points. The weights are capped at the least of the elite's.
+            top = scores.topk(elite).values
+            cap = torch.where(top.isfinite(), top, math.inf).amin(-1, keepdim=True)
+            weights = scores.clamp(max=cap).softmax(-1).nan_to_num(0)  # a seed with no hit stays where it is
             means = means + (weights[..., None] * offsets).sum(1)
+
             # A seed that is still on its way gains several units of log-likelihood with each move.
-            rising, best = top[:, 0] > best + 2, torch.maximum(best, top[:, 0])
+            rising = top[:, 0] > best + 2
+            best = torch.maximum(best, top[:, 0])
             if settled or rising.double().mean() <= _ELITE or move >= _MOST_MOVES - _AVERAGED_MOVES:
                 settled.append(_Settled(means, uncovered.mean(-1), (uncovered * weighted).mean(-1)))
             if len(settled) == _AVERAGED_MOVES:
@@ -180,6 +204,7 @@ class _Pilot:
         return _Settled(*(torch.stack(each).mean(0) for each in zip(*settled, strict=True)))
 
     def trial(self, mixture: list[Normals]) -> _Trial:
+        """Samples the payoff under a mixture."""
         points, ratios = proposal.sample_mixture(
             mixture, self._normals(PATHS), replace(self.paths, first=0, count=PATHS)
         )
@@ -187,25 +212,32 @@ class _Pilot:
         weighted = deviations * ratios
         return _Trial(weighted.mean(-1), (weighted * deviations).mean(-1), weighted.var(-1))
 
-    def find_mixture(self, rare: Tensor, unmoved: float) -> tuple[list[Normals], _Trial, bool] | None:
-        """Gives a mixture, its trial, and whether it covers all that was found. None if no route is found."""
-        amplification, mixture, trial = self.find_amplification(rare), [Normals.standard(1, self.coordinates)], None
-        routes, masses = _Routes(mixture[0].means[:0], mixture[0].shares[:0]), torch.zeros_like(self.usual)
+    def find_mixture(self, rare: Tensor, unmoved: float) -> _Found | None:
+        """Adds routes to a mixture until no amplified path shows another that matters. None if none is found."""
+        amplification = self.find_amplification(rare)
+        standard = Normals.standard(1, self.coordinates)
+        mixture, routes = [standard], _Routes(standard.means[:0], standard.shares[:0])
+        masses = torch.zeros_like(self.usual)
+        trial = None
+        complete = True
         for _ in range(_ROUNDS):
             seeds, values = self.find_seeds(amplification, rare, mixture, masses)
             if not len(seeds):
-                return trial and (mixture, trial, True)
+                break
             found = self.cross_entropy_moves(seeds, values, mixture, masses)
-            shares = found.masses / masses.scatter_reduce(0, values, found.masses, "amax")[values]
+            largest_masses = masses.scatter_reduce(0, values, found.masses, "amax")
+            shares = found.masses / largest_masses[values]
             kept = (shares > _NEGLIGIBLE) & (found.squares > _NOTICEABLE * masses[values].square())
             if not kept.any():
-                return trial and (mixture, trial, True)
+                break
             hidden = kept & (found.squares > _HIDDEN * found.masses * masses[values])
             routes = routes.merged(_Routes(found.means[kept], shares[kept]))
             mixture = routes.mixture(unmoved)
             trial = self.trial(mixture)
             masses = trial.masses
-        return trial and (mixture, trial, not hidden.any())
+        else:  # routes were still turning up, which matters if a sample would not show the last ones
+            complete = not hidden.any()
+        return None if trial is None else _Found(mixture, trial, complete)
 
 
 def _knot_times(evaluator: Evaluator, coarsest: Mesh) -> Tensor | None:
@@ -230,7 +262,8 @@ def search(
     what a path has of each without it, or NaN where too few paths have shown that. `wanted` gives the
     half-widths for any values.
     """
-    if (times := _knot_times(evaluator, coarsest)) is None:
+    times = _knot_times(evaluator, coarsest)
+    if times is None:
         return None, 0
     pilot, has_jumps = _Pilot(evaluator, mesh, times), evaluator.traits.has_jumps
     try:
@@ -241,12 +274,15 @@ def search(
         return None, pilot.taken
     mixture, trial, complete = found
     masses, squares = trial.masses.numpy(), trial.squares.numpy()
-    without = np.where(np.isnan(variances), squares - masses**2, variances)
-    # All values share the paths, so the one that needs the most of them decides.
-    halves = wanted(abs(pilot.usual.numpy()) + masses)
-    scales = np.divide(1, halves, out=np.zeros_like(halves), where=halves > 0)
-    needed, moved = (np.max(np.sqrt(x.clip(0)) * scales) for x in (without, trial.variances.numpy()))
-    if not needed > math.sqrt(_WORTHWHILE) * moved:
+    plain_variances = np.where(np.isnan(variances), squares - masses**2, variances)
+    half_widths = wanted(abs(pilot.usual.numpy()) + masses)
+    scales = np.divide(1, half_widths, out=np.zeros_like(half_widths), where=half_widths > 0)
+
+    def worst_spread(variances: np.ndarray) -> float:
+        """Gives the largest standard deviation in half-widths. All values share the paths, so that one decides."""
+        return np.max(np.sqrt(variances.clip(0)) * scales)
+
+    if not worst_spread(plain_variances) > math.sqrt(_WORTHWHILE) * worst_spread(trial.variances.numpy()):
         return None, pilot.taken
     sizes = np.divide(squares, masses, out=np.zeros_like(masses), where=masses > 0)
     return Proposal(times, mixture, pilot.usual, sizes, masses, complete), pilot.taken

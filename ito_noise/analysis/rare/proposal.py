@@ -23,7 +23,7 @@ from ito_noise.paths.philox import Paths, split_mix
 class Normals(NamedTuple):
     """Normal laws that share a covariance. It is the identity, except along a few orthonormal directions."""
 
-    shares: Tensor  # (laws,): of all paths
+    shares: Tensor  # (laws,): the share of all paths that each law gets
     means: Tensor  # (laws, coordinates)
     directions: Tensor  # (coordinates, rank)
     deviations: Tensor  # (rank,): the standard deviations along those
@@ -43,8 +43,9 @@ class Normals(NamedTuple):
         """Gives at each row the sum of these densities, weighted by their shares, over the standard normal density."""
         along = x @ self.directions
         widening = (along.square() @ (1 - self.deviations**-2)) / 2 - self.deviations.log().sum()
-        pulls = self.stretched(self.means, -2)
-        exponents = torch.addmm(widening[:, None] - (pulls * self.means).sum(-1) / 2, x, pulls.T)
+        natural_means = self.stretched(self.means, -2)  # the inverse covariance times each mean
+        constants = (natural_means * self.means).sum(-1) / 2
+        exponents = torch.addmm(widening[:, None] - constants, x, natural_means.T)
         return exponents.exp_() @ self.shares
 
 
@@ -98,7 +99,9 @@ class Knots:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """The first part of the mixture is the standard normal law, so no weight exceeds the reciprocal of its share.
+    """The law from which importance sampling draws, with what the pilot learnt of the payoff.
+
+    The first part of the mixture is the standard normal law, so no weight exceeds the reciprocal of its share.
 
     T. Hesterberg, Weighted average importance sampling and defensive mixture distributions (1995).
     """
@@ -116,6 +119,7 @@ class Proposal:
         return float(self.mixture[0].shares[0])
 
     def weighted(self, values: Tensor, ratios: Tensor) -> Tensor:
+        """Weights the payoff by the likelihood ratios, with its usual value as a control variate."""
         usual = self.usual.to(values.device)[:, None]
         return usual + (values - usual) * ratios
 

@@ -1,4 +1,8 @@
-"""Bounds what rare jumps, and tails of the state, that no path has met may add to a mean."""
+"""Bounds what rare jumps, and tails of the state, that no path has met may add to a mean.
+
+The payoff is evaluated at outputs that are made up to be rare: far out in a normal tail, or after a jump with an
+extreme mark. Its excess there, times the chance of getting there, is what a sample without such a path lacks.
+"""
 
 import math
 from typing import NamedTuple
@@ -31,13 +35,14 @@ class Unseen(NamedTuple):
     """Ways in which a rare path can change the payoff, with their effects on the mean and the paths that show them."""
 
     effects: np.ndarray  # (values, ways)
-    paths: np.ndarray  # (ways,)
+    paths: np.ndarray  # (ways,): a sample of so many paths is unlikely to miss that way
     routes: np.ndarray  # (values,): what unknown routes to a rare event may add, times the number of paths
     scale: np.ndarray  # (values,): the size of the payoff's mean, beside which these count
 
     def bound(self, paths: int) -> np.ndarray:
         """Gives what a sample of so many paths may have missed of each value."""
-        return self.effects @ (self.paths > paths) + self.routes / paths
+        may_be_missed = self.paths > paths
+        return self.effects @ may_be_missed + self.routes / paths
 
 
 def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: Tensor) -> Tensor:
@@ -49,7 +54,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
     for statistic in scheme.statistics:
         if isinstance(statistic, Dated):
             shift = (after - before)[statistic.state_index]
-            rows += [next(kept) + shift * (date >= equation.T / 2) for date in statistic.times.tolist()]
+            rows += [next(kept) + (shift if date >= equation.T / 2 else 0) for date in statistic.times.tolist()]
         elif isinstance(statistic, Average):
             old, new = (
                 statistic.term(PathSegment(half, half, half, y.T[:, None], y.T[:, None], {})) for y in (before, after)
@@ -69,12 +74,16 @@ def _excess(far: Tensor, values: Tensor) -> Tensor:
 
 
 def _far_marks(evaluator: Evaluator, equation: Equation, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Tries each source's change with marks from the whole range of the generator, on a few paths."""
+    """Tries each source's change with marks from the whole range of the generator, on a few paths.
+
+    Gives the `effects` and the `paths` of `Unseen`, with one way for each source and mark.
+    """
     values = evaluator(outputs)
     marks = torch.linspace(-_FARTHEST_MARK, _FARTHEST_MARK, _MARKS, dtype=torch.float64, device="cpu")
     chances = torch.exp(-marks.square() / 2) / math.sqrt(2 * math.pi) * (marks[1] - marks[0])
     outputs = outputs[:, :_STATES].to(evaluator.settings.paths.dtype)
-    repeated, z = outputs.repeat(1, _MARKS), marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
+    repeated = outputs.repeat(1, _MARKS)
+    z = marks.to(outputs).repeat_interleave(outputs.shape[1])[:, None]
     effects, paths = [], []
     for source in (each for each in equation.sources if each.expected_jumps > 0):
         change = source.change(torch.full_like(z, equation.T / 2), repeated[: equation.state.size].T, z).T
@@ -85,7 +94,10 @@ def _far_marks(evaluator: Evaluator, equation: Equation, outputs: Tensor) -> tup
 
 
 def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Tries the payoff far out in the tails of the outputs, as if those were normal."""
+    """Tries the payoff far out in the tails of the outputs, as if those were normal.
+
+    Gives the `effects` and the `paths` of `Unseen`, with one way for each distance. None if there is no tail to try.
+    """
     payoff, smoothed = evaluator.payoff, evaluator.smoothed
     integrated = evaluator.has_no_variance or any(
         isinstance(each, NormalPart) and each.adds and each.part == "normal_part"
@@ -94,11 +106,18 @@ def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] |
     if integrated or payoff.passages or (smoothed and payoff.statistics):  # there is no tail, or none to extend
         return None
     outputs = (outputs[: payoff.state.size] if smoothed else outputs).to(evaluator.settings.paths.dtype)
-    order, count = outputs[:: -(-2 * len(outputs) // _MOST_RAYS)].argsort(-1), int(_TAIL * outputs.shape[1])
-    middle = outputs.median(-1, keepdim=True).values
-    rays = (outputs[:, torch.cat([order[:, :count], order[:, -count:]])] - middle[..., None]).mean(-1) / _TAIL_MEAN
+
+    # A ray leads from the median toward the mean of the paths on which one output is least, or largest.
+    stride = math.ceil(2 * len(outputs) / _MOST_RAYS)
+    order = outputs[::stride].argsort(-1)
+    count = int(_TAIL * outputs.shape[1])
+    tails = outputs[:, torch.cat([order[:, :count], order[:, -count:]])]
+    middle = outputs.median(-1, keepdim=True).values[..., None]
+    rays = (tails - middle).mean(-1) / _TAIL_MEAN  # each is one standard deviation long
+
     distances = torch.linspace(_NEAREST, _FARTHEST, _POINTS, dtype=torch.float64, device="cpu")
-    points, beyond = middle[..., None] + rays[..., None] * distances[1:].to(rays), torch.special.ndtr(-distances)
+    points = middle + rays[..., None] * distances[1:].to(rays)
+    beyond = torch.special.ndtr(-distances)  # the chance of lying further out
     try:
         far = payoff(points.flatten(1)).unflatten(1, points.shape[1:])
     except (InputError, IndexError, RuntimeError):  # so far out, a table may have no entry
@@ -109,18 +128,21 @@ def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] |
 
 @torch.no_grad()
 def examine(evaluator: Evaluator, outputs: Tensor, proposal: Proposal | None) -> Unseen:
-    """Examines a problem, given the outputs of some of its paths."""
+    """Finds the ways in which a rare path could change the payoff, given the outputs of some ordinary paths."""
     problem, has_jumps = evaluator.scheme.problem, evaluator.traits.has_jumps
     count = evaluator.payoff.values
     found = Unseen(np.zeros((count, 0)), np.zeros(0), np.zeros(count), np.zeros(count))
-    if proposal:  # a jump may lead to the event with no help from the Wiener processes
+    if proposal:
+        if not has_jumps:
+            return found
+        # A jump may lead to the event with no help from the Wiener processes, and only unmoved paths would show that.
         routes = proposal.sizes * -math.log(intervals.TAIL) / proposal.unmoved
-        return found._replace(routes=routes, scale=proposal.masses) if has_jumps else found
+        return found._replace(routes=routes, scale=proposal.masses)
     ways = [_far_tails(evaluator, outputs)]
     if has_jumps and isinstance(problem, Equation):
         ways.append(_far_marks(evaluator, problem, outputs))
     if not any(ways):
         return found
-    effects, paths = (torch.cat(each, -1).numpy() for each in zip(*filter(None, ways), strict=True))
+    effects, paths = zip(*filter(None, ways), strict=True)
     scale = evaluator(outputs).double().square().nanmean(-1).sqrt().cpu().numpy()
-    return found._replace(effects=effects, paths=paths, scale=scale)
+    return found._replace(effects=torch.cat(effects, -1).numpy(), paths=torch.cat(paths).numpy(), scale=scale)
