@@ -14,7 +14,7 @@ _CASES = {"smooth": "i", "C1": "ii", "Hölder": "iii"}
 
 @dataclass(frozen=True)
 class Bound:
-    """C₁ n^(−ρ) + C₂ δ₁ + C₃ δ₂ (1 + δ₁) n^γ. In case (i) the last two have one shape, and share a constant."""
+    """The bound C₁ n^(−ρ) + C₂ δ₁ + C₃ δ₂ (1 + δ₁) n^γ. In case (i) the last two terms share a constant."""
 
     case: str
     rho: float
@@ -24,7 +24,7 @@ class Bound:
 
 
 def fitted(curve: ErrorCurve, noises: Noises, rho: float) -> Bound | None:
-    """The best fit in relative terms, raised until no point is above it. None where the theorem says nothing."""
+    """Fits the bound in relative terms, and raises it until no point is above it. None if the theorem says nothing."""
     from scipy.optimize import nnls
 
     on_x, on_w = ([part for part in side if isinstance(part, Shift)] for side in (noises.x, noises.w))
@@ -38,10 +38,10 @@ def fitted(curve: ErrorCurve, noises: Noises, rho: float) -> Bound | None:
     ):
         return None
     n, error = np.array(curve.n, float), np.array(curve.error)
-    first, second = (sum((float(p.delta) * n**-p.decay for p in side), np.zeros_like(n)) for side in (on_x, on_w))
+    delta_x, delta_w = (sum((float(p.delta) * n**-p.decay for p in side), np.zeros_like(n)) for side in (on_x, on_w))
     gamma, case = max(((part.growth or 0.0, _CASES[part.regularity]) for part in on_w), default=(0.0, "i"))
-    growing = second * (1 + first) * n**gamma
-    terms = np.stack([n**-rho, first, growing] if gamma else [n**-rho, first + growing], -1)
+    growing = delta_w * (1 + delta_x) * n**gamma
+    terms = np.stack([n**-rho, delta_x, growing] if gamma else [n**-rho, delta_x + growing], -1)
     constants = nnls(terms / error[:, None], np.ones_like(n))[0]
     constants *= (error / (terms @ constants)).max()
     return Bound(case, rho, gamma, constants.tolist(), (terms @ constants).tolist())

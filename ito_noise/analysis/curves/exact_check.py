@@ -14,14 +14,17 @@ _RATIO = 16
 
 @torch.no_grad()
 def check(problem: Problem, largest: Mesh, settings: Settings, work: float) -> Caution | None:
-    """From three nested meshes we know how far the finest sum still has to go. `exact` must be about that near."""
+    """Warns if `exact` is further from the finest of three nested sums than that sum still has to go."""
     n = min(max(_RATIO << (largest.n - 1).bit_length(), 2**10), 2**16)
     sums, drivers = nested.sums(problem, Mesh(n, largest.T), _RATIO, settings, _PATHS, work)
     exact = problem.exact_end(largest.T, drivers)
-    pairs = ((exact, sums[0]), (sums[0], sums[1]), (sums[1], sums[2]), (exact, 0))
-    gap, last, before, size = (nested.distance(a, b) for a, b in pairs)
-    shrinks = min(max(last / before, 0.25), 0.9) if before > 0 else 0.9
-    if not gap > 2.5 * last * shrinks / (1 - shrinks) + 200 * torch.finfo(settings.paths.dtype).eps * size:
+    fine, middle, coarse = sums
+    gap = nested.distance(exact, fine)
+    last, before = nested.distance(fine, middle), nested.distance(middle, coarse)
+    ratio = min(max(last / before, 0.25), 0.9) if before > 0 else 0.9
+    to_go = last * ratio / (1 - ratio)  # the moves to come, as a geometric series
+    rounding = 200 * torch.finfo(settings.paths.dtype).eps * nested.distance(exact, 0)
+    if not gap > 2.5 * to_go + rounding:
         return None
     return Caution(
         "wrong exact",

@@ -18,8 +18,9 @@ from ito_noise.paths.mesh import Mesh
 def sums(
     problem: Problem, fine: Mesh, ratio: int, settings: Settings, count: int, work: float
 ) -> tuple[list[Tensor], Tensor]:
-    """The end states, finest first, and the drivers at T. Every rank takes the same paths."""
-    paths, scheme = replace(settings.paths, count=min(problem.rows or count, count)), Scheme(problem, Noises())
+    """Gives the end states on the three meshes, finest first, and the drivers at T. Every rank takes the same paths."""
+    paths = replace(settings.paths, count=min(problem.rows or count, count))
+    scheme = Scheme(problem, Noises())
     with progress.unseen():
         nodes = torch.arange(0, fine.n + 1, ratio, device="cpu")
         first = engine(scheme, fine, settings, work, "record").run(paths, nodes=nodes)
@@ -32,4 +33,5 @@ def sums(
 
 
 def distance(a: Tensor, b: Tensor | int) -> float:
+    """Gives the mean distance between two sets of end states, each (d, paths)."""
     return float((a - b).norm(dim=0).nanmean())

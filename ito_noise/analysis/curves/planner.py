@@ -97,6 +97,19 @@ def _listed(given: object) -> list[object]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
+def _with_rounding(noises: Noises, rounding: noise.Rounding, places: set[str]) -> Noises:
+    """Adds the rounding to the noises of all that is stored in its format."""
+    if "x" in places:
+        noises = replace(noises, x=(*noises.x, rounding))
+    if "w" in places:
+        noises = replace(noises, w=(*noises.w, rounding))
+    if "dw" in places:
+        noises = replace(noises, dw=(*noises.dw, rounding))
+    if "kahan" in places:
+        return replace(noises, sum=noise.Kahan(rounding))
+    return replace(noises, sum=rounding if "sum" in places else None)
+
+
 def candidates(noises: Noises, formats: object, stored: object, mode: str) -> dict[str, Candidate]:
     places = {one_of("entry of stored", each, ("x", "w", "dw", "sum", "kahan")) for each in _listed(stored)}
     if not places or {"sum", "kahan"} <= places:
@@ -106,26 +119,24 @@ def candidates(noises: Noises, formats: object, stored: object, mode: str) -> di
     for name in (str(each).removeprefix("torch.") for each in _listed(FORMATS if formats is None else formats)):
         if name != "exact":
             rounding = noise.Rounding(name, mode=mode)
-            x, w, dw = ((*getattr(noises, place), *[rounding] * (place in arrays)) for place in ("x", "w", "dw"))
-            summed = noise.Kahan(rounding) if "kahan" in places else rounding if "sum" in places else None
-            found[name] = Candidate(
-                replace(noises, x=x, w=w, dw=dw, sum=summed), format_of(name).bits * max(len(arrays), 1)
-            )
+            rounded = _with_rounding(noises, rounding, places)
+            found[name] = Candidate(rounded, format_of(name).bits * max(len(arrays), 1))
     return found
 
 
 def _ladder(above: int, top: int) -> list[int]:
+    """Lists the n of the forms 2^k and 3 · 2^k that lie above one bound and reach the other."""
     return sorted({n for k in range(top.bit_length()) for n in (2**k, 3 * 2**k) if above < n <= top})
 
 
 def _rounded_up(n: float) -> int:
-    """Rounded up to five significant bits, so that formats with much the same answer share their check."""
+    """Rounds n up to five significant bits, so that formats with much the same answer share their check."""
     unit = 2 ** max(math.ceil(n).bit_length() - 5, 0)
     return math.ceil(n / unit) * unit
 
 
 class Search:
-    """Climbs a ladder of n until each format is decided, and checks every answer on paths not used before."""
+    """A search tries ever larger n until each format is decided, and checks each answer on paths not used before."""
 
     def __init__(self, study: Study, options: dict[str, Candidate], tolerance: object, budget: object) -> None:
         self.study, self.options = study.with_short_reference(), options
@@ -149,12 +160,12 @@ class Search:
         )
 
     def _cost(self, steps: Sequence[int], noises: int) -> float:
-        """Of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
+        """Gives the cost of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
         fine = sum(each.fine.n for each in self._study(steps, 1).passes())
         return (1.25 * fine + (noises + 1) * sum(steps)) * costs.of_step(self.backend)
 
     def _measure(self, steps: Sequence[int], names: Sequence[str]) -> dict[str, tuple[list[Point], Result]] | None:
-        """None if the budget does not allow it."""
+        """Measures these formats at these n, on fresh paths. None if the budget does not allow it."""
         cost = self._cost(steps, len(names))
         most = 2**15 if self.study.payoff is None else 2**19  # a bias is harder to see than a spread
         paths = int(min(max(self.budget / 30 / cost, _FEWEST_PATHS), most))
@@ -173,29 +184,27 @@ class Search:
         }
 
     def _goal(self, point: Point) -> float:
-        """A bias must leave room for the Monte Carlo error: half of what the noise leaves of the tolerance."""
-        return (
-            self.tolerance
-            if self.study.payoff is None
-            else min(self.tolerance + point.noise.low, 1.9 * self.tolerance) / 2
-        )
+        """Gives the largest error that will do. A bias leaves half of what the noise does not take to sampling."""
+        if self.study.payoff is None:
+            return self.tolerance
+        return min(self.tolerance + point.noise.low, 1.9 * self.tolerance) / 2
 
     def _guess(self, name: str, above: int) -> int | None:
-        """The least n above the given one at which the upper end of the interval should be within the goal."""
+        """Interpolates the least n above the given one at which the interval's upper end is within the goal."""
         points = self.points[name]
         for before, point in zip([None, *points], points, strict=False):
-            if point.n > above and point.error.high <= (goal := self._goal(point)):
+            goal = self._goal(point)
+            if point.n > above and point.error.high <= goal:
                 n = float(point.n)
                 if before and before.error.high > goal and point.error.high > 0:
-                    share = math.log(before.error.high / (0.985 * goal)) / math.log(
-                        before.error.high / point.error.high
-                    )
+                    needed_fall = math.log(before.error.high / (0.985 * goal))
+                    share = needed_fall / math.log(before.error.high / point.error.high)
                     n = before.n * (point.n / before.n) ** min(share, 1)
                 return min(max(_rounded_up(n), _rounded_up(1.1 * above)), point.n)
         return None
 
     def _verdict(self, name: str, result: Result) -> str | None:
-        """None as long as more steps may help."""
+        """Gives the status of a format that is to be given up, or None as long as more steps may help."""
         points = self.points[name]
         last, earlier = points[-1], points[max(len(points) - 5, 0)]
         missed = not any(p.error.low <= self.tolerance and p.error.value < 2 * self.tolerance for p in points)
@@ -212,6 +221,7 @@ class Search:
         return NOT_FOUND if stuck and not self._guess(name, 0) else None
 
     def _check(self, tried: dict[str, int]) -> None:
+        """Tries the guess for each undecided format on fresh paths. `tried` keeps the largest n that each has had."""
         for _ in range(_CHECKS):
             guesses = {name: self._guess(name, tried[name]) for name in self.options if name not in self.choices}
             for n in sorted(set(filter(None, guesses.values()))):
@@ -241,7 +251,7 @@ class Search:
         return Choice(name, status, best.n, best.error, None, self.options[name].bits * best.n, notes)
 
     def _next_top(self, top: int, names: Sequence[str]) -> int:
-        """As far as the order says is needed, but not so far that the checks could not be paid for."""
+        """Chooses the largest n of the next round: what the order calls for, if the checks can then be paid for."""
         excess = min(self.points[name][-1].error.high for name in names) / self._goal(self.points[names[0]][-1])
         octaves = math.log2(excess) / (self.order if self.order > 0.1 else 0.5) if excess > 1 else 0
         following = min(top << math.ceil(min(max(octaves, 1), 5)), _LARGEST_N)
@@ -254,16 +264,24 @@ class Search:
 
     @torch.no_grad()
     def run(self) -> Plan:
-        tried, done, top, names = dict.fromkeys(self.options, 0), 0, 64, list(self.options)
-        while done < top and (found := self._measure(_ladder(done, top), names)):
+        names = list(self.options)  # of the formats that are not yet decided
+        tried = dict.fromkeys(names, 0)
+        done, top = 0, 64  # a round measures the n between these
+        while done < top:
+            found = self._measure(_ladder(done, top), names)
+            if not found:
+                break
             for name, (points, self.last[name]) in found.items():
                 self.points[name] += points
             self._check(tried)
             for name, (_, result) in found.items():
-                if name not in self.choices and (status := self._verdict(name, result)):
+                status = None if name in self.choices else self._verdict(name, result)
+                if status:
                     self.choices[name] = self._missed(name, status)
             names = [name for name in names if name not in self.choices]
-            done, top = top, self._next_top(top, names) if names else top
+            done = top
+            if names:
+                top = self._next_top(top, names)
         if not done:
             least = _FEWEST_PATHS * self._cost(_ladder(0, top), len(names))
             raise InputError(

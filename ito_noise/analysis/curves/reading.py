@@ -54,11 +54,11 @@ class ErrorCurve:
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        rows = [
-            "{:>9} {:>11}  {}".format(n, *intervals.written(error, low, high).split(" ", 1))
-            + f"  {status}" * (status != "fitted")
-            for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True)
-        ]
+        rows = []
+        for n, error, low, high, status in zip(self.n, self.error, self.low, self.high, self.status, strict=True):
+            value, interval = intervals.written(error, low, high).split(" ", 1)
+            row = f"{n:>9} {value:>11}  {interval}"
+            rows.append(row if status == "fitted" else f"{row}  {status}")
         order = "no order" if math.isnan(self.order.value) else f"order {self.order}"
         return "\n".join([f"{'n':>9} {'error':>11}  95% interval", *rows, order, *self.notes])
 
@@ -98,10 +98,12 @@ class Measured:
         return logs.estimate(logs.fit([self.n[j] for j in points]))
 
     def resolved(self, estimate: Estimate) -> bool:
-        return estimate.value > self.resolution and (self.of_errors[0][0].r is not None or estimate.low > 0)
+        """True if an error stands clear of rounding and, if it is a weak error, of zero."""
+        is_strong = self.of_errors[0][0].r is not None
+        return estimate.value > self.resolution and (is_strong or estimate.low > 0)
 
     def noise_trend(self) -> float:
-        """The slope of the noise error over the last factor of four in n; NaN if it cannot be seen."""
+        """Gives the slope of the noise error over the last factor of four in n; NaN if it cannot be seen."""
         tail = [max((j for j, n in enumerate(self.n) if 4 * n <= self.n[-1]), default=0), len(self.n) - 1]
         if tail[0] == tail[1] or not all(self.resolved(intervals.size(*self.of_noises[j])) for j in tail):
             return math.nan
@@ -109,7 +111,7 @@ class Measured:
 
     @property
     def broken(self) -> list[int]:
-        """For each n, on how many paths the error is not finite."""
+        """The number of paths on which the error is not finite, for each n."""
         return [int(moments.not_finite[j]) for moments, j in self.of_errors]
 
     def warnings(self) -> list[Caution]:
@@ -132,15 +134,17 @@ def _status(measured: Measured, error: Estimate, noise: Estimate, falling: bool)
         return "rounding"
     if not measured.resolved(error):
         return "unresolved"
-    return "noisy" if not falling and measured.resolved(noise) and noise.value > _CLEAN * error.value else "fitted"
+    noise_matters = measured.resolved(noise) and noise.value > _CLEAN * error.value
+    return "noisy" if noise_matters and not falling else "fitted"
 
 
 def _order(measured: Measured, fitted: list[int]) -> tuple[Estimate, list[int], list[str]]:
-    """The order, the points that it leaves out because the curve bends there, and a note if it does."""
+    """Gives the order, the points that it leaves out because the curve bends there, and a note if it does."""
     order = -measured.slope(fitted)
     if len(fitted) < 3 or math.isnan(order.value):
         return order, [], []
-    logs, n, middle = measured.logs(fitted), [measured.n[j] for j in fitted], (len(fitted) - 1) // 2
+    logs, n = measured.logs(fitted), [measured.n[j] for j in fitted]
+    middle = (len(fitted) - 1) // 2
     early, late = logs.fit(n, slice(middle + 1)), logs.fit(n, slice(len(n) - 1 - middle, None))
     bend, first, last = logs.estimate(late - early), -logs.estimate(early), -logs.estimate(late)
     if abs(bend.value) < max(_CURVED, 1.7 * (bend.high - bend.value)):
@@ -157,7 +161,7 @@ def _order(measured: Measured, fitted: list[int]) -> tuple[Estimate, list[int], 
 
 
 def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
-    """exact is the curve of the same paths under exact information."""
+    """Turns measurements into a curve. `exact` is the curve of the same paths under exact information."""
     errors, noises, trend = measured.errors(), measured.noises(), measured.noise_trend()
     falling = trend < (0 if measured.vanishing else _FALLING)
     status = [_status(measured, error, noise, falling) for error, noise in zip(errors, noises, strict=True)]
@@ -181,7 +185,8 @@ def read(measured: Measured, exact: ErrorCurve | None = None) -> ErrorCurve:
     elif abs(trend) <= _FLAT and not falling:
         curve = _with_floor(curve, noises[-1], noisy, exact, measured.steady)
     notes = curve.notes + about_order
-    if unresolved := [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]:
+    unresolved = [str(n) for n, word in zip(curve.n, status, strict=True) if word == "unresolved"]
+    if unresolved:
         notes.append(
             f"Unresolved at n = {', '.join(unresolved)}: the interval contains zero. More paths would resolve it."
         )
@@ -196,6 +201,7 @@ def _marked(curve: ErrorCurve, points: Sequence[int], word: str) -> list[str]:
 
 
 def _with_growth(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> ErrorCurve:
+    """Marks where the curve turns upwards, and measures how fast the error from the noise grows."""
     best = int(np.nanargmin(curve.error))
     rising, noises = [j for j in noisy if j > best], measured.noises()
     dominated = [j for j in rising if noises[j].value > _DOMINANT * curve.error[j]]
@@ -209,6 +215,7 @@ def _with_growth(curve: ErrorCurve, measured: Measured, noisy: list[int]) -> Err
 def _with_floor(
     curve: ErrorCurve, floor: Estimate, noisy: list[int], exact: ErrorCurve | None, steady: bool
 ) -> ErrorCurve:
+    """Marks where the curve levels off on the noise floor, or predicts where it would."""
     caveat = "" if steady else " Noise of this kind can grow with n, so do not count on that beyond the curve."
     level = [j for j in noisy if all(1 / _LEVEL <= e / floor.value <= _LEVEL for e in curve.error[j:])]
     if level:

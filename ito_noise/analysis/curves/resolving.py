@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
@@ -14,31 +15,36 @@ from ito_noise.backends import costs
 from ito_noise.model.noises import Noises
 from ito_noise.paths.mesh import Mesh
 
-REFINE = 4  # the least
+REFINE = 4  # a reference is at least so many times finer
 _LEAST_FINE = 256  # on fewer steps the reference has not yet settled to its order
 _FIRST_PATHS = 1024
 _LONGEST_SEARCH = 2**16  # paths, for an error that none has shown so far
 
 
+def _refinement(study: Study, mesh: Mesh, rtol: float) -> int:
+    """Makes the reference so fine that the uncertainty of its extrapolation takes at most a quarter of the interval."""
+    extrapolation = study.extrapolation
+    if extrapolation is None:
+        return REFINE
+    for_the_interval = (4 * extrapolation.uncertainty / (study.r or 1) / rtol) ** (1 / extrapolation.rate)
+    wanted = max(for_the_interval, _LEAST_FINE / mesh.n)
+    power_of_two = 2 ** math.ceil(math.log2(wanted) - 1e-9)
+    largest = min(1024, MAX_STEPS // mesh.n // 2 * 2)
+    return max(REFINE, min(power_of_two, largest))
+
+
 class _Point:
+    """One n of a curve, with paths and a reference of its own."""
+
     def __init__(self, study: Study, mesh: Mesh, noises: Sequence[Noises], rtol: float) -> None:
-        refine = REFINE
-        if (
-            extrapolation := study.extrapolation
-        ):  # fine enough that the uncertainty takes at most a quarter of the interval
-            wanted = max(
-                (4 * extrapolation.uncertainty / (study.r or 1) / rtol) ** (1 / extrapolation.rate),
-                _LEAST_FINE / mesh.n,
-            )
-            refine = max(REFINE, min(2 ** math.ceil(math.log2(wanted) - 1e-9), 1024, MAX_STEPS // mesh.n // 2 * 2))
-        self.study = replace(study, meshes=(mesh,), refine=refine, reuse=None, stopped=True)
+        self.study = replace(study, meshes=(mesh,), refine=_refinement(study, mesh, rtol), reuse=None, stopped=True)
         self.rtol, self.count = rtol, 0
         self.paths, self.fine = study.settings.paths.apart(mesh.n), self.study.passes()[0].fine.n
         self.sampler = Sampler(self.study, noises, costs.OPEN_ENDED)
         self.tallies: dict[int, Tally] = {}
 
     def cost(self, noises: int) -> float:
-        """Of one path. A step over recorded paths counts as half."""
+        """Gives the cost of one path. A step over recorded paths counts as half."""
         steps = self.fine * (1.25 if self.study.extrapolation else 1) + noises * self.study.meshes[0].n / 2
         return steps * costs.of_step(self.sampler.backend)
 
@@ -50,7 +56,7 @@ class _Point:
         self.count += count
 
     def shortfall(self, i: int) -> float:
-        """How many times its paths the curve under noise i needs here."""
+        """Tells how many times its paths the curve under noise i needs here."""
         errors = self.tallies[i].errors
         error, exact = intervals.size(errors, 0), intervals.size(self.tallies[0].errors, 0)
         if math.isnan(error.value):
@@ -64,9 +70,17 @@ class _Point:
         return max(needed, 2) if intervals.few_paths_dominate(errors, 0) else needed
 
 
+class _Round(NamedTuple):
+    """More paths that a point could take next."""
+
+    point: _Point
+    paths: int
+    active: list[int]  # the noises that need them
+
+
 @torch.no_grad()
 def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object) -> list[Result]:
-    """One result for each of the noises."""
+    """Measures a curve for each of the noises, adding paths until each point is known to `rtol`."""
     share, left = real("rtol", rtol, above=0, at_most=1), real("budget", budget, above=0)
     kinds, study = with_exact_first(noises), study.with_short_reference()
     wanted = range(0 if any(each.exact for each in noises) else 1, len(kinds))
@@ -80,17 +94,18 @@ def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object
         for point in points:
             # A noise that has been resolved takes no more paths, and is not looked at again.
             needs = {i: point.shortfall(i) for i in wanted if point.tallies[i].errors.count == point.count}
-            if short := [i for i, need in needs.items() if need > 1]:
+            short = [i for i, need in needs.items() if need > 1]
+            if short:
                 # Aiming beyond the need keeps us from stopping just when the sample happens to look tame.
                 count = int(point.count * (min(1.3 * max(needs.values()), 8) - 1))
                 active = sorted({0, *short})
                 count = int(min(count, left / point.cost(len(active)), MAX_PATHS - point.count))
                 if count >= point.count // 8:
-                    rounds.append((point.count * point.cost(len(active)), count, active, point))
+                    rounds.append(_Round(point, count, active))
         if not rounds:
             break
         progress.status(f"{len(points) - len(rounds)} of {len(points)} values of n are resolved")
-        _, count, active, point = min(rounds, key=lambda each: each[0])
+        point, count, active = min(rounds, key=lambda each: each.point.count * each.point.cost(len(each.active)))
         point.add(count, active)
         left -= count * point.cost(len(active))
     parts = [(point.study, [point.tallies[i] for i in range(len(kinds))]) for point in points]
@@ -98,6 +113,7 @@ def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object
 
 
 def _with_shortfall(result: Result, rtol: float) -> Result:
+    """Adds a warning if some point is not known to `rtol`."""
     curve = result.curve
     points = zip(curve.n, curve.error, curve.low, curve.high, curve.status, strict=True)
     short = [

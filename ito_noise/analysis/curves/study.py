@@ -35,14 +35,14 @@ Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
 
 
 class ReferenceExtrapolation(NamedTuple):
-    """How to add back what a short reference hides. What it hides falls like (its steps)^(−rate)."""
+    """Richardson extrapolation in the reference's steps m, which adds back a hidden error that falls like m^(−rate)."""
 
     rate: float
     uncertainty: float  # the share of what is added that may be wrong
 
     @property
     def weight(self) -> float:
-        """Of the difference that halving the reference makes."""
+        """The weight of the difference that halving the reference makes."""
         return 1 / (2**self.rate - 1)
 
 
@@ -81,17 +81,17 @@ class Study:
             problem = problem.without_exact()
         work, cautions = settings.paths.count * meshes[-1].n, []
         # The planner starts from one path, and will compile in any case.
-        if problem.exact and (
-            found := exact_check.check(problem, meshes[-1], settings, work if work > 1 else costs.OPEN_ENDED)
-        ):
-            problem, cautions = problem.without_exact(), [found]
+        if problem.exact:
+            objection = exact_check.check(problem, meshes[-1], settings, work if work > 1 else costs.OPEN_ENDED)
+            if objection:
+                problem, cautions = problem.without_exact(), [objection]
         if problem.exact is None:
             if refine * meshes[-1].n > MAX_STEPS:
                 raise InputError(
                     f"The reference would have refine × n = {refine * meshes[-1].n:,} steps, and the limit is "
                     f"{MAX_STEPS:,}. Lower refine or the largest n."
                 )
-            meshes[-1].refined(refine)
+            meshes[-1].refined(refine)  # it raises an error if that mesh cannot be made
         return cls(
             problem,
             tuple(meshes),
@@ -108,29 +108,26 @@ class Study:
 
     @torch.no_grad()
     def with_short_reference(self) -> "Study":
-        """With a extrapolation. Its rate is twice the strong order and at most 1, for a mean square as for a bias."""
+        """Gives the study an extrapolation. Its rate is twice the strong order, as a trial shows it, and at most 1."""
         if self.problem.exact:
             return self
         fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
-        (a, b, c), _ = nested.sums(self.problem, fine, 8, self.settings, 256, costs.OPEN_ENDED)
-        last, before = nested.distance(a, b), nested.distance(b, c)
+        (finest, middle, coarse), _ = nested.sums(self.problem, fine, 8, self.settings, 256, costs.OPEN_ENDED)
+        last, before = nested.distance(finest, middle), nested.distance(middle, coarse)
         order = math.log(before / last, 8) if 0 < last < math.inf and 0 < before < math.inf else 1
-        extrapolation = (
-            ReferenceExtrapolation(1, 0.1 if self.r else 0.2)
-            if order > 0.42
-            else ReferenceExtrapolation(max(2 * order, 0.2), 0.3)
-        )
-        return replace(self, extrapolation=extrapolation)
+        if order > 0.42:  # that is ½, within the noise of the trial
+            return replace(self, extrapolation=ReferenceExtrapolation(rate=1, uncertainty=0.1 if self.r else 0.2))
+        return replace(self, extrapolation=ReferenceExtrapolation(rate=max(2 * order, 0.2), uncertainty=0.3))
 
     def margin(self, n: int, exact: float, error: float) -> float:
-        """The uncertainty about the error at n, given that under exact information."""
+        """Gives the uncertainty that extrapolation adds to the error at n. `exact` is the error without noise."""
         if not self.extrapolation:
             return 0.0
         hidden = exact * (n / (self.refine * self.meshes[-1].n)) ** self.extrapolation.rate / (self.r or 1)
         return self.extrapolation.uncertainty * hidden * (min(exact / error, 1) if self.r and error else 1)
 
     def passes(self) -> list["_Pass"]:
-        """The largest n sets a fine mesh, which serves every n that divides it; and so on with the rest."""
+        """Plans the passes. The largest n sets a fine mesh, which serves each n that divides it; and so on."""
         exact, waiting, found = self.problem.exact is not None, list(self.meshes), []
         while waiting:
             fine = waiting[-1].refined(1 if exact else self.refine)
@@ -144,17 +141,19 @@ class Study:
         return found
 
     def work(self, noises: int) -> int:
-        """Path-steps for so many noises, the cheap steps over recorded paths counting as a quarter each."""
-        steps = sum(
-            each.fine.n * (1 + noises)
-            if each.direct
-            else each.fine.n + (1 + noises) * sum(m.n for m in each.meshes) // 4
-            for each in self.passes()
-        )
+        """Counts the path-steps for so many noises. A cheap step over recorded paths counts as a quarter."""
+        steps = 0
+        for each in self.passes():
+            if each.direct:
+                steps += each.fine.n * (1 + noises)
+            else:
+                steps += each.fine.n + (1 + noises) * sum(mesh.n for mesh in each.meshes) // 4
         return self.settings.paths.count * steps
 
 
 class _Pass(NamedTuple):
+    """One walk over a fine mesh, and the meshes that its record serves."""
+
     fine: Mesh
     meshes: list[Mesh]
     direct: bool  # nothing is recorded, since the only mesh is the fine one
@@ -167,9 +166,8 @@ class _Runner:
         self.study, self.plan, device = study, plan, study.settings.paths.device
         schemes = [study.scheme(each) for each in noises]
         dated = schemes[0].dated
-        self.fine = engine(
-            schemes[0], fine := dated(plan.fine), study.settings, work, "sum" if plan.direct else "record"
-        )
+        fine = dated(plan.fine)
+        self.fine = engine(schemes[0], fine, study.settings, work, "sum" if plan.direct else "record")
         self.coarse = {
             m.n: [engine(s, dated(m), study.settings, work, "sum" if plan.direct else "replay") for s in schemes]
             for m in plan.meshes
@@ -179,7 +177,8 @@ class _Runner:
         self.half = {m.n: engine(schemes[0], dated(m), study.settings, work, "replay") for m in halves}
 
         def nodes_of(mesh: Mesh) -> Tensor:
-            if (own := dated(mesh)) is mesh and fine is plan.fine:
+            own = dated(mesh)
+            if own is mesh and fine is plan.fine:
                 return torch.arange(mesh.n + 1, device="cpu") * (fine.n // mesh.n)
             return fine.nearest(own.times(0, own.n, torch.device("cpu")))
 
@@ -197,8 +196,10 @@ class _Runner:
         return [self._reference(outcome), outcome.record]
 
     def run(self, batch: Paths, active: Sequence[int]) -> dict[int, tuple[list[Tensor], list[Outcome]]]:
-        """For each n: the reference, followed by that on half its steps if there is a shortcut; and the outcome under
-        each of the active noises."""
+        """Gives the references and the outcome under each of the active noises, for each n.
+
+        The first reference is on the fine mesh. With extrapolation there is a second, on half its steps.
+        """
         if self.plan.direct:
             outcomes = [self.coarse[self.plan.fine.n][i].run(batch) for i in active]
             return {self.plan.fine.n: ([self._reference(outcomes[0])], outcomes)}
@@ -215,6 +216,8 @@ class _Runner:
 
 
 class Result(NamedTuple):
+    """The curve under one noise, with what the planner needs to know of it."""
+
     curve: ErrorCurve
     warnings: list[Caution]  # they are among the curve's notes too
     measured: Measured
@@ -264,7 +267,7 @@ class Sampler:
 
     def _sample(self, batch: Paths, active: Sequence[int]) -> tuple[Tally, ...]:
         def plain(*vectors: Tensor) -> Tensor:
-            """From (points, components, paths) to one number for each point and path."""
+            """Reduces (points, components, paths) to one number for each point and path."""
             joined = torch.cat(vectors)
             return joined[:, 0] if joined.shape[1] == 1 else joined.norm(dim=1)
 
@@ -292,14 +295,14 @@ def with_exact_first(noises: Sequence[Noises]) -> list[Noises]:
 
 
 def rounding_error(study: Study, tally: Tally) -> float:
-    """Errors below it are the dtype's own."""
+    """Gives the size below which an error is the dtype's own."""
     size = math.hypot(tally.values.spreads[0], tally.values.means[0])
     return 8 * torch.finfo(study.settings.paths.dtype).eps * size
 
 
 @torch.no_grad()
 def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
-    """One result for each of the noises."""
+    """Measures a curve for each of the noises, all on the same paths."""
     kinds = with_exact_first(noises)
     sampler = Sampler(study, kinds, study.work(len(kinds) - 1))
     steps = sum(each.fine.n * (len(kinds) if each.direct else 1) for each in study.passes())
@@ -311,7 +314,7 @@ def measure(study: Study, noises: Sequence[Noises]) -> list[Result]:
 
 
 def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noises], backend: str) -> list[Result]:
-    """The curves, from studies of successive n. Each has a tally for each of the distinct noises."""
+    """Joins studies of successive n into curves. Each study has a tally for each noise of `with_exact_first`."""
     study, last = parts[-1]
     kinds, meshes = with_exact_first(noises), [mesh for part, _ in parts for mesh in part.meshes]
 
@@ -339,7 +342,8 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
         if any(found.broken) and study.problem.limit < math.inf:
             mesh, count = next(each for each in zip(meshes, found.broken, strict=True) if each[1])
             warnings.append(breakdown.explained(study.scheme(kinds[i]), mesh, study.settings, count))
-        if overflows := sum(tallies[i].overflows for _, tallies in parts):
+        overflows = sum(tallies[i].overflows for _, tallies in parts)
+        if overflows:
             warnings.append(overflowed(overflows))
         curve = replace(curve, notes=curve.notes + [each.text for each in warnings])
         samples = [found.of_errors[-1], (values, -1)] if study.payoff else [found.of_errors[-1]]
@@ -355,7 +359,7 @@ def _has_few_hits(moments: Moments, j: int) -> bool:
 
 
 def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurve, list[Caution]]:
-    """An error of zero on every path is the truth only if the problem is the same on every path."""
+    """Widens an error that is zero on every path, unless the problem itself is the same on every path."""
     zero = [j for j, word in enumerate(curve.status) if word == "rounding"]
     if not zero or (study.refine == 1 and not study.problem.exact):
         return curve, []
