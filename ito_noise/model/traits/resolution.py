@@ -45,7 +45,7 @@ class _Roughness(NamedTuple):
 _Finding = StepLimit | _Roughness
 
 
-def _rms(x: Tensor, weights: Tensor) -> Tensor:
+def _weighted_rms(x: Tensor, weights: Tensor) -> Tensor:
     return (weights @ x.square() / weights.sum()).sqrt()
 
 
@@ -69,7 +69,8 @@ def _features(values: Tensor) -> Iterator[tuple[int, int, Tensor]]:
 def _has_jump(values: Tensor) -> bool:
     """True if some column changes nearly as much between two neighbours as it does over four times that distance."""
     near, far = ((values[lag:] - values[:-lag]).nan_to_num(0, 0, 0).abs().amax(0) for lag in (1, 4))
-    return bool(((near > _OF_A_JUMP * far) & (near > _FAINT * values.nan_to_num(0, 0, 0).abs().amax(0))).any())
+    size = values.nan_to_num(0, 0, 0).abs().amax(0)
+    return bool(((near > _OF_A_JUMP * far) & (near > _FAINT * size)).any())
 
 
 def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: bool) -> Iterator[_Finding]:
@@ -77,24 +78,32 @@ def _along(equation: Equation, k: int, line: Tensor, accuracy: float, is_whole: 
 
     The line `is_whole` if it spans all the states that the paths reach.
     """
-    t, size = line.new_full((1, 1), equation.T / math.e), equation.state.size  # no round time, where a wave may vanish
-    a, b = (x(t, line).double().flatten(1) for x in (equation.coefficients.drift, equation.coefficients.diffusion))
-    noise = b.unflatten(1, (size, -1)).norm(dim=-1).nan_to_num(0, 0)
-    speed, spacing = a.abs().nanmedian(0).values, float(line[-1, k] - line[0, k]) / (len(line) - 1)
+    t = line.new_full((1, 1), equation.T / math.e)  # no round time, where a wave may vanish
+    size = equation.state.size
+    drift = equation.coefficients.drift(t, line).double().flatten(1)
+    diffusion = equation.coefficients.diffusion(t, line).double().flatten(1)
+    columns = torch.cat([drift, diffusion], -1)
+    noise = diffusion.unflatten(1, (size, -1)).norm(dim=-1).nan_to_num(0, 0)
+    speed = drift.abs().nanmedian(0).values
+    spacing = float(line[-1, k] - line[0, k]) / (len(line) - 1)
     steepest = float(noise[:, k].diff().abs().max()) / spacing
     if steepest and is_whole:  # as near a root's zero, the noise of one step then changes the diffusion by its own size
         yield _Roughness(steepest**-2)
-    if is_whole and _has_jump(torch.cat([a, b], -1)):
+    if is_whole and _has_jump(columns):
         yield _Roughness(0)
-    for column, lag, differences in _features(torch.cat([a, b], -1)):
-        length, local_noise = lag * spacing, _rms(noise[lag:-lag], differences.square())
+    for column, lag, differences in _features(columns):
+        length = lag * spacing
+        local_noise = _weighted_rms(noise[lag:-lag], differences.square())
         # The time in which a path crosses the feature, and how much it changes the motion of a component meanwhile.
         time = (length / local_noise[k]) ** 2 if local_noise[k] > 0 else length / speed[k]
         amplitude = differences.abs().max() / 4
         if column < size:
-            role, change = "drift", amplitude * time / (local_noise[column] * time.sqrt() + speed[column] * time)
+            role = "drift"
+            change = amplitude * time / (local_noise[column] * time.sqrt() + speed[column] * time)
         else:
-            role, change = "diffusion", amplitude / local_noise[(column - size) * size // b.shape[1]]
+            role = "diffusion"
+            component = (column - size) * size // diffusion.shape[1]
+            change = amplitude / local_noise[component]
         # Long steps still sample the feature evenly, so their error is of the second order in that change.
         if change**2 > _NEGLIGIBLE * accuracy:
             where = f"component {k}" if size > 1 else "the state"
@@ -110,19 +119,30 @@ def _is_polynomial(equation: Equation, k: int) -> bool:
 
 
 def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Iterator[_Finding]:
+    """Examines the coefficients along a long and a short line for each component, through the range of the states."""
     size, outliers = equation.state.size, int(_OUTLIERS * len(states))
-    components = [k for k in range(0, size, -(-size // _MOST_LINES)) if not _is_polynomial(equation, k)]
+    stride = math.ceil(size / _MOST_LINES)
+    components = [k for k in range(0, size, stride) if not _is_polynomial(equation, k)]
     rows = _MOST_VALUES // (size + math.prod(equation.coefficients.diffusion.shape))
     rows = rows if equation.structure else min(rows, _MOST_ROWS_WITHOUT_GRAPH)
+
+    def line(k: int, first: float, last: float, points: int) -> Tensor:
+        found = states[:1].repeat(points, 1)
+        found[:, k] = torch.linspace(first, last, points, dtype=torch.float64, device=found.device)
+        return found
+
     for k in components:
         ordered, start = states[:, k].sort().values, float(equation.centre[k])
-        low, high = min(float(ordered[outliers]), start), max(float(ordered[-1 - outliers]), start)
-        points, middle = min(max(rows // len(components), _FEWEST_POINTS), _POINTS), float(ordered[len(states) // 2])
-        short = (middle - _ZOOM * (middle - low), middle + _ZOOM * (high - middle), max(points // 8, _FEWEST_POINTS))
-        for first, last, count in [(low, high, points), short] if high > low else []:
-            line = states[:1].repeat(count, 1)
-            line[:, k] = torch.linspace(first, last, count, dtype=torch.float64, device=line.device)
-            yield from _along(equation, k, line, accuracy, is_whole=(first, last) == (low, high))
+        low = min(float(ordered[outliers]), start)
+        high = max(float(ordered[-1 - outliers]), start)
+        if not high > low:
+            continue
+        points = min(max(rows // len(components), _FEWEST_POINTS), _POINTS)
+        yield from _along(equation, k, line(k, low, high, points), accuracy, is_whole=True)
+        middle = float(ordered[len(states) // 2])
+        first, last = middle - _ZOOM * (middle - low), middle + _ZOOM * (high - middle)
+        short = line(k, first, last, max(points // 8, _FEWEST_POINTS))
+        yield from _along(equation, k, short, accuracy, is_whole=False)
 
 
 def _number(level: Barrier) -> float:
@@ -130,7 +150,7 @@ def _number(level: Barrier) -> float:
 
 
 def _of_walls(equation: Equation, states: Tensor) -> Iterator[StepLimit]:
-    """A step is reflected rightly by one wall, and not by two."""
+    """Keeps the noise of a step within the gap between two reflecting walls, since a step can meet only one."""
     walls = equation.walls.reflecting
     for low, high in ((a, b) for a in walls for b in walls if a.component == b.component and a.sign < b.sign):
         gap = _number(high) - _number(low)
@@ -196,7 +216,8 @@ def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     ends are some end states, (d, paths). accuracy is the tolerance as a share of the payoff's standard deviation.
     """
     smooth_step = 0 if _may_be_rough(scheme) else math.inf
-    if not isinstance(equation := scheme.problem, Equation):
+    equation = scheme.problem
+    if not isinstance(equation, Equation):
         return Resolution(smooth_step=smooth_step)
     T, drift, states = equation.T, equation.coefficients.drift, ends.T.to(equation.centre.dtype)
     at_start = max(stiffness.rate(drift, 1e-3 * T, equation.sample), _rate_of_first_passage(scheme, equation))
@@ -205,6 +226,7 @@ def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
     if at_end and (reads_whole_path(scheme) or equation.walls.barriers or not equation.takes_fitted_steps):
         found.append(StepLimit(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
-    pull = Stiffness(*(rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)))
+    stiff_rates = [rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)]
+    resolving = min(each for each in found if isinstance(each, StepLimit))
     smooth_step = min([smooth_step, *(each.step for each in found if isinstance(each, _Roughness))])
-    return Resolution(pull, min(each for each in found if isinstance(each, StepLimit)), smooth_step)
+    return Resolution(Stiffness(*stiff_rates), resolving, smooth_step)
