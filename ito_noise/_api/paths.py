@@ -1,5 +1,6 @@
 """The functions that return a value for each path."""
 
+from types import FunctionType
 from typing import Literal
 
 import torch
@@ -21,7 +22,7 @@ from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
 from ito_noise.model import equation, problems
-from ito_noise.model.checks import discontinuities, formulas, memo
+from ito_noise.model.checks import discontinuities, memo
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -75,6 +76,12 @@ def brownian_increments(
     return result
 
 
+def _engine(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode) -> Engine:
+    ready = engine(scheme, mesh, settings, settings.paths.count * mesh.n, mode, counted=True)
+    announce(ready, scheme, settings.paths, mesh.n, "Fewer paths or a lower n would shorten it")
+    return ready
+
+
 def _outputs(
     scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: Tensor | None = None, ready: Engine | None = None
 ) -> Tensor:
@@ -84,9 +91,7 @@ def _outputs(
     if (size := 2 * paths.count * columns * paths.dtype.itemsize) > 2**20:
         remedy = "Take it in parts with first_path=, or use expectation, which streams."
         fits_in_memory(f"A result of {paths.count:,} × {columns:,} values", size, paths.device, remedy)
-    if ready is None:
-        ready = engine(scheme, mesh, settings, paths.count * mesh.n, mode, counted=True)
-        announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
+    ready = ready or _engine(scheme, mesh, settings, mode)
     parts, overflows = [], []
     for batch in paths.batches(sampling.batch_size(paths)):
         outcome = ready.run(batch, nodes=nodes)
@@ -106,24 +111,29 @@ def _outputs(
         breaks = [discontinuities.jumps(scheme.breaks)] if result.requires_grad and scheme.breaks else []
         for caution in breaks or scheme.discontinuities():
             warn(caution)
-    return discontinuities.watched(result, scheme.suspects)
+    is_smooth = not (result.requires_grad and any(each.traced.may_have_kinks for each in scheme.functions))
+    return result if is_smooth else discontinuities.watched(result, scheme.suspects)
 
 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:
     if isinstance(f, SDE):
         raise InputError("This takes an integrand. For an SDE use solve, with at='all' for every node.")
     paths, work = settings.paths, settings.paths.count * mesh.n
-    plain = work <= SMALL_WORK and mesh.uniform and noises == (None, None, None) and not transforms_active()
-    key = formulas.key(f) if plain else None
-    about = (mesh.n, mesh.T, mode, paths.dtype, paths.device, settings.backend, torch.get_default_dtype())
-    kept: list[tuple[Scheme, Engine]] = memo.once(key, about, list)
-    if kept:
-        scheme, ready = kept[0]
-    else:
-        scheme = Scheme(problems.build(f, mesh.T, paths), Noises.from_arguments(*noises, T=mesh.T, paths=paths))
-        ready = engine(scheme, mesh, settings, work, mode, counted=True)
-        announce(ready, scheme, paths, mesh.n, "Fewer paths or a lower n would shorten it")
-        kept += [(scheme, ready)] * (ready.backend == "fused")
+    # A small job with a plain function keeps its kernel, with all its tables, for as long as the graph stays the same.
+    is_plain = type(f) is FunctionType and not vars(f) and noises == (None, None, None) and not transforms_active()
+    about = (mesh.n, mesh.T, mode, paths.dtype, paths.device, settings.backend)
+    may_keep = is_plain and work <= SMALL_WORK and mesh.uniform
+    kept: list[tuple[Scheme, Engine]] = memo.once(f.__code__ if may_keep else None, about, list)
+    for scheme, ready in kept[:1]:
+        earlier = scheme.problem.functions[0].traced
+        if earlier.anew(f).is_same_as(earlier):
+            return _outputs(scheme, mesh, settings, mode, ready=ready)[0]
+
+    scheme = Scheme(problems.build(f, mesh.T, paths), Noises.from_arguments(*noises, T=mesh.T, paths=paths))
+    ready, traced = _engine(scheme, mesh, settings, mode), scheme.problem.functions[0].traced
+    has_only_numbers = not any(isinstance(x, Tensor) for x in traced.graph.constants)
+    is_known = traced.function is f and traced.key is not None and has_only_numbers
+    kept[:] = [(scheme, ready)] if is_known and ready.backend == "fused" else []
     return _outputs(scheme, mesh, settings, mode, ready=ready)[0]
 
 

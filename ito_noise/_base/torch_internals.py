@@ -2,8 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -16,31 +15,10 @@ _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 # Inside a torch.autograd.Function gradients are off, as under no_grad. Only this tells the two apart.
 _forward_gradients = getattr(torch._C, "_is_fwd_grad_enabled", None)
 
-try:  # the one way to see each primitive operation of a function, with the axes that it works along
-    from torch.utils._python_dispatch import TorchDispatchMode
-except ImportError:
-    TorchDispatchMode = contextlib.nullcontext  # type: ignore[assignment, misc]
 
-Observer = Callable[[str, dict[str, object], object], None]
-
-
-class Watch(TorchDispatchMode):
-    """Inside it, the observer is told the name, the arguments by name and the result of each primitive operation."""
-
-    def __init__(self, observer: Observer) -> None:
-        super().__init__()
-        self.observer = observer
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first use would import torch's compiler, which takes seconds
-
-    def __torch_dispatch__(self, func: Any, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
-        result, schema = func(*args, **(kwargs or {})), func._schema
-        named = {each.name: each.default_value for each in schema.arguments}
-        named |= dict(zip(named, args, strict=False)) | (kwargs or {})
-        self.observer(schema.name.partition("::")[2], named, result)
-        return result
+def version_of(x: Tensor) -> int:
+    """Counts the writes to a tensor and to its views. No public call tells of them."""
+    return getattr(x, "_version", 0)
 
 
 def in_autograd_function() -> bool:

@@ -49,7 +49,7 @@ def seconds(backend: str, paths: Paths, steps: int, drivers: int, sequential: bo
     return steps * max(paths.count * each, _LEAST_STEP[backend] * sequential)
 
 
-def on_torch(work: float, steps: int, drivers: int, device: torch.device, operations: int = 0) -> float:
+def on_torch(work: float, steps: float, drivers: int, device: torch.device, operations: int = 0) -> float:
     """Seconds for a step of so many operations, on the machine on which compiling was timed."""
     each = drivers * _TORCH_BESIDE_COMPILING + operations * _FOR_AN_ELEMENT
     in_python = max(_LEAST_STEP["torch"], operations * _FOR_AN_OPERATION)

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ito_noise._base import interrupts, progress, torch_internals
 from ito_noise._base.checks import InputError
-from ito_noise.backends import costs, tracing
+from ito_noise.backends import costs, inputs, tracing
 from ito_noise.backends.autograd import Differentiable
 from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
 from ito_noise.backends.eager import Eager
 from ito_noise.backends.fused import Fused, Load
 from ito_noise.backends.outcome import Engine, Mode, Walk
 from ito_noise.backends.standby import Standby
-from ito_noise.compiler.graph import Graph
+from ito_noise.backends.tracing import TracedStep
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
@@ -32,8 +32,8 @@ from ito_noise.paths.philox import Paths
 _log = logging.getLogger("ito_noise")
 _explained: set[tuple[str, str]] = set()
 
+_NOTICEABLE = 2  # seconds on torch, after which the user is told why
 _PATIENCE = 3  # a small job that is asked for more often than this is in a loop, and gets the kernel
-_MOST_PARAMETERS = 16  # each has a derivative of its own in the kernel
 
 
 def kernels(device: torch.device) -> Load:
@@ -83,14 +83,19 @@ def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: float, cou
         return plain
     # Many Wiener processes lie side by side in the lanes of one, so that a single small kernel draws them all.
     many = len(kinds) > 1 and {"wiener": "bundle", "skeleton": "skeletons"}.get(kinds[0] * (len(set(kinds)) == 1))
-    graph, bundle = Graph(paths.dtype, paths.device), len(kinds) if many else 0
-    program = graph.program((), (many,) if many else kinds, records=("values", "increments"))
+    bundle = len(kinds) if many else 0
+    step = memo.once(paths.dtype, ("empty step", paths.device), lambda: TracedStep.empty(paths.dtype, paths.device))
+    program = step.program((many,) if many else kinds, records=("values", "increments"))
     if work < costs.OPEN_ENDED and costs.on_torch(work, 0, len(kinds), paths.device) < costs.of_compiling(program):
         return plain
-    try:
-        generator = _loaded(
-            Fused(kernels(paths.device), program, graph, drivers[: len(program.drivers)], mesh, bundle=bundle)
+
+    def loaded() -> Fused:
+        return _loaded(
+            Fused(kernels(paths.device), program, step, drivers[: len(program.drivers)], mesh, bundle=bundle)
         )
+
+    try:  # a small job in a loop keeps its generator, with the tables of its mesh
+        generator = memo.once(mesh if small and mesh.uniform else None, (step.lowered.graph, program, *drivers), loaded)
     except Untraceable:
         return plain
 
@@ -136,24 +141,29 @@ def engine(
         return eager()
     explain = partial(_explain, scheme.problem.name, settings.backend)
     try:
-        graph, outputs = tracing.trace(scheme, mesh, paths.dtype, paths.device)
-        job = (tuple(graph.nodes), paths.dtype, paths.device)
+        step = tracing.trace(scheme, mesh, paths.dtype, paths.device)
+        job = (step.lowered.scalars, paths.device)
         if small and not (counted and _in_a_loop(job)):
             return eager()
-        ready = _fused(graph, outputs, scheme, mesh, mode, paths.sobol)
+        ready = _fused(step, scheme, mesh, mode, paths.sobol)
         price = costs.of_compiling(ready.program) if auto else 0
 
         def pays(more: float) -> bool:
-            """Compiling does, once torch would have taken as long on this job and those like it."""
-            spent = memo.once((job, mode), "seconds on torch", lambda: [0.0])
-            spent[0] += costs.on_torch(more, mesh.n, len(drivers), paths.device, len(graph.nodes))
+            """True once torch would have taken as long as compiling does, on this job and on those like it."""
+            spent = memo.once(job, "seconds on torch", lambda: [0.0])
+            steps = mesh.n + sum(scheme.problem.expected_jumps)  # torch takes a step of its own for each jump
+            spent[0] += costs.on_torch(
+                more * steps / mesh.n, steps, len(drivers), paths.device, len(ready.program.live)
+            )
+            if _NOTICEABLE < spent[0] < price:
+                explain(f"compiling its kernel would take about {price:.0f} s, and is put off until that pays")
             return spent[0] >= price
 
         if price and work == costs.OPEN_ENDED:
-            return Standby(partial(_compiled, ready), eager, lambda batch: pays(batch.count * mesh.n), explain)
+            return Standby(partial(_compiled, ready, eager), eager, lambda batch: pays(batch.count * mesh.n), explain)
         if price and not pays(work):
             return eager()
-        fused = _compiled(ready)
+        fused = _compiled(ready, eager)
         return fused if paths.device.type == "cpu" else Standby(lambda: fused, eager, lambda batch: True, explain)
     except Untraceable as reason:
         refusals.append(str(reason))
@@ -168,20 +178,21 @@ def announce(ready: Engine, scheme: Scheme, paths: Paths, steps: int, remedy: st
     progress.foretell(seconds, f"{paths.count:,} paths of {steps:,} steps on the {ready.backend} back end. {remedy}")
 
 
-def _fused(graph: Graph, outputs: Sequence[int], scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Fused:
-    drivers, parameters = scheme.problem.processes.drivers, graph.parameters()
-    if len(parameters) > _MOST_PARAMETERS:
-        raise Untraceable(f"it needs a gradient in more than {_MOST_PARAMETERS} parameters")
+def _fused(step: TracedStep, scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool) -> Fused:
+    drivers = scheme.problem.processes.drivers
     kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh, sobol)
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
-    program = graph.program(outputs, kinds, records, sparse=mode in ("record", "chosen"))
+    program = step.program(kinds, records, sparse=mode in ("record", "chosen"))
+    if torch.is_grad_enabled() and any(values.requires_grad for values, _ in step.starts):
+        raise Untraceable("it needs a gradient in the start of each path")
     for function in scheme.functions:
-        memo.once(function.transcript.key, (function.role, program.nodes), partial(graphs.confirm, function))
-    return Fused(kernels(graph.device), program, graph, drivers, mesh, parameters)
+        graphs.require_confirmed(function)
+    parameters = inputs.parameters(step.lowered, program)
+    return Fused(kernels(step.lowered.graph.device), program, step, drivers, mesh, parameters)
 
 
-def _compiled(ready: Fused) -> Engine:
-    return Differentiable(_loaded(ready.with_tangents())) if ready.parameters else _loaded(ready)
+def _compiled(ready: Fused, eager: Callable[[], Engine]) -> Engine:
+    return Differentiable(_loaded(ready.with_tangents()), eager) if ready.parameters else _loaded(ready)
 
 
 def _explain(subject: str, backend: str, reason: str) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar, cast
 
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ito_noise._base import progress
 from ito_noise._base.checks import InputError
+from ito_noise.backends import inputs
 from ito_noise.backends.outcome import Arguments, Outcome, Replay
-from ito_noise.compiler import derivative
-from ito_noise.compiler.graph import Graph, Values
+from ito_noise.backends.tracing import TracedStep
+from ito_noise.compiler.passes import derivative
+from ito_noise.compiler.passes.scalars import Element
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.carry import value_row
 from ito_noise.kernel.program import Program
@@ -74,12 +76,7 @@ _short_bridge = memo.constant(_bridge)
 
 @memo.constant
 def _short_times(mesh: Mesh, start: int, stop: int, device: torch.device) -> Tensor:
-    return mesh.times(start, stop, device)[None]
-
-
-@memo.constant
-def _nothing(device: torch.device) -> Tensor:
-    return torch.zeros(1, dtype=torch.float64, device=device)
+    return mesh.times(start, stop, device)
 
 
 def _skeleton(mesh: Mesh, drivers: int, paths: Paths) -> Arguments:
@@ -111,10 +108,10 @@ class Fused:
 
     load: Load
     program: Program
-    graph: Graph
+    step: TracedStep
     drivers: Sequence[Driver]
     mesh: Mesh
-    parameters: Sequence[Tensor] = ()  # the tensors in it that need a gradient
+    parameters: Mapping[int, Tensor] = field(default_factory=dict)  # as `inputs.parameters` gives them
     bundle: int = 0  # how many processes share one driver
     _last: dict[object, tuple[object, object]] = field(default_factory=dict)
     backend = "fused"
@@ -123,9 +120,16 @@ class Fused:
     def _processes(self) -> int:
         return self.bundle or len(self.drivers)
 
+    @property
+    def entries(self) -> tuple[Element, ...]:
+        """The entries of all parameters, in turn."""
+        return tuple(Element(place, i) for place, x in self.parameters.items() for i in range(x.numel()))
+
     def with_tangents(self) -> "Fused":
-        graph, program = derivative.with_tangents(self.graph, self.program, self.parameters)
-        return replace(self, graph=graph, program=program, _last={})
+        lowered = self.step.lowered
+        scalars, program = derivative.with_tangents(lowered.scalars, self.program, self.entries)
+        step = replace(self.step, lowered=replace(lowered, scalars=scalars))
+        return replace(self, step=step, program=program, _last={})
 
     def run(
         self,
@@ -142,7 +146,7 @@ class Fused:
         start, stop, position = window or (0, self.mesh.n, None)
         if position is None and "arrivals" in program.drivers:
             position = walk.origin(self.drivers, self.mesh, paths)
-        constants = self._constants(device)
+        constants = self._kept(("constants",), lambda: inputs.constants(self.step.lowered))
         carry = self._first_carry(paths, position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
@@ -174,12 +178,10 @@ class Fused:
         if width > paths.count or program.records:
             carry, record = carry[:, : paths.count], record[..., : paths.count]
         rows = [program.carry.row_of.get(i, 0) for i in program.outputs]
-        overflows = (
-            carry[program.carry.overflows].sum() if self.graph.tables or program.having("store", "bounded") else 0
-        )
+        overflows = carry[program.carry.overflows].sum() if program.having("index", "store", "bounded") else 0
         if program.having("bounded") and not overflows >= 0:
             raise InvalidRate
-        if self.graph.tables and overflows == torch.inf:
+        if program.having("index") and overflows == torch.inf:
             raise InputError("The problem reads a table at an index that is out of range. Clamp the index.")
         if "outputs" in program.records or not rows:
             outputs = record.mT
@@ -189,19 +191,19 @@ class Fused:
             outputs = carry[rows[0] : rows[-1] + 1]
         else:
             outputs = torch.stack([carry[row] for row in rows])
-        position = carry[program.carry.position].unflatten(0, (len(self.drivers), -1))
+        position = carry[program.carry.position].view(len(self.drivers), 2, -1)
         return Outcome(outputs, record, position, overflows)
 
     @functools.cached_property
     def _lines(self) -> list[int]:
         """Where each output begins, and where the last one ends."""
         nodes = [self.program.nodes[i] for i in self.program.outputs]
-        return [0, *itertools.accumulate(len(self.graph.dates[x.detail]) if x.op == "dated" else 1 for x in nodes)]
+        return [0, *itertools.accumulate(len(self.step.dates[x.detail]) if x.op == "dated" else 1 for x in nodes)]
 
     @functools.cached_property
     def _slots(self) -> list[tuple[Tensor, Tensor]]:
         """For each list of dates: their nodes, and for each date the first that shares its node."""
-        nodes = [self.mesh.nearest(times) for times in self.graph.dates]
+        nodes = [self.mesh.nearest(times) for times in self.step.dates]
         ordered = [each.sort(stable=True) for each in nodes]
         return [(x, order[torch.searchsorted(rising, x)]) for x, (rising, order) in zip(nodes, ordered, strict=True)]
 
@@ -223,18 +225,6 @@ class Fused:
             last = self._last[key[0]] = key, make()
         return cast(_Kept, last[1])
 
-    def _constants(self, device: torch.device) -> Tensor:
-        """Those on the host go to the device in one copy."""
-        given = self.graph.constants
-        if not given:
-            return _nothing(device)
-        away = {place: x for place, x in enumerate(given) if isinstance(x, Tensor) and x.is_cuda}
-        numbers = [0.0 if i in away else x.item() if isinstance(x, Tensor) else x for i, x in enumerate(given)]
-        constants = torch.tensor(numbers, dtype=torch.float64, device=device)
-        for place, x in away.items():
-            constants[place] = x.detach().reshape(())
-        return constants
-
     def _first_carry(self, paths: Paths, position: Tensor | None, width: int, constants: Tensor) -> Tensor:
         program, count = self.program, paths.count
         carry = torch.zeros(program.carry.rows, width, dtype=torch.float64, device=paths.device)
@@ -242,12 +232,12 @@ class Fused:
             carry[program.carry.position, :count] = position.flatten(0, 1)
             carry[program.carry.dues, count:].fill_(torch.inf)  # a lane without a path has no jump to come
         for i in program.having("state"):
-            op, _, place = program.nodes[program.states[program.nodes[i].detail][0]]
-            if op == "constant":
-                carry[program.carry.row_of[i]] = constants[place]
+            first_value = program.nodes[program.states[program.nodes[i].detail][0]]
+            if first_value.op == "constant":
+                carry[program.carry.row_of[i]] = constants[first_value.detail]
             else:
-                values, first = self.graph.starts[place]
-                carry[program.carry.row_of[i], :count] = values[paths.first - first :][:count]
+                values, first = self.step.starts[first_value.detail]
+                carry[program.carry.row_of[i], :count] = values.detach()[paths.first - first :][:count]
         return carry
 
     def _tables(
@@ -264,24 +254,17 @@ class Fused:
         else:
             bridge = _short_bridge if mesh.uniform and stop - start <= 4096 else _bridge
             tables = bridge(mesh, start, stop, paths.dtype, device)._asdict()
-        for place, table in enumerate(self.graph.tables):
-            tables[f"table{place}"] = table.detach().to(device, paths.dtype).contiguous()
-        columns = [program.nodes[i].detail for i in program.having("column")]
-        if columns or "arrivals" in program.drivers:
-            values = Values(
-                _short_times(mesh, start, stop, device)
-                if mesh.uniform and stop - start <= 4096
-                else mesh.times(start, stop, device)[None],
-                lambda: mesh.steps(start, stop, device)[None],
-            )
-        for place in columns:
-            column = self.graph.columns[place]
-            with torch.no_grad():
-                table = values.of(column).detach().to(device, paths.dtype).flatten()
-            tables[f"column{place}"] = table.expand(stop - start + column.at_nodes).contiguous()
+        for place in {program.nodes[i].detail for i in program.having("lookup")}:
+            tables[f"table{place}"] = self.step.lowered.table(place).detach().contiguous()
+        if program.having("column") or "arrivals" in program.drivers:
+            is_short = mesh.uniform and stop - start <= 4096
+            times = _short_times(mesh, start, stop, device) if is_short else mesh.times(start, stop, device)
+            columns = inputs.Columns(self.step.lowered, times, lambda: mesh.steps(start, stop, device))
+            for place in {program.nodes[i].detail for i in program.having("column")}:
+                tables[f"column{place}"] = columns.table(place)
         for stream, (kind, driver) in enumerate(zip(program.drivers, self.drivers, strict=True)):
             if isinstance(driver, Poisson) and kind == "arrivals":
-                tables[f"clock{stream}"] = driver.rate * values.times
+                tables[f"clock{stream}"] = driver.rate * times
             elif isinstance(driver, Poisson) and kind == "counts":
                 mean = driver.rate * mesh.steps(start, stop, device)
                 tables |= {f"mean{stream}": mean, f"peak{stream}": poisson.peak(mean)}

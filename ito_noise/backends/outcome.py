@@ -1,6 +1,6 @@
 """What every back end takes and gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from torch import Tensor
@@ -25,11 +25,19 @@ class Replay(NamedTuple):
     nodes: Tensor  # for each node of the mesh, its place in the record
 
 
+class Tangents(NamedTuple):
+    """The derivatives of the outputs in each entry of some tensors, in turn."""
+
+    parameters: Sequence[Tensor]
+    values: Tensor  # (entries, outputs, paths)
+
+
 class Outcome(NamedTuple):
     outputs: Tensor  # (outputs, paths), in float64 or the working precision; along the way (outputs, paths, nodes)
     record: Tensor  # (parts, nodes, paths)
     position: Tensor
     overflows: Tensor | int  # how many values overflowed their format; a plain 0 where none can
+    tangents: Tangents | None = None  # if a kernel has computed them
 
 
 class Engine(Protocol):

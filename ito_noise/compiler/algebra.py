@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ito_noise.compiler.graph import Graph
+from ito_noise.compiler.passes.lowering import Lowered
 
 TIME = -1  # among the inputs that an atom depends on
 _MOST_TERMS = 64
@@ -65,17 +65,17 @@ def _number(x: Sum) -> float | None:
 
 class Algebra:
     """`positive` has the inputs that are supposed never to be negative. `relied_on` gathers those for which that has
-    mattered. With `opaque`, no tensor is taken for its value, since any may carry a gradient.
+    mattered. A tensor that carries a gradient is not taken for its value, which may change.
 
     Every rule is an identity. A floor or a constant is never dropped for being small, since a path may reach it.
     """
 
-    def __init__(self, graph: Graph, positive: Collection[int], opaque: bool = False) -> None:
-        self.graph, self.positive, self.opaque = graph, positive, opaque
+    def __init__(self, graph: Lowered, positive: Collection[int]) -> None:
+        self.graph, self.positive = graph, positive
         self.relied_on: set[int] = set()
         self.sums: list[Sum] = []
         self._inputs: list[frozenset[int]] = []
-        for index, (op, args, detail) in enumerate(graph.nodes):
+        for index, (op, args, detail, *_) in enumerate(graph.nodes):
             own = {"value": [detail], "column": [TIME]}.get(op, [])
             self._inputs.append(frozenset(own).union(*(self._inputs[i] for i in args)))
             found = self._taken_apart(index)
@@ -83,17 +83,25 @@ class Algebra:
                 self._atom(index, self._inputs[index]) if found is None or len(found) > _MOST_TERMS else found
             )
 
+    @property
+    def results(self) -> list[Sum]:
+        return [self.sums[index] for index in self.graph.results]
+
     def _atom(self, index: int, depends: frozenset[int]) -> Sum:
         return {frozenset([(Atom(~index, depends), 1)]): 1.0}
 
     def _taken_apart(self, index: int) -> Sum | None:
-        op, args, detail = self.graph.nodes[index]
+        op, args, detail, _, dtype = self.graph.nodes[index]
         x = [self.sums[i] for i in args]
         if op == "value":
             return {frozenset([(Atom(detail, self._inputs[index]), 1)]): 1.0}
+        if not dtype.is_floating_point:
+            return None
+        if op == "cast":
+            return x[0]
         if op == "constant":
-            given = self.graph.constants[detail]
-            if isinstance(given, Tensor) and (given.requires_grad or self.opaque):
+            given = self.graph.constant(detail)
+            if isinstance(given, Tensor) and given.requires_grad:
                 return None
             return _added({_ONE: float(given)}, {}) if math.isfinite(given) else None
         if op in ("add", "sub", "neg"):
@@ -136,9 +144,9 @@ class Algebra:
     def _chosen(self, index: int) -> Sum | None:
         """A `where` that clips at zero. Its branches must meet there, or it would change what happens at zero."""
         condition, *branches = self.graph.nodes[index].args
-        test, sides, _ = self.graph.nodes[condition]
+        test, sides, *_ = self.graph.nodes[condition]
         if test == "logical_or" and (other := self.graph.nodes[sides[1]]).op == "ne" and len(set(other.args)) == 1:
-            test, sides, _ = self.graph.nodes[sides[0]]  # a clamp asks whether its bound is NaN
+            test, sides, *_ = self.graph.nodes[sides[0]]  # a clamp asks whether its bound is NaN
         if test not in ("lt", "le", "gt", "ge"):
             return None
         for place in (0, 1):

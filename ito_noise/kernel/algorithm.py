@@ -5,7 +5,7 @@ Besides the rows of OPERATIONS, a graph has these nodes:
     value, increment   a driver at the step's start, and its change over the step
     constant, column   a run-time number, and a function of t read from a table
     draw               a random number of this step
-    number, truth      a boolean as a float, and a float as a boolean
+    cast               its operand in the node's dtype
     change             f(node i + 1) − f(node i), where f is its operand; f is computed once a node
     store              its first operand, rounded to a number format that the others describe
     index, lookup      a place in a table, which is kept in range and reported if it was not; and the entry there
@@ -26,9 +26,9 @@ from collections.abc import Callable, Sequence
 
 from ito_noise.kernel import rounding
 from ito_noise.kernel.drivers import DRIVERS, Stream, Tile
-from ito_noise.kernel.emitter import Array, Emitter, Value
+from ito_noise.kernel.emitter import FLOATS, Array, Emitter, Value
 from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.kernel.program import Node, Program
+from ito_noise.kernel.program import TYPES, Node, Program
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 
@@ -72,6 +72,14 @@ def write(k: Emitter, program: Program) -> None:
         walker.suspend()
 
 
+def _converted(x: Value, type: str) -> Value:
+    """A float that no integer can hold becomes the least one, as it does in torch on a CPU."""
+    if x.type in FLOATS and type in ("i32", "i64"):
+        limit = 2.0 ** (int(type[1:]) - 1)
+        x = x.k.where(abs(x) < limit, x, -limit)
+    return x.to(type)
+
+
 class _Walker:
     def __init__(self, tile: Tile, program: Program, first: Value) -> None:
         k, nodes = tile.k, program.nodes
@@ -80,10 +88,10 @@ class _Walker:
         self.drivers = [DRIVERS[kind](tile, stream, first) for stream, kind in enumerate(program.drivers)]
         self.draws = {i: Stream(tile, *nodes[i].detail) for i in program.having("draw")}
         self.streams = [*(stream for driver in self.drivers for stream in driver.streams), *self.draws.values()]
-        self.precise = {
-            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64") for i in program.having("constant")
+        self.constants = {
+            i: tile.table("constants", k.constant(nodes[i].detail, "i64"), "f64").to(TYPES[nodes[i].dtype])
+            for i in program.having("constant")
         }
-        self.constants = {i: x.to(tile.real) for i, x in self.precise.items()}
         # A block is summed in the working precision, and the blocks in float64.
         self.totals = {i: k.variable(tile.resume(program.carry.row_of[i])) for i in program.having("sum")}
         self.sums = {i: k.variable(self.zero) for i in self.totals}
@@ -115,7 +123,7 @@ class _Walker:
                 elif missing := [arg for arg in node.args if arg not in known]:
                     waiting += missing
                 elif node.op == "column":
-                    known[index] = self.tile.table(f"column{node.detail}", row)
+                    known[index] = self.tile.table(f"column{node.detail}", row, TYPES[node.dtype])
                 elif node.op == "store":
                     known[index] = self._stored(node, known)
                 elif node.op == "settled":
@@ -129,11 +137,13 @@ class _Walker:
                     known[index] = self._inside(*(known[arg] for arg in node.args))
                 elif node.op == "lookup":
                     place = self.k.widen(known[node.args[0]]).to("i32")
-                    known[index] = self.k.gather(Array(f"table{node.detail}", self.tile.real), place)
-                elif node.op in ("number", "truth"):
-                    known[index] = known[node.args[0]].to("bool" if node.op == "truth" else self.tile.real)
+                    known[index] = self.k.gather(Array(f"table{node.detail}", TYPES[node.dtype]), place)
+                elif node.op == "cast":
+                    known[index] = _converted(known[node.args[0]], TYPES[node.dtype])
                 else:
-                    known[index] = OPERATIONS[node.op].kernel(*(known[arg] for arg in node.args))
+                    code = OPERATIONS[node.op].kernel
+                    assert code is not None
+                    known[index] = code(*(known[arg] for arg in node.args))
             return known[wanted]
 
         return value
@@ -149,7 +159,7 @@ class _Walker:
     def _stored(self, node: Node, known: dict[int, Value]) -> Value:
         x, *others = node.args
         count = len(rounding.Numbers._fields)
-        numbers = rounding.Numbers(*((self.precise if node.detail.wide else known)[i] for i in others[:count]))
+        numbers = rounding.Numbers(*(known[i] for i in others[:count]))
         uniform = [known[i] for i in others[count:]]
         return rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 

@@ -1,18 +1,27 @@
-"""The operations that may enter a kernel. Nothing else of a user's function reaches generated source."""
+"""The table of operations. A row holds all that is known of one of torch's operations.
+
+That is how it treats the axes of its operands, whether it is continuous, and, if a kernel can compute it, its code
+and its derivative. An operation without a row is opaque: only torch can compute it, and it may jump. Nothing of a
+user's function but these rows reaches generated source.
+"""
 
 import enum
+import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ito_noise.kernel import elementary
-from ito_noise.kernel.emitter import Value
+from ito_noise.kernel import elementary, expansions
+from ito_noise.kernel.emitter import FLOATS, Value
 
 Domain = Literal["first positive", "first not negative", "last not zero", None]  # said of the operands
 Sign = Literal["positive", "not negative", "of the operand", None]
+Partials = Callable[..., tuple[Tensor | int, ...]]  # from the result and the operands
+Selection = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], Tensor]  # from those, and the operands' tangents
 
 
 class Continuity(enum.IntEnum):
@@ -23,46 +32,157 @@ class Continuity(enum.IntEnum):
     SMOOTH = 2
 
 
+class Axes(enum.IntEnum):
+    """How an operation treats the axes of its operands. `compiler/tracing/rules` has a rule for each."""
+
+    POINTWISE = enum.auto()  # it broadcasts its operands, and computes each element by itself
+    CONVERTS = enum.auto()  # it changes the dtype, or nothing
+    FILLS = enum.auto()  # it takes nothing from its operand but the shape, the dtype and the device
+    MOVES = enum.auto()  # each element of its result is an element of an operand, or a fill value
+    REDUCES = enum.auto()  # it combines the elements along the axes `dim`
+    ALONG = enum.auto()  # it does something else along the axes `dim`
+    LAST = enum.auto()  # it acts on the last axes of its first operand, as a layer of a network does
+    PRODUCT = enum.auto()  # it is a matrix product
+    SEARCHES = enum.auto()  # it finds a place in a sorted table
+    UNKNOWN = enum.auto()
+
+
 class Operation(NamedTuple):
-    tensor: Callable[..., Tensor]  # what it means
-    kernel: Callable[..., Value]  # how a kernel computes it
-    # The partial derivatives, given the result and the operands; None where the result is piecewise constant.
-    partials: Callable[..., tuple[Tensor | int, ...]] | None = None
-    boolean: bool = False
+    axes: Axes = Axes.UNKNOWN
     continuity: Continuity = Continuity.UNKNOWN
-    domain: Domain = None  # where that holds, if not everywhere; a root's slope is infinite at zero
+    domain: Domain = None  # where that continuity holds, if not everywhere; a root's slope is infinite at zero
     sign: Sign = None  # of its result
+    aliases: tuple[str, ...] = ()  # torch's other names for it
+
+    # A kernel computes it by its own code, or by an expansion into other operations. A reduction is folded.
+    meaning: Callable[..., Tensor] | None = None  # in torch, on the operands that the code takes
+    kernel: Callable[..., Value] | None = None
+    expansion: Callable[..., Tensor] | None = None
+    fold: Callable[[Sequence[Tensor]], Tensor] | None = None
+    integers: bool = False  # the code is right for integers too
+    boolean: bool = False  # its result is true or false
+    on_booleans: str | None = None  # the operation that it is when all operands are booleans
+
+    # Its derivative. With neither of the first two, its result is piecewise constant or it stops gradients.
+    partials: Partials | None = None
+    selection: Selection | None = None  # it picks tangents, so that an infinite one that is not picked does no harm
+    stops_gradient: bool = False
+
+    dim_argument: int = 1  # where `dim` stands among the positional arguments
+    dtype: torch.dtype | None = None  # that it converts to
 
 
 def _smooth(
-    tensor: Callable[..., Tensor],
+    meaning: Callable[..., Tensor],
     kernel: Callable[..., Value],
-    partials: Callable[..., tuple[Tensor | int, ...]],
+    partials: Partials,
+    *aliases: str,
     domain: Domain = None,
     sign: Sign = None,
 ) -> Operation:
-    return Operation(tensor, kernel, partials, continuity=Continuity.SMOOTH, domain=domain, sign=sign)
+    return Operation(Axes.POINTWISE, Continuity.SMOOTH, domain, sign, aliases, meaning, kernel, partials=partials)
 
 
-def _unary(name: str) -> Callable[[Value], Value]:
-    return lambda x: x.k.unary(name, x)
+def _pointwise(meaning: Callable[..., Tensor], kernel: Callable[..., Value], *aliases: str) -> Operation:
+    """Makes the row of an operation that may jump, and whose code serves integers too."""
+    return Operation(Axes.POINTWISE, aliases=aliases, meaning=meaning, kernel=kernel, integers=True)
+
+
+def _predicate(meaning: Callable[..., Tensor], kernel: Callable[..., Value], *aliases: str) -> Operation:
+    return _pointwise(meaning, kernel, *aliases)._replace(boolean=True)
+
+
+def _expanded(expansion: Callable[..., Tensor], continuity: Continuity, *aliases: str) -> Operation:
+    return Operation(Axes.POINTWISE, continuity, aliases=aliases, expansion=expansion)
+
+
+def _reduction(fold: Callable[[Sequence[Tensor]], Tensor], meaning: Callable[..., Tensor]) -> Operation:
+    return Operation(Axes.REDUCES, Continuity.SMOOTH, meaning=meaning, fold=fold)
+
+
+def _same(names: str, row: Operation) -> dict[str, Operation]:
+    """Gives the same row to several operations."""
+    return dict.fromkeys(names.split(), row)
+
+
+def _folded(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Sequence[Tensor]], Tensor]:
+    return functools.partial(functools.reduce, combine)
 
 
 def _power_partials(y: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(b == 0, 0, b * a ** (b - 1)), torch.where((a == 0) & (b >= 0), 0, y * a.log())
 
 
-OPERATIONS = {
-    "add": _smooth(torch.add, operator.add, lambda y, a, b: (1, 1)),
-    "sub": _smooth(torch.sub, operator.sub, lambda y, a, b: (1, -1)),
-    "mul": _smooth(torch.mul, operator.mul, lambda y, a, b: (b, a)),
-    "div": _smooth(torch.div, operator.truediv, lambda y, a, b: (1 / b, -y / b), domain="last not zero"),
-    "pow": _smooth(torch.pow, elementary.power, _power_partials, domain="first positive"),
-    "neg": _smooth(torch.neg, operator.neg, lambda y, x: (-1,)),
-    "abs": Operation(torch.abs, abs, lambda y, x: (x.sign(),), continuity=Continuity.LIPSCHITZ, sign="not negative"),
-    "sqrt": _smooth(
-        torch.sqrt, _unary("sqrt"), lambda y, x: (0.5 / y,), domain="first positive", sign="of the operand"
+def _gaussian_slope(x: Tensor) -> Tensor:
+    return 2 / math.sqrt(math.pi) * (-x * x).exp()
+
+
+def _absolute(x: Value) -> Value:
+    return abs(x) if x.type in FLOATS else x.k.where(x < 0, -x, x)
+
+
+def _larger(a: Value, b: Value) -> Value:
+    return a.k.where(b.differs(b), b, a.at_least(b))
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    return a.k.where(b.differs(b), b, a.at_most(b))
+
+
+def _shared_among_ties(result: Tensor, operands: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
+    """Gives the tangent of an extreme. As in torch, the operands that attain it have equal shares."""
+    attains = [x == result for x in operands]
+    total = functools.reduce(torch.add, [torch.where(*pair, 0) for pair in zip(attains, tangents, strict=True)])
+    return total / functools.reduce(torch.add, [each.to(result.dtype) for each in attains])
+
+
+def _of_the_winner(wins: Callable[[Tensor, Tensor], Tensor]) -> Selection:
+    """Gives the same for two operands, without a division."""
+
+    def selection(result: Tensor, operands: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
+        (a, b), (first, second) = operands, tangents
+        return torch.where(a == b, (first + second) * 0.5, torch.where(wins(a, b), first, second))
+
+    return selection
+
+
+def _extreme(meaning: Callable[..., Tensor], kernel: Callable[..., Value], selection: Selection) -> Operation:
+    return _pointwise(meaning, kernel)._replace(continuity=Continuity.LIPSCHITZ, selection=selection)
+
+
+def _extreme_of_many(meaning: Callable[..., Tensor], kernel: Callable[[Value, Value], Value]) -> Operation:
+    """In a kernel this reduction stays one operation, of all the elements, so that its derivative knows of ties."""
+    row = _extreme(meaning, lambda *operands: functools.reduce(kernel, operands), _shared_among_ties)
+    return row._replace(axes=Axes.REDUCES)
+
+
+_SMOOTH, _LIPSCHITZ, _JUMPS = Continuity.SMOOTH, Continuity.LIPSCHITZ, Continuity.UNKNOWN
+_IDENTITY = Operation(Axes.POINTWISE, _SMOOTH, meaning=torch.detach, kernel=lambda x: x, stops_gradient=True)
+
+OPERATIONS: dict[str, Operation] = {
+    # Arithmetic
+    "add": _smooth(torch.add, operator.add, lambda y, a, b: (1, 1))._replace(
+        integers=True, on_booleans="logical_or", expansion=expansions.add
     ),
+    "sub": _smooth(torch.sub, operator.sub, lambda y, a, b: (1, -1), "subtract")._replace(
+        integers=True, expansion=expansions.sub
+    ),
+    "mul": _smooth(torch.mul, operator.mul, lambda y, a, b: (b, a), "multiply")._replace(
+        integers=True, on_booleans="logical_and"
+    ),
+    "neg": _smooth(torch.neg, operator.neg, lambda y, x: (-1,), "negative")._replace(integers=True),
+    "div": _smooth(
+        torch.div, operator.truediv, lambda y, a, b: (1 / b, -y / b), "divide", "true_divide", domain="last not zero"
+    ),
+    "pow": _smooth(torch.pow, elementary.power, _power_partials, domain="first positive"),
+    "sqrt": _smooth(
+        torch.sqrt, lambda x: x.k.unary("sqrt", x), lambda y, x: (0.5 / y,), domain="first positive"
+    )._replace(sign="of the operand"),
+    "square": _expanded(lambda x: x * x, _SMOOTH),
+    "reciprocal": _expanded(lambda x: 1 / x, _SMOOTH),
+    "rsqrt": _expanded(lambda x: 1 / x.sqrt(), _SMOOTH)._replace(domain="first positive"),
+    "lerp": _expanded(expansions.lerp, _SMOOTH),
+    # Elementary functions
     "exp": _smooth(torch.exp, elementary.exp, lambda y, x: (y,), sign="positive"),
     "expm1": _smooth(torch.expm1, elementary.expm1, lambda y, x: (y + 1,), sign="of the operand"),
     "log": _smooth(torch.log, elementary.log, lambda y, x: (1 / x,), domain="first positive"),
@@ -71,37 +191,129 @@ OPERATIONS = {
     ),
     "sin": _smooth(torch.sin, elementary.sin, lambda y, x: (x.cos(),)),
     "cos": _smooth(torch.cos, elementary.cos, lambda y, x: (-x.sin(),)),
-    "tanh": _smooth(torch.tanh, elementary.tanh, lambda y, x: (1 - y * y,), sign="of the operand"),
-    "sigmoid": _smooth(torch.sigmoid, elementary.sigmoid, lambda y, x: (y * (1 - y),), sign="positive"),
-    "erf": _smooth(
-        torch.erf, elementary.erf, lambda y, x: (2 / torch.pi**0.5 * (-x * x).exp(),), sign="of the operand"
-    ),
-    "erfc": _smooth(torch.erfc, elementary.erfc, lambda y, x: (-2 / torch.pi**0.5 * (-x * x).exp(),), sign="positive"),
-    "atan": _smooth(torch.atan, elementary.atan, lambda y, x: (1 / (1 + x * x),), sign="of the operand"),
+    "atan": _smooth(torch.atan, elementary.atan, lambda y, x: (1 / (1 + x * x),), "arctan", sign="of the operand"),
     "sinh": _smooth(torch.sinh, elementary.sinh, lambda y, x: (x.cosh(),), sign="of the operand"),
     "cosh": _smooth(torch.cosh, elementary.cosh, lambda y, x: (x.sinh(),), sign="positive"),
-    "asinh": _smooth(torch.asinh, elementary.asinh, lambda y, x: ((1 + x * x).rsqrt(),), sign="of the operand"),
-    "floor": Operation(torch.floor, _unary("floor")),
-    "round": Operation(torch.round, lambda x: x.k.rint(x)),
-    "sign": Operation(torch.sign, lambda x: (x > 0).to(x.type) - (x < 0).to(x.type)),
-    # The derivatives of these three select as their values do.
-    "maximum": Operation(
-        torch.maximum, lambda a, b: a.k.where(b.differs(b), b, a.at_least(b)), continuity=Continuity.LIPSCHITZ
+    "tanh": _smooth(torch.tanh, elementary.tanh, lambda y, x: (1 - y * y,), sign="of the operand"),
+    "asinh": _smooth(
+        torch.asinh, elementary.asinh, lambda y, x: ((1 + x * x).rsqrt(),), "arcsinh", sign="of the operand"
     ),
-    "minimum": Operation(
-        torch.minimum, lambda a, b: a.k.where(b.differs(b), b, a.at_most(b)), continuity=Continuity.LIPSCHITZ
+    "sigmoid": _smooth(torch.sigmoid, elementary.sigmoid, lambda y, x: (y * (1 - y),), "expit", sign="positive"),
+    "erf": _smooth(torch.erf, elementary.erf, lambda y, x: (_gaussian_slope(x),), sign="of the operand"),
+    "erfc": _smooth(torch.erfc, elementary.erfc, lambda y, x: (-_gaussian_slope(x),), sign="positive"),
+    "log2": _expanded(lambda x: x.log() / math.log(2), _SMOOTH),
+    "log10": _expanded(lambda x: x.log() / math.log(10), _SMOOTH),
+    "tan": _expanded(lambda x: x.sin() / x.cos(), _SMOOTH),
+    "ndtr": _expanded(expansions.ndtr, _SMOOTH),
+    "silu": _expanded(lambda x: x * x.sigmoid(), _SMOOTH),
+    "gelu": _expanded(expansions.gelu, _SMOOTH),
+    "softplus": _expanded(expansions.softplus, _SMOOTH),
+    # Kinks
+    "abs": _pointwise(torch.abs, _absolute, "absolute")._replace(
+        continuity=_LIPSCHITZ, partials=lambda y, x: (x.sign(),), sign="not negative"
     ),
-    "where": Operation(torch.where, lambda c, a, b: c.k.where(c, a, b), continuity=Continuity.SMOOTH),
-    # Its value is continuous, but a pathwise derivative would not be the derivative of that value.
-    "detach": Operation(torch.detach, lambda x: x),
-    "lt": Operation(torch.lt, operator.lt, boolean=True),
-    "le": Operation(torch.le, operator.le, boolean=True),
-    "gt": Operation(torch.gt, operator.gt, boolean=True),
-    "ge": Operation(torch.ge, operator.ge, boolean=True),
-    "eq": Operation(torch.eq, Value.equals, boolean=True),
-    "ne": Operation(torch.ne, Value.differs, boolean=True),
-    "logical_and": Operation(torch.logical_and, operator.and_, boolean=True),
-    "logical_or": Operation(torch.logical_or, operator.or_, boolean=True),
-    "logical_xor": Operation(torch.logical_xor, operator.xor, boolean=True),
-    "logical_not": Operation(torch.logical_not, operator.invert, boolean=True),
+    "maximum": _extreme(torch.maximum, _larger, _of_the_winner(torch.gt))._replace(on_booleans="logical_or"),
+    "minimum": _extreme(torch.minimum, _smaller, _of_the_winner(torch.lt))._replace(on_booleans="logical_and"),
+    "relu": _expanded(expansions.relu, _LIPSCHITZ),
+    "clamp": _expanded(expansions.clamp, _LIPSCHITZ, "clip"),
+    "clamp_min": _expanded(lambda x, min: expansions.clamp(x, min=min), _LIPSCHITZ),
+    "clamp_max": _expanded(lambda x, max: expansions.clamp(x, max=max), _LIPSCHITZ),
+    # Jumps. `where` itself is smooth: it is its condition that jumps.
+    "where": _pointwise(torch.where, lambda c, a, b: c.k.where(c, a, b))._replace(
+        continuity=_SMOOTH, selection=lambda y, operands, tangents: torch.where(operands[0], tangents[1], tangents[2])
+    ),
+    "floor": Operation(Axes.POINTWISE, meaning=torch.floor, kernel=lambda x: x.k.unary("floor", x)),
+    "round": Operation(Axes.POINTWISE, meaning=torch.round, kernel=lambda x: x.k.rint(x)),
+    "sign": _pointwise(torch.sign, lambda x: (x > 0).to(x.type) - (x < 0).to(x.type), "sgn"),
+    "ceil": _expanded(lambda x: -(-x).floor(), _JUMPS),
+    "trunc": _expanded(expansions.trunc, _JUMPS, "fix"),
+    "lt": _predicate(torch.lt, operator.lt, "less"),
+    "le": _predicate(torch.le, operator.le, "less_equal"),
+    "gt": _predicate(torch.gt, operator.gt, "greater"),
+    "ge": _predicate(torch.ge, operator.ge, "greater_equal"),
+    "eq": _predicate(torch.eq, Value.equals),
+    "ne": _predicate(torch.ne, Value.differs, "not_equal"),
+    "isnan": _expanded(lambda x: x != x, _JUMPS)._replace(boolean=True),
+    "isfinite": _expanded(lambda x: x.abs() < math.inf, _JUMPS)._replace(boolean=True),
+    "logical_and": _predicate(torch.logical_and, operator.and_)._replace(on_booleans="logical_and", dtype=torch.bool),
+    "logical_or": _predicate(torch.logical_or, operator.or_)._replace(on_booleans="logical_or", dtype=torch.bool),
+    "logical_xor": _predicate(torch.logical_xor, operator.xor)._replace(on_booleans="logical_xor", dtype=torch.bool),
+    "logical_not": _predicate(torch.logical_not, operator.invert)._replace(on_booleans="logical_not", dtype=torch.bool),
+    "bitwise_and": _pointwise(torch.bitwise_and, operator.and_)._replace(on_booleans="logical_and"),
+    "bitwise_or": _pointwise(torch.bitwise_or, operator.or_)._replace(on_booleans="logical_or"),
+    "bitwise_xor": _pointwise(torch.bitwise_xor, operator.xor)._replace(on_booleans="logical_xor"),
+    "bitwise_not": _pointwise(torch.bitwise_not, lambda x: x ^ -1)._replace(on_booleans="logical_not"),
+    # The tracer marks with the last two what was computed under no_grad, or in a torch.autograd.Function.
+    "detach": _IDENTITY._replace(integers=True, aliases=("data",)),
+    "no_grad": _IDENTITY,
+    "own_backward": _IDENTITY,
+    # Conversions, and new tensors
+    **_same("to type type_as clone contiguous positive", Operation(Axes.CONVERTS, _SMOOTH)),
+    "half": Operation(Axes.CONVERTS, _SMOOTH, dtype=torch.float16),
+    "bfloat16": Operation(Axes.CONVERTS, _SMOOTH, dtype=torch.bfloat16),
+    "float": Operation(Axes.CONVERTS, _SMOOTH, dtype=torch.float32),
+    "double": Operation(Axes.CONVERTS, _SMOOTH, dtype=torch.float64),
+    "int": Operation(Axes.CONVERTS, dtype=torch.int32),
+    "long": Operation(Axes.CONVERTS, dtype=torch.int64),
+    "bool": Operation(Axes.CONVERTS, dtype=torch.bool),
+    **_same("zeros_like ones_like full_like new_zeros new_ones new_full new_tensor", Operation(Axes.FILLS, _SMOOTH)),
+    # Moves of elements. The tracer finds out where each element goes, so they need no code of their own.
+    **_same(
+        "getitem setitem take select narrow index_select unbind split chunk tensor_split "
+        "reshape view flatten unflatten squeeze unsqueeze reshape_as view_as atleast_1d atleast_2d atleast_3d "
+        "expand expand_as broadcast_to broadcast_tensors repeat tile "
+        "transpose swapaxes permute movedim t T mT flip roll pad diag_embed diagonal tril triu "
+        "stack cat concat concatenate hstack column_stack",
+        Operation(Axes.MOVES, _SMOOTH),
+    ),
+    # Reductions, products and searches
+    "sum": _reduction(_folded(torch.add), torch.sum),
+    "mean": _reduction(lambda parts: _folded(torch.add)(parts) / len(parts), torch.mean),
+    "prod": _reduction(_folded(torch.mul), torch.prod),
+    "any": _reduction(_folded(torch.logical_or), torch.any)._replace(continuity=_JUMPS),
+    "all": _reduction(_folded(torch.logical_and), torch.all)._replace(continuity=_JUMPS),
+    "amax": _extreme_of_many(torch.amax, _larger),
+    "amin": _extreme_of_many(torch.amin, _smaller),
+    "matmul": Operation(Axes.PRODUCT, _SMOOTH, aliases=("mm", "bmm", "mv"), meaning=torch.matmul),
+    **_same("bucketize searchsorted", Operation(Axes.SEARCHES)),
+    # Only torch computes the rest. Their rows spare a function the checks that an opaque operation calls for.
+    **_same(
+        "mish softsign log_sigmoid tanhshrink exp2 sinc asin acos atanh acosh lgamma gammaln digamma erfinv erfcx "
+        "ndtri log_ndtr logit logaddexp addcmul addcdiv",
+        Operation(Axes.POINTWISE, _SMOOTH),
+    ),
+    **_same(
+        "leaky_relu relu6 elu selu celu hardtanh hardsigmoid hardswish fmax fmin hypot",
+        Operation(Axes.POINTWISE, _LIPSCHITZ),
+    ),
+    **_same("floor_divide remainder isclose", Operation(Axes.POINTWISE)),
+    **_same("cumsum cumprod logcumsumexp logsumexp softmax log_softmax var", Operation(Axes.ALONG, _SMOOTH)),
+    **_same("max min cummax cummin median sort std", Operation(Axes.ALONG, _LIPSCHITZ)),
+    **_same("argmax argmin count_nonzero nansum nanmean nanmedian", Operation(Axes.ALONG)),
+    **_same("norm linalg_norm linalg_vector_norm", Operation(Axes.ALONG, _LIPSCHITZ, dim_argument=2)),
+    **_same("linear layer_norm embedding", Operation(Axes.LAST, _SMOOTH)),
+    **_same(
+        "einsum tensordot conv1d conv2d conv3d batch_norm group_norm scaled_dot_product_attention",
+        Operation(Axes.UNKNOWN, _SMOOTH),
+    ),
 }
+
+_NAMES = {alias: name for name, row in OPERATIONS.items() for alias in row.aliases}
+
+
+def canonical(name: str) -> str:
+    """Gives the name under which the table lists one of torch's functions."""
+    name = name.removeprefix("special_")
+    return _NAMES.get(name, name)
+
+
+@functools.lru_cache(maxsize=1024)
+def row_of(name: str) -> Operation:
+    """Gives an operation's row. Of one that has none, nothing is known but whether torch declares it pointwise."""
+    if name in OPERATIONS:
+        return OPERATIONS[name]
+    packet = getattr(torch.ops.aten, name, None) or getattr(torch.ops.aten, f"special_{name}", None)
+    overloads = packet.overloads() if packet is not None and hasattr(packet, "overloads") else []
+    tags = {tag for each in overloads for tag in getattr(packet, each).tags}
+    is_pointwise = torch.Tag.pointwise in tags and torch.Tag.nondeterministic_seeded not in tags
+    return Operation(Axes.POINTWISE if is_pointwise else Axes.UNKNOWN)

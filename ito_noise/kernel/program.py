@@ -5,16 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
+
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.carry import Layout
 from ito_noise.paths import poisson
 from ito_noise.paths.mesh import Mesh
 
+Shape = tuple[int, ...]
+# The dtypes that a kernel computes in, with their names in its language.
+TYPES = {torch.float32: "f32", torch.float64: "f64", torch.int32: "i32", torch.int64: "i64", torch.bool: "bool"}
+
 
 class Node(NamedTuple):
-    op: str  # a row of OPERATIONS, or something that the kernel supplies: see algorithm.py
-    args: tuple[int, ...] = ()
-    detail: Any = None  # whatever else that op needs; hashable
+    """A node of a graph; see `compiler/graph`. In a program each is a single value; see `algorithm`."""
+
+    op: str
+    args: tuple[int, ...]
+    detail: Any  # whatever else that operation needs; it is hashable, and its type depends on the operation
+    shape: Shape
+    dtype: torch.dtype
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.events import Jumps, Walls, listed
-from ito_noise.model.checks import batches, fields, probe
+from ito_noise.model.checks import batches, fields
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
@@ -176,7 +176,7 @@ class Equation:
     def suspects(self) -> list[Suspect]:
         values = [*self._starts, *(each.all(*each.sample)[0] for each in self.functions)]
         moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
-        return [probe.suspect(each, [1] * moves) for each in self.functions]
+        return [Suspect.on_its_sample(each, [1] * moves) for each in self.functions]
 
     def method_of(self, component: int) -> Method:
         return next(each for each in self.methods if component in (each.components or [component]))

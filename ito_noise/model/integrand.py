@@ -13,6 +13,7 @@ from ito_noise._base.checks import InputError, parameter, whole
 from ito_noise._base.types import Function, Returned, Scalar
 from ito_noise._noise.disturbance import disturbed
 from ito_noise.compiler.either import components, stacked
+from ito_noise.compiler.tracing import parameters
 from ito_noise.drivers import Poisson
 from ito_noise.integrands import Integrand, Step
 from ito_noise.model.checks import fields, probe
@@ -81,7 +82,9 @@ class Integral:
         moves = self.update and (tilted or needs_gradient([*self.starts, *self.update.all(*self.update.sample)]))
         mixed = range(2, 1 + min(self.processes.channels, count)) if tilted else ()
         return [
-            probe.suspect(each, [*mixed, *(range(len(each.sample) - carried, len(each.sample)) if moves else ())])
+            Suspect.on_its_sample(
+                each, [*mixed, *(range(len(each.sample) - carried, len(each.sample)) if moves else ())]
+            )
             for each in self.functions
         ]
 
@@ -137,7 +140,7 @@ def _with_horizon(function: Function, role: str, names: list[str], T: float) -> 
 
 
 def _state(f: object) -> tuple[Scalar, ...]:
-    state, update = getattr(f, "state", None), getattr(f, "update", None)
+    state, update = parameters.current(getattr(f, "state", None)), getattr(f, "update", None)
     if state is None or update is None:
         if isinstance(f, Integrand) and state is not update:
             raise InputError("state= and update= go together: the first values, and how a step changes them.")
@@ -215,7 +218,9 @@ def from_function(f: object, T: float, dtype: torch.dtype, device: torch.device)
         raise InputError(f"The integrand must be a function of (t, w); got {source!r}. For data use riemann_maruyama.")
     state, precise_time, given = _state(f), bool(getattr(f, "precise_time", False)), getattr(f, "update", None)
     d = whole("dimension", f.dimension, 1, 2**16) if isinstance(f, Integrand) and f.dimension is not None else 0
-    processes = Processes.from_arguments(getattr(f, "correlation", None), getattr(f, "drivers", ()), T, d or 1)
+    processes = Processes.from_arguments(
+        parameters.current(getattr(f, "correlation", None)), getattr(f, "drivers", ()), T, d or 1
+    )
     count = len(processes.drivers)
     if d and (state or precise_time or count != d):
         raise InputError(

@@ -11,6 +11,7 @@ from ito_noise._base.types import Function
 from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._noise.site import Site
 from ito_noise.compiler.either import by_component, on_all_components
+from ito_noise.compiler.tracing import parameters
 from ito_noise.model.checks import probe
 from ito_noise.paths.philox import Paths
 
@@ -34,7 +35,7 @@ def _checked_parts(given: object, name: str, T: float, paths: Paths) -> Parts:
     if not isinstance(given, Noise):
         return (_check_function(given, name, T, paths),)
     kept: list[NoiseLike] = []
-    for part in given.terms():
+    for part in parameters.current(given).terms():
         if isinstance(part, Shift):
             if any(size != 1 for size in getattr(part.delta, "shape", ())):
                 raise InputError(f"The delta of {name} must be a single number. Call once for each level.")

@@ -12,11 +12,10 @@ from torch import Tensor
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
-from ito_noise._base.types import Function
 from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import State
-from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
+from ito_noise.model.checks.recorder import Recorder
 from ito_noise.model.path import statistics
 from ito_noise.model.scheme import Problem, Statistic
 
@@ -44,15 +43,12 @@ def _sample(statistic: Statistic, y: Tensor, shift: int, T: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Payoff:
-    function: Function
+class Payoff(probe.UserFunction):
     state: State
     statistics: tuple[Statistic, ...]
     sample: Sequence[Tensor]  # one tensor, (paths, 1, outputs)
     columns: bool = False  # a plain number is passed as (paths, 1), so that it broadcasts against a row of strikes
     values: int = 1  # how many it gives for each path
-    transcript: Transcript = NOTHING
-    role = "payoff"
 
     @classmethod
     def for_problem(cls, given: object, problem: Problem, T: float) -> "Payoff":
@@ -67,17 +63,18 @@ class Payoff:
         found = tuple(statistics.build_statistic(each, problem, T) for each in wanted)
         probe.check_signature(function, "payoff", [*state.names, *(type(each).__name__.lower() for each in wanted)])
         sample = torch.cat([y, *(_sample(each, y, 1 + i, T) for i, each in enumerate(found))], -1)[:, None]
-        payoff, recorder = cls(function, state, found, [sample]), Recorder(function, 1)
+        recorder = Recorder(function, rank=1, takes_time=False)
+        payoff = cls(recorder.function, "payoff", state, found, [sample])
         with torch.no_grad(), probe.explaining("payoff", y):
             try:
                 payoff.all(sample[:2]), payoff.all(sample[:3])
             except (InputError, IndexError, RuntimeError):
                 payoff = replace(payoff, columns=True)
             values = replace(payoff, function=recorder).all(sample)[0]
-        payoff = replace(payoff, values=values.shape[-1], transcript=recorder.transcript)
+        payoff = replace(payoff, values=values.shape[-1], graph=recorder.traced())
         if state.form == "tensor" and values.shape[-1] == state.size > 1:
             _require_components(wanted, state.size)
-        probe.require_elementwise(recorder, payoff.all, "payoff", [sample])
+        probe.require_elementwise(payoff, [sample])
         return payoff
 
     @property
@@ -106,7 +103,7 @@ class Payoff:
         state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self.places]
         if self.columns:
             state, seen = [x[:, None] if x.ndim == 1 else x for x in state], [x[:, None] for x in seen]
-        result = self.function(*state, *seen)
+        result = self.call(*state, *seen)
         if isinstance(result, int | float | np.number | np.ndarray):
             result = torch.as_tensor(result, dtype=outputs.dtype, device=outputs.device)
         if not isinstance(result, Tensor) or result.is_complex():
@@ -144,4 +141,4 @@ class Payoff:
         order = points[:, :32].argsort(0)[places]
         others = [order.flip(0), order.roll(each, 0), order.roll(each // 4, 0), order.roll(1, 0)]
         chosen = points[torch.cat([order.flatten().repeat(len(others)), torch.cat(others).flatten().flip(0)])]
-        return Suspect("payoff", self.all, [chosen[:, None]], [0] * outputs.requires_grad)
+        return Suspect(self, [chosen[:, None]], [0] * outputs.requires_grad)

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import Caution, InputError
 from ito_noise._base.types import Scalar
-from ito_noise.model.checks import probe
-from ito_noise.model.checks.discontinuities import Suspect, jump, may_jump
+from ito_noise.model.checks.discontinuities import Suspect, jump
 from ito_noise.model.checks.fields import State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Normal, Scale
@@ -189,17 +188,17 @@ class Scheme:
     def suspects(self) -> list[Suspect]:
         own = self.problem.suspects()
         moving = [1] * any(each.moving for each in own)
-        others = [probe.suspect(each, moving) for each in self._of_statistics]
-        return [*own, *others, *(probe.suspect(each, ()) for each in self.noises.functions)]
+        others = [Suspect.on_its_sample(each, moving) for each in self._of_statistics]
+        return [*own, *others, *(Suspect.on_its_sample(each, ()) for each in self.noises.functions)]
 
     @cached_property
     def outline(self) -> Hashable:
         """What its functions do, apart from their numbers. Only a choice that changes no result may rest on it."""
-        return *(each.transcript.steps for each in self.functions), *map(type, self.noises.parts)
+        return *(each.traced.structure for each in self.functions), *map(type, self.noises.parts)
 
     def discontinuities(self) -> list[Caution]:
         """The warning, if a gradient would miss a jump of one of its functions."""
-        if not torch.is_grad_enabled() or not any(may_jump(each.transcript.names) for each in self.functions):
+        if not torch.is_grad_enabled() or not any(each.traced.may_jump for each in self.functions):
             return []
         return jump(self.suspects())
 

@@ -14,7 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ito_noise.model.checks import discontinuities, probe, thresholds
+from ito_noise.model.checks import probe, thresholds
 from ito_noise.model.checks.thresholds import Reading
 from ito_noise.model.equation import Equation
 from ito_noise.model.path.statistics import Average, Extreme, NormalPart, Survival
@@ -94,7 +94,7 @@ def _has_noise_at(problem: Problem, k: int, levels: Tensor) -> bool:
     states[:, k] = levels.detach().repeat_interleave(len(likely) + 1)
     with torch.no_grad():
         rows = [
-            diffusion(t.reshape(1, 1), states)[:, k] for t in times[0, : None if diffusion.transcript.reads_time else 1]
+            diffusion(t.reshape(1, 1), states)[:, k] for t in times[0, : None if diffusion.traced.reads_time else 1]
         ]
     entries = torch.cat(rows).reshape(len(rows) * len(states), -1)
     return bool((entries != 0).any(-1).all())
@@ -147,7 +147,7 @@ class _OverNormalPart:
         self.k = k
         self.logarithmic = scale == "log"
         self.all_steps = normal_steps == "all"
-        self.jumps = discontinuities.may_jump(payoff.transcript.names)
+        self.jumps = payoff.traced.may_jump
         self.how = f"with the {'normal steps' if self.all_steps else 'last normal step'} integrated out"
         self.levels = reading.levels[k].double()
         self.points = _points_in_pieces(reading.levels[k], self.logarithmic)
@@ -305,16 +305,13 @@ def read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | 
     """Finds the levels at which the payoff jumps, and with `kinks` those at which it bends too."""
     if not all(isinstance(statistic, Average | Extreme) for statistic in payoff.statistics):
         return None
-    sample = payoff.sample[0]
     # An output is positive if it is the end or an extreme of a lognormal component that starts above zero.
     component_at = {k: k for k in range(payoff.state.size)}
     component_at |= {place: extreme.component for place, extreme in _extremes(payoff).items()}
     positive = [
         place for place, k in component_at.items() if problem.normal_part(k)[0] == "log" and problem.sample[0, k] > 0
     ]
-    with torch.no_grad():
-        values = payoff.all(sample)[0][:, 0]
-    return thresholds.read(payoff.function, payoff.state, sample[:, 0], values, positive, kinks)
+    return thresholds.read(payoff, positive, kinks)
 
 
 def _extremes(payoff: Payoff) -> dict[int, Extreme]:
@@ -362,7 +359,7 @@ def smooth_payoff(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | N
 
     The scheme must have no noise. A second derivative needs the `kinks` smoothed as well as the jumps.
     """
-    jumps = discontinuities.may_jump(payoff.transcript.names)
+    jumps = payoff.traced.may_jump
     needed = kinks or jumps
     reads_end_only = not payoff.statistics
     # Where all steps can be integrated out, smoothing a kink pays by itself, since it removes most of the variance.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._noise.site import Site
-from ito_noise.compiler.either import by_component, columns, combinable, joined, one_step, stacked
+from ito_noise.compiler.either import by_component, columns, in_kernel, joined, one_step, stacked
 from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Scale, Step
@@ -205,7 +205,7 @@ class Stepper:
         carry = self._unflatten(flat)
         y = carry.state[0]
         t, dt, end, dw = inputs
-        step = Step(self.coefficients, self.noises, sites, t=t, dt=combinable(dt, y), end=end, y=y, dw=dw)
+        step = Step(self.coefficients, self.noises, sites, t=t, dt=in_kernel(dt), end=end, y=y, dw=dw)
         moves = self._fitted_moves(step) if self._fitted else []
         state = self._free_state(step, carry.state, moves)
         if not (self._carried_statistics or self.walls.barriers or self.sources):

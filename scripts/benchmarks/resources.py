@@ -15,7 +15,7 @@ from ito_noise.backends.cpu.printer import LLVMEmitter, Processor
 from ito_noise.backends.engine import engine
 from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
-from ito_noise.model.integrand import checked
+from ito_noise.model.integrand import from_function
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -94,7 +94,7 @@ def _programs(options: Namespace) -> Iterator[tuple[str, str, Program]]:
     for dtype in options.dtypes:
         for problem in options.problems:
             settings = Settings.from_keywords(1, 0, 0, getattr(torch, dtype), "cpu", "fused")
-            integrand = checked(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
+            integrand = from_function(INTEGRANDS[problem], 1.0, settings.paths.dtype, settings.paths.device)
             yield problem, dtype, engine(Scheme(integrand, Noises()), Mesh(1024, 1.0), settings, 0).program
 
 

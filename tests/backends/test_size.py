@@ -40,7 +40,7 @@ def test_a_small_stack_is_enough(two_threads):
 
 def test_a_long_compile_waits_until_it_pays(monkeypatch):
     compiled = []
-    monkeypatch.setattr(engine, "_compiled", lambda ready: compiled.append(ready) or 1 / 0)
+    monkeypatch.setattr(engine, "_compiled", lambda ready, eager: compiled.append(ready) or 1 / 0)
     monkeypatch.setattr(costs, "_TORCH_BESIDE_COMPILING", 1e-6)
     sde = ito.SDE(lambda t, y: -y, lambda t, y: 0.3 * y.cos(), torch.ones(32))
     with pytest.raises(ZeroDivisionError):
@@ -70,3 +70,10 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, cap
     with caplog.at_level(logging.WARNING):
         assert [cache.cached(key, lambda: b"3") for key in ("key", "other")] == [b"3", b"3"]
     assert len(list(tmp_path.iterdir())) == 1 == caplog.text.count("not cached")
+
+
+def test_a_job_that_waits_for_its_kernel_says_why(monkeypatch, caplog):
+    monkeypatch.setattr(engine, "_explained", set())
+    monkeypatch.setattr(engine, "_NOTICEABLE", 0)
+    ito.solve(ito.SDE(lambda t, y: -y, lambda t, y: 0.3 * y.cos(), torch.ones(32)), 260, 16)
+    assert "is put off until that pays" in caplog.text

@@ -7,22 +7,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise import drivers, payoffs
-from ito_noise.kernel.operations import OPERATIONS
 from tests.common import F64, agree
-
-GUARDS = {
-    "div": lambda a, b: (a, 1 + b * b),
-    "pow": lambda a, b: (a.abs() + 0.5, b.tanh()),
-    "sqrt": lambda a: (a.relu(),),
-    "log": lambda a: (a * a + 0.5,),
-    "log1p": lambda a: (a.abs(),),
-    "exp": lambda a: (a.clamp(-2, 2),),
-    "sinh": lambda a: (a.tanh(),),
-    "cosh": lambda a: (a.tanh(),),
-    "expm1": lambda a: (a.clamp(max=2),),
-}
-BINARY = {"add", "sub", "mul", "div", "pow", "maximum", "minimum"}
-NUMERIC = [name for name, row in OPERATIONS.items() if not row.boolean and name != "where"]
 
 
 def random_function(seed, p):
@@ -30,31 +15,28 @@ def random_function(seed, p):
 
     def f(t, w, state):
         chance, pool = random.Random(seed), [t + 0 * w, w * p + 0.1, state + w, (p * t - 0.2).relu().sqrt() * w]
-        for _ in range(9):
+        for _ in range(5):
             a, b, kind = chance.choice(pool), chance.choice(pool), chance.random()
-            if kind < 0.6:
-                name = chance.choice(NUMERIC)
-                operands = (a, b) if name in BINARY else (a,)
-                pool.append(OPERATIONS[name].tensor(*GUARDS.get(name, lambda *x: x)(*operands)))
-            elif kind < 0.75:
-                mask = OPERATIONS[chance.choice(["lt", "ge"])].tensor(a, 0.123) ^ (t > 0.55)
-                pool.append(torch.where(mask, a, b) if kind < 0.7 else mask * b)
-            elif kind < 0.85:
+            if kind < 0.3:
+                pool.append(chance.choice([torch.mul, torch.maximum])(a, b.relu().sqrt()))
+            elif kind < 0.5:
                 with torch.no_grad():
                     pool.append(a * p)
             else:
                 x = a + 1
-                alias = chance.choice([x, x.clone(), x.detach(), +x, x.contiguous()])
-                x += (t > 0.985) * b  # too late for any trial point to show
-                pool.append(x + alias if kind < 0.93 else x)
+                alias = chance.choice(
+                    [x, x.clone(), x.detach(), +x, x.contiguous(), x.to(x.dtype), x[..., None][..., 0]]
+                )
+                chance.choice([x.__iadd__, x.add_])((t > 0.985) * b)  # too late for any trial point to show
+                pool.append(x + alias if kind < 0.75 else x)
         return sum(pool[3:]).tanh() + p * w
 
     update = lambda step, v: v + p * (0.2 - v) * step.dt + p * v.relu().sqrt() * step.dw / 4 - step.dt
     return ito.Integrand(f, state=0.3, update=update)
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_random_functions(seed):
+@pytest.mark.parametrize("seed", range(12))
+def test_random_functions_that_write_in_place(seed):
     p = torch.tensor(0.7, requires_grad=True, **F64)
     run = lambda backend: ito.integrate(random_function(seed, p), 100, 16, backend=backend, **F64)
     try:

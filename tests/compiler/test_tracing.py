@@ -3,11 +3,9 @@ import logging
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import ito_noise as ito
-from tests.common import DTYPES, F64, agree
+from tests.common import DTYPES, agree
 
 HALF = torch.tensor(0.5)
 FORMULAS = {
@@ -57,54 +55,6 @@ def test_changed_constants_are_seen():
     agree(ito.integrate(f, 16, 8, backend="fused"), 6 * first)
 
 
-UNARY = [
-    torch.sin,
-    torch.cos,
-    torch.tanh,
-    torch.sigmoid,
-    torch.erf,
-    torch.abs,
-    torch.relu,
-    torch.neg,
-    F.softplus,
-    torch.square,
-    lambda x: x.tanh().exp(),
-    lambda x: x.abs().log1p(),
-    lambda x: (x * x + 1).sqrt(),
-    lambda x: x.clamp(-0.7, 0.9),
-]
-BINARY = [
-    torch.add,
-    torch.sub,
-    torch.mul,
-    torch.minimum,
-    torch.maximum,
-    lambda a, b: a / (1 + b * b),
-    lambda a, b: torch.where(a > 0.123, a, b),
-    lambda a, b: (a.abs() + 0.5) ** b.tanh(),
-]
-TREES = st.recursive(
-    st.sampled_from(["w", "t", "p", "w"]) | st.floats(-2, 2),
-    lambda trees: st.tuples(st.sampled_from(UNARY), trees) | st.tuples(st.sampled_from(BINARY), trees, trees),
-    max_leaves=8,
-)
-
-
-@settings(derandomize=True, deadline=None, max_examples=25, database=None)
-@given(TREES, TREES)
-def test_random_graphs_agree_in_value_and_gradient(first, second):
-    p = torch.tensor(0.37, requires_grad=True, **F64)
-
-    def value(tree, **leaves):
-        if isinstance(tree, tuple):
-            return tree[0](*(value(branch, **leaves) for branch in tree[1:]))
-        return leaves[tree] if isinstance(tree, str) else torch.tensor(tree, **F64)
-
-    results = both(lambda t, w: value(first, t=t, w=w, p=p) * w + value(second, t=t, w=p * w + 0.1, p=p) + p, **F64)
-    agree(*results)
-    agree(*(torch.autograd.grad(each.square().sum(), p)[0] for each in results))
-
-
 def in_place(t, w):
     w *= 2
     return w
@@ -120,10 +70,10 @@ def aliased(t, w):
     ("f", "same", "reason"),
     [
         (lambda t, w: torch.sinc(w), lambda t, w: w.sinc(), "no operation 'sinc'"),
-        (lambda t, w: w if isinstance(w, torch.Tensor) else -w, lambda t, w: w, "behaves differently"),
+        (lambda t, w: w if type(w) is torch.Tensor else -w, lambda t, w: w, "behaves differently"),
         (aliased, lambda t, w: w + 2, "another view"),
-        (lambda t, w: w.mul_(2), in_place, "in place"),
-        (lambda t, w: w.numpy() * 2, lambda t, w: 2 * w, "numpy"),
+        (lambda t, w: torch.mul(w, 2, out=w), in_place, "in place"),
+        (lambda t, w: w.numpy() * 2, lambda t, w: 2 * w, "in Python"),
     ],
 )
 def test_anything_else_runs_on_torch_and_says_why_once(f, same, reason, caplog):

@@ -143,7 +143,7 @@ def check_special_values(name, dtype, **where):
     found = in_kernel(operation.kernel, *inputs, **where)
     torch.testing.assert_close(
         found,
-        operation.tensor(*inputs).to(dtype),
+        operation.meaning(*inputs).to(dtype),
         rtol=8 * torch.finfo(dtype).eps,
         atol=torch.finfo(dtype).tiny,
         equal_nan=True,

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 
 import ito_noise as ito
 from ito_noise.model.checks import memo
-from ito_noise.model.checks.transcript import Recorder
+from ito_noise.model.checks.recorder import Recorder
 from tests.common import F64, agree
 
 LEVEL = 0.0
@@ -93,17 +93,15 @@ def test_python_may_not_draw_for_a_function_that_looks_like_an_earlier_one():
         (lambda t, w: w - w.max(), False),
     ],
 )
-def test_what_a_transcript_proves(f, proven):
+def test_what_a_graph_proves(f, proven):
     (recorder := Recorder(f, 2))(torch.ones(5, 7), torch.ones(5, 7))
-    assert recorder.transcript.elementwise == proven
+    assert bool(recorder.traced().batch) == proven
 
 
 @pytest.mark.parametrize("read", [lambda t: t.reshape(-1)[0], torch.max, torch.mean, lambda t: t.flatten()[-1]])
-def test_time_that_is_read_as_one_number_is_not_fused(read):
+def test_time_that_is_read_as_one_number_is_each_steps_own(read, backend):
     equation = ito.SDE(lambda t, y: read(t) + 0 * y, lambda t, y: 0 * y, 0.0)
-    assert float(ito.solve(equation, 500, 4096)[0]) == pytest.approx(0.499, abs=1e-5)
-    with pytest.raises(ito.InputError, match="mix the times"):
-        ito.solve(equation, 4, backend="fused")
+    assert float(ito.solve(equation, 500, 64, backend=backend)[0]) == pytest.approx(0.499, abs=1e-5)
 
 
 class Sine(torch.autograd.Function):

@@ -22,6 +22,7 @@ from ito_noise.analysis.answers.tolerance import Search
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision
 from ito_noise.backends import costs
+from ito_noise.compiler.tracing import parameters
 from ito_noise.model import equation, problems, smoothing
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
@@ -73,11 +74,13 @@ class Expectation:
         """The evaluator of the payoff as the user wrote it."""
         sampler = one_of("sampler", self.sampler or ("sobol" if self.goal else "random"), SAMPLERS)
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
-        f = equation.one_start(self.f, equation.CHOOSES_PATHS) if self.goal or paths.sobol else self.f
+        f = parameters.current(self.f)
+        if self.goal or paths.sobol:
+            f = equation.one_start(f, equation.CHOOSES_PATHS)
         if self.plain and self.mesh is None and isinstance(f, SDE):
             f = replace(f, method="euler")
         problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)
-        payoff = Payoff.for_problem(self.payoff, problem, self.T)
+        payoff = Payoff.for_problem(parameters.current(self.payoff), problem, self.T)
         scheme = Scheme(problem, self.noises(paths), payoff.statistics)
         return Evaluator(scheme, payoff, replace(self.settings, paths=paths))
 

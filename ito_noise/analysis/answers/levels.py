@@ -193,7 +193,9 @@ class Level:
     def _batch_size(self) -> int:
         recorded, least_units = (_RECORDED_ON_CPU, 2) if self.paths.device.type == "cpu" else (_RECORDED_ON_GPU, 8)
         fitting = recorded // (self.mesh.n * self.traits.drivers)
-        largest = sampling.batch_size(self.paths, self.traits.outputs + self.evaluator.payoff.values)
+        largest = sampling.batch_size(
+            self.paths, (self.traits.outputs + self.evaluator.payoff.values) * self.sampler.copies
+        )
         return min(max(fitting // UNIT, least_units) * UNIT, largest)
 
     def _sample(self, batch: Paths, with_moments: bool) -> _Totals:

@@ -60,9 +60,14 @@ class Evaluator:
             self.jumped = [discontinuities.jumps(self.scheme.breaks)]
         if not readable(values):
             raise InputError("expectation cannot run inside torch.func or compile. Use payoff(integrate(...)).mean().")
+        if torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
+            raise InputError(
+                "expectation does not carry the tangents of forward-mode autograd. Use sensitivity, or backward(), or "
+                "the mean of the payoff over solve(...) or integrate(...)."
+            )
         if values.requires_grad and self.settings.group is not None:
             raise InputError("A gradient does not cross ranks. Leave out group=, or use integrate with first_path=.")
-        if not (self._tried or self.smoothed) and (outputs.requires_grad or self.payoff.transcript.gradients):
+        if not (self._tried or self.smoothed) and (outputs.requires_grad or self.payoff.traced.has_parameters):
             self._tried = True
             self.suspects.append(self.payoff.suspect(outputs))
             self.jumped = self.jumped or discontinuities.jump(self.suspects[-1:])

@@ -1,6 +1,5 @@
 """What a level samples: a payoff, or a weighted sum of several on the same paths."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeVar
@@ -13,7 +12,7 @@ from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import breakdown
 from ito_noise.backends.engine import engine
-from ito_noise.backends.outcome import Replay
+from ito_noise.backends.outcome import Outcome, Replay
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
@@ -30,7 +29,7 @@ def _nudge(ends: Tensor, dtype: torch.dtype) -> float:
 
 
 class Sample(NamedTuple):
-    """Its tensors are (values, paths)."""
+    """What a batch of paths gives. Each tensor is (values, paths)."""
 
     values: Tensor
     changes: Tensor  # from the coarser mesh
@@ -45,12 +44,13 @@ class Sampler(NamedTuple):
     draw: Callable[[Paths, bool], Sample]  # with slopes or without
     backend: str
     runs: int  # of the scheme, for each path
+    copies: int = 1  # of the outputs and the values that a path holds at once
 
 
 class Quantity(Protocol):
     @property
     def evaluator(self) -> Evaluator:
-        """Its first."""
+        """The evaluator of its first term."""
 
     def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]: ...
 
@@ -59,105 +59,102 @@ class Quantity(Protocol):
 
 @dataclass(frozen=True)
 class Single:
+    """The payoff of one problem."""
+
     evaluator: Evaluator
     proposal: Proposal | None = None  # for importance sampling
 
     def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]:
         return [find(self.evaluator)]
 
+    def weighted(self, outputs: Tensor, ratios: Tensor | None, nudge: float = 1) -> Tensor:
+        """Gives the payoff on these outputs, weighted by the likelihood ratios if the paths were moved."""
+        values = self.evaluator(outputs, nudge)
+        return values if self.proposal is None or ratios is None else self.proposal.weighted(values, ratios)
+
+    def values(self, outcome: Outcome, ratios: Tensor | None) -> Tensor:
+        return self.weighted(outcome.outputs, ratios)
+
+    @torch.no_grad()
+    def slopes(self, outcome: Outcome, ratios: Tensor | None, values: Tensor) -> Tensor:
+        nudge = _nudge(self._ends(outcome), self.evaluator.settings.paths.dtype)
+        return (self.weighted(outcome.outputs, ratios, 1 + nudge) - values) / nudge
+
+    def _ends(self, outcome: Outcome) -> Tensor:
+        return outcome.outputs[: self.evaluator.scheme.problem.state.size]
+
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
-        evaluator, scheme, settings = (
-            self.evaluator,
-            self.evaluator.scheme,
-            replace(self.evaluator.settings, paths=paths),
-        )
-        fine = engine(scheme, mesh, settings, work, "replay" if self.proposal else "record" if coarser else "sum")
+        """The fine mesh records its drivers at the coarse nodes, and the coarse mesh replays them. Under a proposal,
+        both replay the moved drivers."""
+        scheme, settings = self.evaluator.scheme, replace(self.evaluator.settings, paths=paths)
+        problem, stride = scheme.problem, mesh.n // (coarser or mesh).n
+        moved = self.proposal and self.proposal.sampler(problem.processes.drivers, mesh, paths, work)
+        fine = engine(scheme, mesh, settings, work, "replay" if moved else "record" if coarser else "sum")
         coarse = engine(scheme, coarser, settings, work, "replay") if coarser else None
-        nodes = torch.arange(0, mesh.n + 1, mesh.n // coarser.n, device="cpu") if coarser else None
-        places = torch.arange(coarser.n + 1 if coarser else mesh.n + 1, device=paths.device)
-        moved = None
-        if self.proposal:
-            moved = self.proposal.sampler(scheme.problem.processes.drivers, mesh, paths, work)
-            every_node = torch.arange(mesh.n + 1, device=paths.device)
-            places = every_node[:: mesh.n // (coarser or mesh).n].contiguous()
+        recorded_nodes = torch.arange(0, mesh.n + 1, stride, device="cpu") if coarser else None
+        every_node = torch.arange(mesh.n + 1, device=paths.device)
+        coarse_places = every_node[::stride].contiguous() if moved else every_node[: mesh.n // stride + 1]
 
-        def broken(outputs: Tensor, mesh: Mesh) -> int:
-            return breakdown.broken(scheme.problem, outputs[: scheme.problem.state.size], mesh)
-
-        def draw(batch: Paths, sloped: bool) -> Sample:
-            ratios = None
+        def draw(batch: Paths, with_slopes: bool) -> Sample:
             if moved:
                 record, ratios = moved(batch)
-                outputs, _, _, overflows = fine.run(batch, replay=Replay(record, every_node))
+                outcome = fine.run(batch, replay=Replay(record, every_node))
                 progress.advance(batch.count * mesh.n)
             else:
-                outputs, record, _, overflows = fine.run(batch, nodes=nodes)
-
-            def weighted(outputs: Tensor, nudge: float = 1) -> Tensor:
-                values = evaluator(outputs, nudge)
-                return values if self.proposal is None or ratios is None else self.proposal.weighted(values, ratios)
-
-            values, lost, slopes = weighted(outputs), broken(outputs, mesh), None
-            changes = torch.zeros_like(values)
+                outcome = fine.run(batch, nodes=recorded_nodes)
+                record, ratios = outcome.record, None
+            values = self.values(outcome, ratios)
+            changes, broken = torch.zeros_like(values), breakdown.broken(problem, self._ends(outcome), mesh)
             if coarse and coarser:
-                before = coarse.run(batch, replay=Replay(record, places)).outputs
-                changes, lost = values - weighted(before), lost + broken(before, coarser)
-            if sloped:
-                with torch.no_grad():
-                    nudge = _nudge(outputs[: scheme.problem.state.size], paths.dtype)
-                    slopes = (weighted(outputs, 1 + nudge) - values) / nudge
-            return Sample(values, changes, slopes, outputs, lost, int(overflows))
+                coarse_outcome = coarse.run(batch, replay=Replay(record, coarse_places))
+                changes = values - self.values(coarse_outcome, ratios)
+                broken += breakdown.broken(problem, self._ends(coarse_outcome), coarser)
+            slopes = self.slopes(outcome, ratios, values) if with_slopes else None
+            return Sample(values, changes, slopes, outcome.outputs, broken, int(outcome.overflows))
 
-        return Sampler(draw, fine.backend, 1)
+        return Sampler(draw, fine.backend, runs=1)
 
 
 class Term(NamedTuple):
     quantity: Quantity
-    weights: Tensor  # in each of some sums
-    within: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+    weights: Tensor  # in each of the sums
 
 
 @dataclass(frozen=True)
-class Sums:
-    """Each sum has as many values as a term does. With `biases`, the second half of the sums are those of the first."""
+class DifferenceQuotients:
+    """Weighted sums of several quantities on the same paths. Each sum has as many values as a term does.
+
+    The first half of the sums are the quotients, and the second half estimate their biases.
+    """
 
     terms: Sequence[Term]
-    biases: bool = False
 
     @property
     def evaluator(self) -> Evaluator:
         return self.terms[0].quantity.evaluator
 
     def each(self, find: Callable[[Evaluator], _Found]) -> list[_Found]:
-        found = []
-        for term in self.terms:
-            with term.within():
-                found += term.quantity.each(find)
-        return found
+        return [found for term in self.terms for found in term.quantity.each(find)]
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
-        samplers = []
-        for term in self.terms:
-            with term.within():
-                samplers.append(term.quantity.on(mesh, coarser, paths, work))
-        weights = torch.stack([term.weights for term in self.terms], -1).to(paths.device)
+        samplers = [term.quantity.on(mesh, coarser, paths, work) for term in self.terms]
+        of_quotients, of_biases = torch.stack([term.weights for term in self.terms], -1).to(paths.device).chunk(2)
 
         def summed(parts: Sequence[Tensor], weights: Tensor) -> Tensor:
             return (weights @ torch.stack([x.double() for x in parts]).flatten(1)).reshape(-1, parts[0].shape[-1])
 
-        def draw(batch: Paths, sloped: bool) -> Sample:
-            samples = []
-            for term, sampler in zip(self.terms, samplers, strict=True):
-                with term.within():
-                    samples.append(sampler.draw(batch, sloped))
-            own = weights[: len(weights) // (1 + self.biases)]
-            values, changes = summed([x.values for x in samples], own), summed([x.changes for x in samples], own)
+        def draw(batch: Paths, with_slopes: bool) -> Sample:
+            samples = [sampler.draw(batch, with_slopes) for sampler in samplers]
             # The terms' rounding does not cancel where their values do.
             sizes = [x.slopes + x.slopes.sign() * x.values.detach().abs() for x in samples if x.slopes is not None]
-            biases = summed([x.values for x in samples], weights[len(own) :]) if self.biases else None
-            counts = (max(x.broken for x in samples), sum(x.overflows for x in samples))
             return Sample(
-                values, changes, summed(sizes, own.abs()) if sizes else None, samples[0].outputs, *counts, biases
+                values=summed([x.values for x in samples], of_quotients),
+                changes=summed([x.changes for x in samples], of_quotients),
+                slopes=summed(sizes, of_quotients.abs()) if sizes else None,
+                outputs=samples[0].outputs,
+                broken=max(x.broken for x in samples),
+                overflows=sum(x.overflows for x in samples),
+                biases=summed([x.values for x in samples], of_biases),
             )
 
         return Sampler(draw, samplers[0].backend, sum(each.runs for each in samplers))

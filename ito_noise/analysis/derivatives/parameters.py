@@ -1,36 +1,17 @@
-"""Finds the tensors through which a problem reads its parameters, and gives them other values for a while."""
+"""Finds the tensors through which a problem reads its parameters, and poses it with other values for them."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ito_noise._base.checks import InputError
-from ito_noise.compiler.graph import leaves_of
-
-
-class _Reads(TorchFunctionMode):
-    """Gathers the tensors that need a gradient and that were made before it began."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: dict[int, Tensor] = {}
-        self._made: dict[int, Tensor] = {}
-
-    def __torch_function__(
-        self, func: Callable[..., object], types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        given = [x for x in leaves_of((args, kwargs)) if isinstance(x, Tensor) and x.requires_grad]
-        self.found.update({id(x): x for x in given if id(x) not in self._made})
-        result = func(*args, **(kwargs or {}))
-        self._made.update({id(x): x for x in leaves_of(result) if isinstance(x, Tensor) and id(x) not in self.found})
-        return result
+from ito_noise.compiler.tracing.parameters import Substitution
 
 
 def derivatives(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
@@ -47,6 +28,14 @@ def derivatives(outputs: Tensor, wrt: Sequence[Tensor]) -> list[Tensor]:
             for each in gradients
             for entry in each.flatten()
         ]
+
+
+def jacobian(tensors: Sequence[Tensor], wrt: Sequence[Tensor]) -> Tensor:
+    """Gives the derivatives of all entries of the tensors, with a row for each entry of `wrt`."""
+    if len(tensors) == len(wrt) and all(a is b for a, b in zip(tensors, wrt, strict=True)):
+        return torch.eye(sum(x.numel() for x in wrt), dtype=torch.float64, device="cpu")
+    entries = torch.cat([x.flatten().to("cpu", torch.float64) for x in tensors])
+    return torch.stack(derivatives(entries, wrt)).detach()
 
 
 def along(outputs: Tensor, wrt: Sequence[Tensor], direction: Sequence[float]) -> Tensor:
@@ -123,12 +112,13 @@ class Entry:
 
 def entries(build: Callable[[], object], wrt: Sequence[Tensor], order: int) -> list[Entry]:
     """Those of each tensor in turn. A tensor that was computed from an entry beforehand moves with it."""
-    with _Reads() as reads:
+    reads = Substitution({}, notes_reads=True)
+    with reads.active():
         build()
     found: list[Entry] = []
     for place, x in enumerate(wrt):
         own: list[list[_Move]] = [[] for _ in range(x.numel())]
-        for tensor in reads.found.values():
+        for tensor in reads.read.values():
             if torch.autograd.grad(tensor, x, torch.ones_like(tensor), True, allow_unused=True)[0] is None:
                 continue
             for j, first in enumerate(derivatives(tensor, [x])):
@@ -143,18 +133,12 @@ def entries(build: Callable[[], object], wrt: Sequence[Tensor], order: int) -> l
     return found
 
 
-@contextlib.contextmanager
-def moved(entries: Sequence[Entry], offsets: Sequence[float]) -> Iterator[None]:
-    """The user's functions close over their tensors, so those are given other data for a while."""
-    before = {each.tensor: each.tensor.data for entry in entries for each in entry.moves}
-    after = {tensor: data.double() for tensor, data in before.items()}
+def moved(entries: Sequence[Entry], offsets: Sequence[float]) -> contextlib.AbstractContextManager[None]:
+    """Gives a context in which a problem is built with these entries moved. The user's tensors stay as they are."""
+    originals = {id(move.tensor): move.tensor for entry in entries for move in entry.moves}
+    values = {key: tensor.detach().double() for key, tensor in originals.items()}
     for entry, offset in zip(entries, offsets, strict=True):
         for tensor, first, second in entry.moves:
-            after[tensor] = after[tensor] + offset * (first.double() + offset / 2 * second.double())
-    try:
-        for tensor, data in after.items():
-            tensor.data = data.to(tensor.dtype)
-        yield
-    finally:
-        for tensor, data in before.items():
-            tensor.data = data
+            values[id(tensor)] = values[id(tensor)] + offset * (first.double() + offset / 2 * second.double())
+    # A substitute needs a gradient too, so that the choice of the steps does not rest on its value.
+    return Substitution({key: x.to(originals[key].dtype).requires_grad_() for key, x in values.items()}).active()

@@ -3,10 +3,8 @@
 P. Glasserman, Monte Carlo Methods in Financial Engineering (2004), section 7.2.2.
 """
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +15,7 @@ from ito_noise._base.types import Scalar
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.derivatives import parameters
 from ito_noise.analysis.derivatives.parameters import Entry
+from ito_noise.compiler.passes.lowering import Lowered
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks import continuity, graphs, probe
@@ -43,15 +42,14 @@ class Direction:
 
     wrt: Sequence[Tensor]
     entries: Sequence[Entry]
-    ahead: Sequence[float]  # the offset of each entry
-    behind: Sequence[float]  # and the opposite one, which may be rounded differently
+    span: Sequence[float]  # the offset of each entry from one end of the move to the other
+    middle: Evaluator  # the problem as it was given
+    ends: Sequence[Evaluator]  # and at both ends of the move
 
-    @property
-    def span(self) -> list[float]:
-        return [a - b for a, b in zip(self.ahead, self.behind, strict=True)]
-
-    def ends(self) -> list[contextlib.AbstractContextManager[None]]:
-        return [parameters.moved(self.entries, offsets) for offsets in (self.ahead, self.behind)]
+    def counterparts(self, function: probe.Checked) -> list[probe.Checked]:
+        """Gives one of the problem's functions as it is at both ends."""
+        place = next(i for i, each in enumerate(_functions(self.middle)) if each is function)
+        return [_functions(end)[place] for end in self.ends]
 
     def change(self, x: Tensor) -> Tensor:
         """From one end to the other, according to autograd."""
@@ -64,12 +62,12 @@ class Direction:
 class _Function(NamedTuple):
     """A user's function as a graph, and which of the numbers in it move."""
 
-    witness: graphs.Witness
+    graph: Lowered
     moving: Sequence[bool]
 
     def of(self, inputs: Sequence[Known], integrated: bool = False) -> list[Known]:
-        """What is known of its results, which must be continuous. The inputs are those after t."""
-        results = continuity.read(self.witness, [*inputs, _TIME], self.moving, integrated)
+        """What is known of its results, which must be continuous."""
+        results = continuity.read(self.graph, inputs, self.moving, integrated)
         _require(all(each.continuity > Continuity.UNKNOWN for each in results))
         return results
 
@@ -79,34 +77,44 @@ def _require(condition: bool) -> None:
         raise _NotProved
 
 
-def _traced(trace: Callable[[], graphs.Witness], has_parameters: bool, direction: Direction) -> _Function:
-    """The function is traced at both ends of the move too. Its numbers must change as autograd says, which they do
-    not if a parameter has passed through `item`, `detach` or `torch.tensor`."""
-    witness = trace()
-    numbers = continuity.fixed_numbers(witness.graph)
-    if not has_parameters or not numbers:
-        return _Function(witness, [False] * len(numbers))
-    ends = []
-    for end in direction.ends():
-        with end, torch.no_grad():
-            graph = trace().graph
-            _require(graph.nodes == witness.graph.nodes)
-            ends.append(torch.cat(continuity.fixed_numbers(graph)))
+def _functions(evaluator: Evaluator) -> list[probe.Checked]:
+    of_statistics = [each.function for each in evaluator.payoff.statistics if each.function]
+    return [*evaluator.scheme.problem.functions, *of_statistics, evaluator.payoff]
+
+
+def _with_moving_numbers(function: probe.Checked, direction: Direction) -> _Function:
+    """The function is compared with itself at both ends of the move. Its numbers must change as autograd says, which
+    they do not if a parameter has passed through `item`, `detach` or `torch.tensor`."""
+    graph = graphs.unrolled(function, time_is_value=True)
+    numbers = continuity.fixed_numbers(graph)
+    if not numbers:
+        return _Function(graph, [])
+    at_ends = []
+    for end in direction.counterparts(function):
+        moved = graphs.unrolled(end, time_is_value=True)
+        _require(moved.nodes == graph.nodes)
+        at_ends.append(torch.cat(continuity.fixed_numbers(moved)).detach())
     row = torch.cat(numbers)
-    expected, seen = direction.change(row), (ends[0] - ends[1]).nan_to_num(0)
+    expected, seen = direction.change(row), (at_ends[0] - at_ends[1]).nan_to_num(0)
     eps = max(torch.finfo(each.coarsest.dtype).eps for each in direction.entries)
     allowed = _CURVATURE * expected.abs() + _LAST_BITS * eps * row.detach().abs().nan_to_num(0, 0)
     _require(bool(((seen - expected).abs() <= torch.where(expected == 0, 0, allowed)).all()))
-    return _Function(witness, [bool(each.any()) for each in expected.split([len(x) for x in numbers])])
+    return _Function(graph, [bool(each.any()) for each in expected.split([len(x) for x in numbers])])
+
+
+def _stays_the_same(function: probe.Checked, direction: Direction) -> bool:
+    """True if it has no parameters: its graph and all its constants are the same at both ends of the move."""
+    ahead, behind = (each.traced for each in direction.counterparts(function))
+    return not function.traced.has_parameters and ahead.is_same_as(behind)
 
 
 def _results(function: probe.Checked, direction: Direction) -> Callable[[Sequence[Known]], list[Known]]:
-    """Gives what is known of the function's results from what is known of its inputs."""
-    has_parameters = function.transcript.gradients
-    if has_parameters:
-        return _traced(partial(graphs.of, function, whole=True), True, direction).of
+    """Gives what is known of the function's results from what is known of its arguments after t."""
+    if not _stays_the_same(function, direction):
+        moving = _with_moving_numbers(function, direction)
+        return lambda inputs: moving.of([_TIME, *inputs])
     try:
-        return _traced(partial(graphs.of, function), False, direction).of
+        graph = graphs.unrolled(function)
     except Untraceable:
 
         def unread(inputs: Sequence[Known]) -> list[Known]:
@@ -114,6 +122,7 @@ def _results(function: probe.Checked, direction: Direction) -> Callable[[Sequenc
             return [_FIXED]
 
         return unread
+    return _Function(graph, [False] * (len(graph.scalars.constants) + len(graph.scalars.tables))).of
 
 
 def _any_moves(results: Sequence[Known]) -> bool:
@@ -211,14 +220,12 @@ def _outputs(scheme: Scheme, direction: Direction) -> list[Known]:
 def holds(evaluator: Evaluator, integrated: bool, direction: Direction) -> bool:
     """`evaluator` is the problem as it was written, made with gradients on. With `integrated`, the comparisons in its
     payoff have been replaced by their chances."""
-    payoff = evaluator.payoff
-    trace = partial(graphs.of_payoff, payoff.function, payoff.state, payoff.sample[0][:, 0], payoff.places, whole=True)
     try:
         with torch.enable_grad():
             outputs = _outputs(evaluator.scheme, direction)
             if integrated:  # the payoff is then read at points that move with its levels
                 outputs = [each._replace(moves=True) for each in outputs]
-            _traced(trace, payoff.transcript.gradients, direction).of(outputs, integrated)
+            _with_moving_numbers(evaluator.payoff, direction).of(outputs, integrated)
     except (_NotProved, Untraceable):
         return False
     return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from ito_noise._base.checks import Caution, InputError
 from ito_noise.analysis.answers import estimator
 from ito_noise.analysis.answers.expectations import Expectation
 from ito_noise.analysis.answers.means import Evaluator, Mean
-from ito_noise.analysis.answers.quantities import Quantity, Sums, Term
+from ito_noise.analysis.answers.quantities import DifferenceQuotients, Quantity, Term
 from ito_noise.analysis.derivatives import parameters, pathwise, proof
 from ito_noise.analysis.derivatives.differences import Stencil, Widths
 from ito_noise.analysis.derivatives.parameters import Entry
@@ -35,7 +35,7 @@ class Sensitivity(Expectation):
     stencils: tuple[Stencil, ...] = ()  # for each entry, once finite differences have been chosen
 
     def _rebuilt(self, settings: Settings | None = None) -> Expectation:
-        """The expectation itself, made anew from what the user's tensors hold now."""
+        """Poses the expectation itself anew, with the substitutes for the parameters that are active."""
         given = {each.name: getattr(self, each.name) for each in fields(Expectation)}
         given["settings"] = settings or self.settings
         return Expectation(**given)
@@ -80,6 +80,7 @@ class Sensitivity(Expectation):
         if self.stencils:
             return self.stencils
         entries, settings = self._entries, self._in_float64.settings
+        self._require_movable()
 
         def find() -> tuple[Stencil, ...] | InputError:
             widths = Widths(lambda: self._rebuilt(settings=settings).evaluator, self.mesh, self.T)
@@ -93,14 +94,28 @@ class Sensitivity(Expectation):
             raise found
         return found
 
+    def _require_movable(self) -> None:
+        """Refuses a problem that still reads a parameter when it is given a substitute, as TorchScript does."""
+        with parameters.moved(self._entries, [0.0] * len(self._entries)):
+            evaluator = self._rebuilt().evaluator
+        for function in [*evaluator.scheme.functions, evaluator.payoff]:
+            with torch.enable_grad():
+                totals = [x.sum() for x in function.all(*function.sample) if x.requires_grad]
+            gradients = torch.autograd.grad(totals, self.wrt, retain_graph=True, allow_unused=True) if totals else ()
+            if any(x is not None for x in gradients):
+                raise InputError(
+                    f"This derivative needs finite differences, but the {function.role} reads a tensor of wrt inside "
+                    "TorchScript or other compiled code, where it cannot be given another value. Pass that code "
+                    "a copy that is made in the function, as in scripted(y, sigma.clone())."
+                )
+
     def quantity(self, proposal: Proposal | None) -> Quantity:
         if not self._is_pathwise:
             return self._differences(proposal)
-        with torch.enable_grad():
-            inner = self._differentiable.quantity(proposal)
-        first = inner.evaluator
-        settings = replace(first.settings, group=self.settings.group)
-        return pathwise.Pathwise(inner, self.wrt, Evaluator(first.scheme, first.payoff, settings, first.smoothed))
+        alone = self._differentiable.smoothed
+        settings = replace(alone.settings, group=self.settings.group)
+        shared = Evaluator(alone.scheme, alone.payoff, settings, alone.smoothed)
+        return pathwise.Pathwise(pathwise.Derivatives(alone, proposal, self.wrt), shared)
 
     def _differences(self, proposal: Proposal | None) -> Quantity:
         """The sums are the quotient for each entry, and then the bound on the bias of each."""
@@ -114,12 +129,11 @@ class Sensitivity(Expectation):
                 if offset == 0:
                     unmoved += weights
                     continue
-                within = partial(parameters.moved, [entry], [offset])
-                with within():
-                    terms.append(Term(self._rebuilt().quantity(proposal), weights.flatten(), within))
+                with parameters.moved([entry], [offset]):
+                    terms.append(Term(self._rebuilt().quantity(proposal), weights.flatten()))
         if unmoved.any():
             terms.insert(0, Term(super().quantity(proposal), unmoved.flatten()))
-        return Sums(terms, biases=True)
+        return DifferenceQuotients(terms)
 
     def described(self, found: Mean, evaluator: Evaluator) -> Mean:
         if self._is_pathwise:

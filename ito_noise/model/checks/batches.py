@@ -9,14 +9,13 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Function
-from ito_noise.compiler import either
 from ito_noise.compiler.refusal import Untraceable
+from ito_noise.compiler.tracing import functions
+from ito_noise.compiler.tracing.functions import TracedFunction
 from ito_noise.model.checks import fields, mixing, probe
 from ito_noise.model.checks.fields import Field, State
-from ito_noise.model.checks.transcript import Recorder, Transcript
+from ito_noise.model.checks.recorder import Recorder
 
-_READS_IN_PYTHON = frozenset("bool int float item index tolist".split())
-_NAME_SIZES = frozenset("view reshape expand unflatten".split())
 _ROUNDING = 1e-3  # a matrix product may round each row in its own way
 
 
@@ -28,11 +27,17 @@ class _Bound:
     first: int = 0  # the row of the first path that it is given
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        return either.in_batch(lambda rows: self._tensor(t, rows), y, self.batch, self.first)
+        """The rows of y take the place of those of the batch from `first` on."""
+        batch, first = self.batch, self.first
+        if len(y) == len(batch) and not first:
+            return self._tensor(t, y)
+        missing = -(first + len(y)) % len(batch)
+        padded = torch.cat([batch[:first].to(y), y, batch[len(batch) - missing :].to(y)])
+        parts = [self._tensor(t, part) for part in padded.split(len(batch))]
+        return torch.cat([x.expand(len(batch), *x.shape[1:]) for x in parts])[first : first + len(y)]
 
     def _tensor(self, t: Tensor, y: Tensor) -> Tensor:
-        found = self.function(t, y)
-        return either.combinable(found, y, lambda x: torch.atleast_2d(torch.as_tensor(x, device=y.device)))
+        return torch.atleast_2d(torch.as_tensor(self.function(t, y), device=y.device))
 
 
 def is_bound(function: probe.Checked) -> bool:
@@ -80,9 +85,13 @@ def _takes_any_batch(function: Function, t: Tensor, batch: Tensor) -> bool:
     return False
 
 
-def _indifferent(heard: Transcript) -> bool:
-    """Whether it is proved to treat any rows alike, at any time."""
-    return heard.elementwise and not heard.reads_sizes and heard.names.isdisjoint(_READS_IN_PYTHON | _NAME_SIZES)
+def _is_indifferent(traced: TracedFunction) -> bool:
+    """True if graphs prove that it treats any rows alike: that on its own batch, and one on a batch of another size."""
+    if not traced.batch or traced.reads_sizes:
+        return False
+    t, y = traced.arguments
+    other = functions.trace(traced.function, [t, y._replace(batch=(2 * y.batch[0] + 1,))], traced.graph.device)
+    return bool(other.batch)
 
 
 def checked(
@@ -92,12 +101,12 @@ def checked(
     state, zero, recorder = State(batch.shape[-1], "tensor"), batch.new_zeros(()), Recorder(function, 1)
     with torch.no_grad(), probe.explaining(role, batch):
         recorder(zero, batch.clone())
-        heard = recorder.transcript
-        bound = _Bound(function, batch, own_rows and (heard.by_row or not heard.names.isdisjoint(_READS_IN_PYTHON)))
-        free = _indifferent(heard)
+        traced = recorder.traced()
+        bound = _Bound(traced.function, batch, by_row=own_rows and not traced.batch)
+        free = _is_indifferent(traced)
         if not free and not own_rows:
             _require_rows_alike(bound, role, T)
-            free = _takes_any_batch(function, zero, batch)
+            free = _takes_any_batch(traced.function, zero, batch)
         if not free:
             _require_rows_apart(bound, role, zero)
             shape = tuple(bound(zero, batch.clone()).shape[1:])
@@ -109,4 +118,4 @@ def checked(
         raise InputError(
             "This model takes one time for its whole batch, and the method has one for each path. Use 'euler'."
         )
-    return Field(bound, role, state, "number", sample, shape, heard.writes, heard._replace(elementwise=False))
+    return Field(bound, role, state, "number", sample, shape, traced.writes, graph=traced)

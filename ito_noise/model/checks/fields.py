@@ -13,7 +13,7 @@ from ito_noise._base.types import Function
 from ito_noise.compiler import either
 from ito_noise.compiler.either import TimeForm
 from ito_noise.model.checks import memo, mixing, probe
-from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
+from ito_noise.model.checks.recorder import Recorder
 
 TWO_COMPONENTS = "Write its real and its imaginary part as two components of a real state."
 
@@ -40,10 +40,10 @@ def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
             each if isinstance(given, tuple | list) else each.expand(len(y))
             for each, given in zip(parts, result, strict=True)
         ]
-        if not rows or len({*map(either.known_shape, rows)} - {None}) > 1:
+        if not rows or len({row.shape for row in rows}) > 1:
             raise InputError(f"The {role} must return rows of one length, with one value in each place.")
         return torch.stack(rows, 1)
-    return either.combinable(result, y, lambda result: _as_tensor(result, y, role, depth))
+    return _as_tensor(result, y, role, depth)
 
 
 def _as_tensor(result: object, y: Tensor, role: str, depth: int) -> Tensor:
@@ -59,29 +59,27 @@ def _as_tensor(result: object, y: Tensor, role: str, depth: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Field:
-    """From t, (1 or paths, 1), and y, (paths, d), to (paths, *shape)."""
+class Field(probe.UserFunction):
+    """It maps t, (1 or paths, 1), and y, (paths, d), to (paths, *shape). A jump's mark, (paths, 1), may follow y."""
 
-    function: Function
-    role: str
     state: State
     time: TimeForm
-    sample: Sequence[Tensor]  # t, (1, times), and y, (paths, times, d)
+    sample: Sequence[Tensor]  # t, (1, times); y, (paths, times, d); and the mark, if it takes one
     shape: tuple[int, ...] = ()
     copies: bool = False  # it writes to its arguments
-    transcript: Transcript = NOTHING
 
-    def raw(self, t: Tensor, y: Tensor) -> Tensor:
-        t = either.time_beside(t, y, self.time, self.state.form == "tensor")
-        t, y = (either.lent(x, torch.clone if self.copies else None) for x in (t, y))
-        return _assembled(self.function(t, *self.state.arguments(y)), y, self.role)
+    def raw(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        t = either.time_beside(t, y, self.time)
+        if self.copies:
+            t, y, marks = t.clone(), y.clone(), tuple(x.clone() for x in marks)
+        return _assembled(self.call(t, *self.state.arguments(y), *marks), y, self.role)
 
-    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        return either.for_each_path(self.raw(t, y), len(y), self.shape)
+    def __call__(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        return either.for_each_path(self.raw(t, y, *marks), len(y), self.shape)
 
-    def over(self, t: Tensor, y: Tensor) -> Tensor:
-        """The same at many times at once: from (1 or paths, times) and (paths, times, d)."""
-        return either.over_times(self, self.time == "number", t, y)
+    def over(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        """Does the same at many times at once, from (1 or paths, times) and (paths, times, d)."""
+        return either.over_times(self, self.time == "number", t, y, *marks)
 
     def all(self, *args: Tensor) -> list[Tensor]:
         return [self.over(*args)]
@@ -105,24 +103,26 @@ def checked(
 
     A sample with a single time means that all paths will share their time. It has more paths than that size.
     """
-    probe.check_signature(function, role, ["t", *state.names])
+    probe.check_signature(function, role, ["t", *state.names, *["z"] * (len(sample) - 2)])
     forms: list[TimeForm] = ["number"] if sample[0].numel() == 1 else []
     forms += ["column", "row"] if state.form == "tensor" else ["row"]
-    t, y = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1), sample[1].flatten(0, 1)
+    t = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1)
+    y, *marks = (x.flatten(0, 1) for x in sample[1:])
     errors: list[Exception] = []
     for form in forms:
         recorder = Recorder(function, 1)
         try:
             with torch.no_grad(), probe.explaining(role, y):
                 result = Field(recorder, role, state, form, sample, copies=True).raw(
-                    t[:1] if form == "number" else t, y
+                    t[:1] if form == "number" else t, y, *marks
                 )
         except Exception as error:
             errors.append(error)
             continue
         if (shape := _shape(result, len(y), size, matrix)) is not None:
-            field = Field(function, role, state, form, sample, shape, recorder.transcript.writes, recorder.transcript)
-            probe.require_elementwise(recorder, field.all, role, sample)
+            traced = recorder.traced()
+            field = Field(traced.function, role, state, form, sample, shape, traced.writes, graph=traced)
+            probe.require_elementwise(field, sample)
             return field
         got = tuple(result.shape[result.shape[:1] == y.shape[:1] :])
         wanted = (

@@ -10,16 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ito_noise._base.torch_internals import Watch, readable, transforms_active
+from ito_noise._base.torch_internals import readable
+from ito_noise.compiler.passes import questions
+from ito_noise.compiler.refusal import Untraceable
+from ito_noise.compiler.tracing import functions
+from ito_noise.compiler.tracing.functions import Argument
 
 Call = Callable[..., Sequence[Tensor]]
 
-# These have an axis among their arguments, but only move or pick elements. Trials on values judge them.
-_MOVES = frozenset(
-    "unsqueeze squeeze stack cat transpose permute select slice unbind split split_with_sizes unsqueeze_ "
-    "squeeze_ transpose_ scatter scatter_ index_copy index_copy_ select_scatter slice_scatter".split()
-)
-_REDUCTIONS = frozenset("sum mean max min any all prod median nanmedian nansum count_nonzero _is_any_true".split())
 _SHAPES = ((37, 41), (43, 47))  # primes: an axis whose length they divide in both trials runs over paths or times
 
 
@@ -40,37 +38,20 @@ def picked(tensors: Sequence[Tensor], rows: Sequence[int], columns: Sequence[int
     return [along(along(x, 0, rows), 1, columns) for x in tensors]
 
 
-def _tensors(x: object) -> Iterator[Tensor]:
-    if isinstance(x, tuple | list):
-        for item in x:
-            yield from _tensors(item)
-    elif isinstance(x, Tensor):
-        yield x
-
-
-def _culprit(call: Call, args: Sequence[Tensor], shape: tuple[int, int]) -> str | None:
-    """The operation that works along the paths or the times, if a result is made from one."""
-    args = picked(args, range(shape[0]), range(shape[1]))
-    made: dict[int, tuple[Tensor, str | None]] = {id(x): (x, None) for x in args}  # holding x keeps its id unique
-
-    def observe(name: str, named: dict[str, object], result: object) -> None:
-        operands = list(_tensors(list(named.values())))
-        if not (known := [made[id(x)][1] for x in operands if id(x) in made]):
-            return
-        cause, first = next(filter(None, known), None), operands[0]
-        if name.endswith("_like") or name.startswith("new_"):  # only the shape is used
-            cause = None
-        elif cause is None and id(first) in made and first.numel() > 1 and name not in _MOVES:
-            axes = named.get("dim", named.get("dims", () if name not in _REDUCTIONS else None))
-            listed = [axes] if isinstance(axes, int) else axes if isinstance(axes, tuple | list) else []
-            whole = axes is None or axes == []
-            if whole or any(first.shape[axis] % size == 0 for axis in listed for size in shape):
-                cause = name.strip("_")
-        made.update({id(x): (x, cause) for x in _tensors(result)})
-
-    with Watch(observe):
-        results = call(*args)
-    return next(filter(None, (made[id(x)][1] for x in results if id(x) in made)), None)
+def _culprit(call: Call, args: Sequence[Tensor], sizes: tuple[int, int]) -> str | None:
+    """Names an operation that works along an axis of these many paths or times, if a result is made from one."""
+    arguments = []
+    for x in args:
+        leading = tuple(1 if own == 1 else size for own, size in zip(x.shape, sizes, strict=False))
+        arguments.append(Argument((), leading + tuple(x.shape[2:]), x.dtype))
+    try:
+        traced = functions.traced_on(call, arguments, args[0].device)
+    except Untraceable:
+        return None
+    for name, length in questions.combined_axes(traced.graph, traced.nodes):
+        if any(length % size == 0 for size in sizes):
+            return name
+    return None
 
 
 def _among_extremes(args: Sequence[Tensor], kept: Tensor, size: float) -> list[Tensor]:
@@ -97,7 +78,7 @@ def evidence(call: Call, args: Sequence[Tensor], whole: Sequence[Tensor], tolera
     for found, expected in _trials(call, args, whole):
         if not all(close(a, b, tolerance) for a, b in zip(found, expected, strict=True)):
             return "its value at one time and path changed with the others, or from call to call"
-    if not transforms_active() and _culprit(call, args, _SHAPES[0]) and (name := _culprit(call, args, _SHAPES[1])):
+    if _culprit(call, args, _SHAPES[0]) and (name := _culprit(call, args, _SHAPES[1])):
         return f"it applies {name} along the paths or the times"
     return None
 

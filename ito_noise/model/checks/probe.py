@@ -2,22 +2,23 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from types import FunctionType
-from typing import Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
-from ito_noise._base.types import Function
+from ito_noise._base.types import Function, Returned
 from ito_noise.compiler import either
+from ito_noise.compiler.tracing import parameters
+from ito_noise.compiler.tracing.functions import Argument, TracedFunction
 from ito_noise.model.checks import memo, mixing
-from ito_noise.model.checks.discontinuities import Suspect
-from ito_noise.model.checks.transcript import NOTHING, Recorder, Transcript
+from ito_noise.model.checks.recorder import Recorder, trace
 
 SHAPE = (5, 7)
 _ONE_NUMBER = (
@@ -63,6 +64,12 @@ def sample_values(which: int, scale: float, dtype: torch.dtype, device: torch.de
 
 
 def _shaped(result: object, like: Tensor, role: str) -> Tensor:
+    if isinstance(result, Tensor) and (result.shape, result.dtype, result.device) == (
+        like.shape,
+        like.dtype,
+        like.device,
+    ):
+        return result
     if isinstance(result, int | float | np.number | np.ndarray):
         result = torch.as_tensor(result, dtype=like.dtype, device=like.device)
     if not isinstance(result, Tensor) or result.is_complex():
@@ -88,27 +95,41 @@ class Checked(Protocol):
 
     @property
     def sample(self) -> Sequence[Tensor]:
-        """The arguments that it was tried on, each (paths, times, ...). The first is the time, with one row."""
+        """The arguments that it was tried on, each (paths, times, ...). If there are several, the first is the time,
+        with one row."""
 
     @property
-    def transcript(self) -> Transcript:
-        """What it did on them."""
+    def traced(self) -> TracedFunction: ...
 
     def all(self, *args: Tensor) -> list[Tensor]:
-        """Its results for such arguments."""
+        """Gives its results for such arguments."""
 
 
 @dataclass(frozen=True)
-class Elementwise:
-    """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
+class UserFunction:
+    """A user's function with its graph, once it has been traced. Stand-ins then get a copy of that graph."""
 
     function: Function
     role: str
+    graph: TracedFunction | None = field(default=None, kw_only=True)
+
+    @property
+    def traced(self) -> TracedFunction:
+        assert self.graph is not None
+        return self.graph
+
+    def call(self, *args: Tensor) -> Returned:
+        return self.graph.inlined(args) if self.graph and either.is_traced(args[-1]) else self.function(*args)
+
+
+@dataclass(frozen=True)
+class Elementwise(UserFunction):
+    """A user's function of broadcastable tensors. Each of its results gets the shape and dtype of argument `like`."""
+
     results: int | None  # how many it returns in a tuple, or None for a single one
     like: int
     copies: bool  # it needs contiguous arguments of one shape, or writes to them
     sample: Sequence[Tensor] = ()  # the arguments that it was tried on
-    transcript: Transcript = NOTHING
 
     def __call__(self, *args: Tensor) -> Tensor:
         return self.all(*args)[0]
@@ -117,21 +138,17 @@ class Elementwise:
         return self.finished(self.raw(args), args[self.like])
 
     def raw(self, args: Sequence[Tensor]) -> object:
-        def copy(x: Tensor) -> Tensor:
-            return x.expand_as(args[self.like]).clone(memory_format=torch.contiguous_format)
-
-        return self.function(*(either.lent(x, copy if self.copies else None) for x in args))
+        if self.copies:
+            args = [x.expand_as(args[self.like]).clone(memory_format=torch.contiguous_format) for x in args]
+        return self.call(*args)
 
     def finished(self, result: object, like: Tensor) -> list[Tensor]:
-        def one(x: object) -> Tensor:
-            return either.combinable(x, like, lambda x: _shaped(x, like, self.role))
-
         if self.results is None:
-            return [one(result)]
+            return [_shaped(result, like, self.role)]
         parts = result if isinstance(result, tuple | list) else [result]
         if len(parts) != self.results:
             raise InputError(f"The {self.role} must return a tuple of {self.results} values; it returned {len(parts)}.")
-        return [one(part) for part in parts]
+        return [_shaped(part, like, self.role) for part in parts]
 
 
 def signature_of(function: Function) -> inspect.Signature | None:
@@ -156,15 +173,6 @@ def check_signature(function: Function, role: str, names: Sequence[str], **keywo
         raise InputError(f"The {role} {name_of(function)} must take ({', '.join(names)}): {error}.") from None
 
 
-def suspect(function: Checked, moving: Sequence[int]) -> Suspect:
-    """The sample as single points, and the same again further out, between which a jump is looked for."""
-    sample = function.sample
-    lead = sample[-1].shape[:2]
-    points = [x.expand(*lead, *x.shape[2:]).flatten(0, 1)[:, None] for x in sample]
-    wide = [torch.cat([x, x, x, x if len(given) == 1 else 100 * x]) for x, given in zip(points, sample, strict=True)]
-    return Suspect(function.role, function.all, wide, moving)
-
-
 @contextmanager
 def explaining(role: str, like: Tensor) -> Iterator[None]:
     """Turns torch's words for the usual mistakes into ours. Any other error keeps its traceback."""
@@ -177,14 +185,20 @@ def explaining(role: str, like: Tensor) -> Iterator[None]:
         raise InputError(f"The {role} {cause.format(device=like.device, dtype=like.dtype)}.") from error
 
 
-def require_elementwise(
-    recorder: Recorder, call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool = False
-) -> None:
-    """The operations that the recorder has heard may prove it. Otherwise `call`, the same function, is put to trial."""
-    heard = recorder.transcript
-    if heard.key is not None and not heard.reads_sizes and memo.once(heard.key, "repeats", recorder.repeats_itself):
+def require_elementwise(function: UserFunction, sample: Sequence[Tensor], rough: bool = False) -> None:
+    """Raises an error unless the function computes each path and time by itself.
+
+    Its graph may prove that, if a second trace gives the same: Python may have drawn a number, or counted the calls.
+    Otherwise the function is put to trial.
+    """
+    traced = function.traced
+    is_proof = traced.key is not None and not traced.reads_sizes
+    if is_proof and memo.once(traced.key, "repeats", lambda: traced.anew(traced.function).is_same_as(traced)):
         return
-    memo.once(heard.key, ("elementwise", role), lambda: _put_to_trial(call, role, args, rough))
+    untraced = cast(Checked, replace(function, graph=None))
+    memo.once(
+        traced.key, ("elementwise", function.role), lambda: _put_to_trial(untraced.all, function.role, sample, rough)
+    )
 
 
 def _put_to_trial(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool) -> None:
@@ -202,21 +216,49 @@ def _put_to_trial(call: mixing.Call, role: str, args: Sequence[Tensor], rough: b
             )
 
 
+class _Passed(NamedTuple):
+    """What the checks have found of a function."""
+
+    key: Hashable  # of its graph
+    arguments: Sequence[Argument]
+    copies: bool
+
+
 def elementwise(
     function: Function, role: str, args: Sequence[Tensor], *, like: int = 1, results: int | None = None
 ) -> Elementwise:
-    """The function, once it has shown on the sample args that each result depends on its own element alone."""
+    """Returns the function, once it has shown on the sample args that each result depends on its own element alone.
+
+    Code that has passed before is only traced. If its graph is the same, so is all that the checks would find.
+    """
+    about = (role, like, results, args[like].device, *((x.shape, x.dtype) for x in args))
+    code: Hashable = getattr(function, "__code__", type(function).__qualname__)
+    passed: list[_Passed] = memo.once(code, about, list)
+    for key, arguments, copies in passed[:1]:
+        traced = trace(parameters.bound(function), arguments, args[like].device)
+        if traced.key == key:
+            return Elementwise(traced.function, role, results, like, copies, args, graph=traced)
+    checked = _checked_elementwise(function, role, args, like, results)
+    if checked.traced.key is not None:
+        passed[:] = [_Passed(checked.traced.key, checked.traced.arguments, checked.copies)]
+    return checked
+
+
+def _checked_elementwise(
+    function: Function, role: str, args: Sequence[Tensor], like: int, results: int | None
+) -> Elementwise:
     recorder = Recorder(function, 2)
     with torch.no_grad(), explaining(role, args[like]):
         try:  # in a real run t is one row, so that work on t alone is done once, and a path is a slice of a tensor
             raw: object = recorder(*(x.T.clone(memory_format=torch.contiguous_format).T for x in args))
-            copies = recorder.transcript.writes
+            copies = False
         except Exception:  # with copies, a fault of its own will show
             raw, copies = Elementwise(recorder, role, results, like, copies=True).raw(args), True
-    checked = Elementwise(function, role, results, like, copies, args, recorder.transcript)
+    traced = recorder.traced()
+    checked = Elementwise(traced.function, role, results, like, copies or traced.writes, args, graph=traced)
     checked.finished(raw, args[like])
     formats = {getattr(x, "dtype", None) for x in (raw if isinstance(raw, tuple | list) else [raw])}
-    require_elementwise(recorder, checked.all, role, args, rough=bool({torch.float16, torch.bfloat16} & formats))
+    require_elementwise(checked, args, rough=bool({torch.float16, torch.bfloat16} & formats))
     return checked
 
 

@@ -99,7 +99,7 @@ def _cuts(values: np.ndarray, spans: list[tuple[int, int]]) -> Iterator[int]:
 @torch.no_grad()
 def features(function: Checked, T: float) -> list[float]:
     """The times that belong in a mesh."""
-    if not function.transcript.reads_time:
+    if not function.traced.reads_time:
         return []
     try:
         call, count = _caller(function, [x[1:3, :1] for x in function.sample[1:]])

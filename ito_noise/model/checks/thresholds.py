@@ -8,13 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ito_noise.compiler.graph import Graph
+from ito_noise.compiler.passes import questions
+from ito_noise.compiler.passes.lowering import Lowered
+from ito_noise.compiler.passes.questions import COMPARISONS
 from ito_noise.compiler.refusal import Untraceable
-from ito_noise.model.checks import graphs, mixing
-from ito_noise.model.checks.fields import State
-from ito_noise.model.checks.graphs import COMPARISONS
+from ito_noise.kernel.operations import OPERATIONS, Continuity
+from ito_noise.model.checks import graphs
+from ito_noise.model.checks.probe import Checked
 
-_OTHER_JUMPS = ("floor", "round", "sign", "lookup", "truth", "detach")
 _LAST_BITS = 4  # of rounding; between levels that differ by fewer, the payoff cannot be evaluated
 
 
@@ -37,8 +38,32 @@ def _are_tied(levels: Sequence[Tensor]) -> bool:
     return False
 
 
+def _widens(graph: Lowered, index: int) -> bool:
+    """True if the node converts a float to float64, which changes nothing."""
+    node = graph.nodes[index]
+    return node.op == "cast" and node.dtype == torch.float64 and graph.nodes[node.args[0]].dtype.is_floating_point
+
+
+def _may_jump(graph: Lowered, index: int) -> bool:
+    """True unless the node is known to be continuous in the floats that it reads, and to pass their gradient."""
+    node = graph.nodes[index]
+    if not any(graph.nodes[i].dtype.is_floating_point for i in node.args):
+        return False
+    if node.op == "cast":
+        return not node.dtype.is_floating_point
+    if node.op in ("eq", "ne"):  # they differ from a constant only at single points
+        return False
+    row = OPERATIONS[node.op]
+    return row.continuity is Continuity.UNKNOWN or row.stops_gradient
+
+
 def _level(
-    graph: Graph, side: int, level: Tensor, inputs: list[frozenset[int]], value: Callable[[int], Tensor], positive: bool
+    graph: Lowered,
+    side: int,
+    level: Tensor,
+    inputs: list[frozenset[int]],
+    value: Callable[[int], Tensor],
+    positive: bool,
 ) -> Tensor | None:
     """The output's value at which this node has that one. None unless the node is monotone in it."""
     while (node := graph.nodes[side]).op != "value":
@@ -49,23 +74,27 @@ def _level(
                 return None
             undone = {"add": level - other, "sub": level + other if first else other - level}
             level = level / other if node.op == "mul" else level * other if node.op == "div" else undone[node.op]
+        elif _widens(graph, side):
+            side = node.args[0]
         elif node.op in ("neg", "exp") or (node.op == "log" and positive):
             side, level = node.args[0], {"neg": torch.neg, "exp": torch.log, "log": torch.exp}[node.op](level)
         else:
             return None
-    return level if level.isfinite() else None
+    return level.to(node.dtype) if level.isfinite() else None
 
 
-def _degrees(graph: Graph, inputs: list[frozenset[int]], located: set[int]) -> list[float]:
+def _degrees(graph: Lowered, inputs: list[frozenset[int]], located: set[int]) -> list[float]:
     """Of each node as a polynomial between the levels, which the `located` nodes have given."""
     found: list[float] = []
-    for index, (op, args, _) in enumerate(graph.nodes):
+    for index, (op, args, *_) in enumerate(graph.nodes):
         given = [found[i] for i in args]
         if op == "value" or not inputs[index]:
             found.append(op == "value")
         elif op in COMPARISONS and index in located:
             found.append(0)
-        elif op in ("add", "sub", "neg") or index in located or (op == "where" and not given[0]):
+        elif (
+            op in ("add", "sub", "neg") or _widens(graph, index) or index in located or (op == "where" and not given[0])
+        ):
             found.append(max(given))
         elif op == "mul" or (op == "div" and not given[1]) or not any(given):
             found.append(sum(given))
@@ -74,32 +103,26 @@ def _degrees(graph: Graph, inputs: list[frozenset[int]], located: set[int]) -> l
     return found
 
 
-def read(
-    function: Callable[..., object],
-    state: State,
-    sample: Tensor,
-    values: Tensor,
-    positive: Collection[int],
-    kinks: bool,
-) -> Reading | None:
-    """sample is (paths, outputs) and values (paths, k). The `positive` outputs are never negative. Kinks may count as
-    levels too."""
+def read(payoff: Checked, positive: Collection[int], kinks: bool) -> Reading | None:
+    """Reads a payoff, if it has a graph. The `positive` outputs are never negative. Kinks may count as levels too."""
     try:
-        graph, results = graphs.of_payoff(function, state, sample, range(state.size, sample.shape[-1]))
+        graph = graphs.confirmed(payoff)
     except Untraceable:
         return None
-    value = graphs.evaluator(graph, sample, sample.unbind(-1))
-    if len(results) != values.shape[-1] or not all(
-        mixing.close(value(i), x, 1e-4) for i, x in zip(results, values.T, strict=True)
-    ):
-        return None
+    sample, results = payoff.sample[0][:, 0], graph.results
+    value = graph.evaluator(sample, sample.unbind(-1))
     inputs: list[frozenset[int]] = []
     free: list[frozenset[int]] = []
     levels: dict[int, list[Tensor]] = {}
-    unclipped = {arg for i, node in enumerate(graph.nodes) if not graphs.is_clip(graph, i) for arg in node.args}
+    unclipped = {
+        arg
+        for i, node in enumerate(graph.nodes)
+        if not questions.is_clip(graph.nodes, i, graph.number)
+        for arg in node.args
+    }
     unclipped.update(results)
     elsewhere, located = False, set[int]()
-    for index, (op, args, detail) in enumerate(graph.nodes):
+    for index, (op, args, detail, *_) in enumerate(graph.nodes):
         for found in (inputs, free):
             found.append(frozenset([detail] if op == "value" else []).union(*(found[i] for i in args)))
         if op in COMPARISONS and index in unclipped and inputs[index]:
@@ -118,7 +141,7 @@ def read(
             ):
                 levels[k] = [*levels.get(k, []), level]
                 located.add(index)
-        elsewhere |= op in _OTHER_JUMPS and bool(free[index])
+        elsewhere |= bool(free[index]) and op not in COMPARISONS and _may_jump(graph, index)
     reads, freely = (frozenset().union(*(found[i] for i in results)) for found in (inputs, free))
     degrees, ordered = _degrees(graph, inputs, located), {k: torch.stack(x).sort().values for k, x in levels.items()}
     affine = all(degrees[i] <= 1 for i in results)

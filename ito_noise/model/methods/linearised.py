@@ -38,7 +38,7 @@ def _slopes(step: Step, varied: Sequence[int], twice: bool = False) -> list[Tens
 
     def compute() -> list[Tensor]:
         direction = step.direction(varied)
-        along = partial(slope, direction=direction, learns=step.equation.drift.transcript.gradients)
+        along = partial(slope, direction=direction, has_parameters=step.equation.drift.traced.has_parameters)
         first = partial(along, partial(step.equation.drift, step.midpoint))
         return columns(along(first, step.y) if twice else first(step.y))
 

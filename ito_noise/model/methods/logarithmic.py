@@ -94,8 +94,8 @@ def _linearised_rate(form: Form, step: Step) -> tuple[Tensor, Tensor]:
     unit = step.direction([form.k])
     mu = columns(step.drift(step.midpoint, state))[form.k] / y
 
-    exact, learns = partial(step.equation.drift, step.midpoint), step.equation.drift.transcript.gradients
-    derivative = columns(slope(exact, state, unit, learns))[form.k]
+    exact = partial(step.equation.drift, step.midpoint)
+    derivative = columns(slope(exact, state, unit, step.equation.drift.traced.has_parameters))[form.k]
     noiseless_mu = columns(exact(state))[form.k] / y
     z = (derivative - noiseless_mu) * step.dt
     return mu, linearised.limit_exponent(z)

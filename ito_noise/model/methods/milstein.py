@@ -60,7 +60,7 @@ def _commutes(equation: Coefficients, time: float, y: Tensor) -> bool:
 def _is_plain(diffusion: Field) -> bool:
     """Whether its graph shows that it is made of torch's own operations."""
     try:
-        return not graphs.of(diffusion).graph.opaque
+        return not any(node.op in ("no_grad", "own_backward") for node in graphs.unrolled(diffusion).nodes)
     except Untraceable:
         return False
 

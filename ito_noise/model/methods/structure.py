@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,9 +11,8 @@ from torch import Tensor
 from ito_noise.compiler import algebra
 from ito_noise.compiler.algebra import TIME, Algebra, Sum, powers
 from ito_noise.compiler.refusal import Untraceable
-from ito_noise.model.checks import graphs, memo, scan
+from ito_noise.model.checks import graphs, scan
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods.method import Coefficients
 
 _MOST_COMPONENTS = 32  # A kernel takes no more.
@@ -85,18 +84,6 @@ class Structure:
     relied_on: frozenset[int]  # The forms hold while none of these components is negative.
 
 
-def witness(field: Checked) -> tuple[graphs.Witness, bool]:
-    """Its graph, and whether that may not tell which tensors carry a gradient."""
-    try:
-        with torch.enable_grad():
-            found, opaque = graphs.of(field), False
-    except Untraceable:
-        with torch.no_grad():
-            found, opaque = graphs.of(field), True
-    memo.once(field.transcript.key, (field.role, tuple(found.graph.nodes)), partial(graphs.confirm, field))
-    return found, opaque
-
-
 def _size_of_root(drift: Field, centre: Tensor, form: Form, T: float) -> float | None:
     """Returns a power of two near the values of a square-root diffusion, or None if its drift may make it negative."""
     k = form.k
@@ -117,26 +104,31 @@ def _size_of_root(drift: Field, centre: Tensor, form: Form, T: float) -> float |
     return 2.0**exponent
 
 
+def _forms(drift: Sequence[Sum], diffusion: Sequence[Sum], is_diagonal: bool) -> list[Form]:
+    """Sorts the entries of the coefficients by component. Those of the diffusion come row by row."""
+    forms, width = [], len(diffusion) // len(drift)
+    for k, own_drift in enumerate(drift):
+        row = {k: diffusion[k]} if is_diagonal else dict(enumerate(diffusion[k * width : (k + 1) * width]))
+        forms.append(Form(k, own_drift, {process: entry for process, entry in row.items() if entry}))
+    return forms
+
+
 def read(equation: Coefficients, lowest: Tensor, T: float) -> Structure | None:
-    """lowest is the least start of each component. None if there is no graph."""
-    size, m = len(lowest), equation.diffusion.shape[-1]
-    if size > _MOST_COMPONENTS:
+    """Reads the forms of an equation, given the least start of each component. Returns None if it has no graph."""
+    if len(lowest) > _MOST_COMPONENTS:
         return None
     try:
-        witnesses = [witness(equation.drift), witness(equation.diffusion)]
+        coefficients = [graphs.confirmed(equation.drift), graphs.confirmed(equation.diffusion)]
     except Untraceable:
         return None
     positive = [k for k, start in enumerate(lowest.tolist()) if start >= 0]
-    while True:  # suppose that these stay positive, and drop those whose form then does not prove it
-        algebras = [Algebra(each.graph, positive, opaque) for each, opaque in witnesses]
-        a, b = ([read.sums[node] for node in each.results] for read, (each, _) in zip(algebras, witnesses, strict=True))
-        rows = [
-            {k: b[k]} if len(equation.diffusion.shape) == 1 else dict(enumerate(b[k * m :][:m])) for k in range(size)
-        ]
-        forms = [Form(k, a[k], {j: x for j, x in rows[k].items() if x}) for k in range(size)]
+    while True:  # Suppose that these stay positive, and drop those whose form then does not prove it.
+        drift, diffusion = (Algebra(graph, positive) for graph in coefficients)
+        forms = _forms(drift.results, diffusion.results, is_diagonal=len(equation.diffusion.shape) == 1)
         candidates = [forms[k] for k in positive if forms[k].root and not equation.stratonovich]
-        roots = {each.k: found for each in candidates if (found := _size_of_root(equation.drift, lowest, each, T))}
+        sizes = {form.k: _size_of_root(equation.drift, lowest, form, T) for form in candidates}
+        roots = {k: size for k, size in sizes.items() if size}
         proved = [k for k in positive if k in roots or forms[k].proportional]
         if proved == positive:
-            return Structure(forms, roots, frozenset().union(*(each.relied_on for each in algebras)))
+            return Structure(forms, roots, frozenset(drift.relied_on | diffusion.relied_on))
         positive = proved

@@ -8,7 +8,7 @@ P. A. W. Lewis and G. S. Shedler, Simulation of nonhomogeneous Poisson processes
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import torch
@@ -16,15 +16,13 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError, single
 from ito_noise._base.torch_internals import readable
-from ito_noise._base.types import Function, Scalar
+from ito_noise._base.types import Function, Returned, Scalar
 from ito_noise.compiler import algebra, either
 from ito_noise.compiler.algebra import TIME, Algebra, Sum
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.events import Jumps
-from ito_noise.model.checks import fields, probe
+from ito_noise.model.checks import fields, graphs, probe
 from ito_noise.model.checks.fields import Field, State
-from ito_noise.model.checks.transcript import Transcript
-from ito_noise.model.methods import structure
 from ito_noise.model.methods.method import Method
 from ito_noise.model.steps import Steps
 
@@ -33,46 +31,21 @@ _MOST_CANDIDATES = 1e6  # float32 could not keep the times of more candidates on
 _ROUNDING = 1e-6  # A rate may exceed its bound by this share.
 
 
-@dataclass(frozen=True)
-class Change:
-    """A field with one more argument: the mark z, (paths, 1)."""
-
-    field: Field
-    column: bool  # it takes z with that last axis
-    sample: Sequence[Tensor]
-    role = ROLES[0]
-
-    @property
-    def transcript(self) -> Transcript:
-        return self.field.transcript
-
-    def __call__(self, t: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        mark = either.lent(z if self.column else z.unbind(-1)[0], torch.clone if self.field.copies else None)
-        return replace(self.field, function=lambda *given: self.field.function(*given, mark))(t, y)
-
-    def all(self, *args: Tensor) -> list[Tensor]:
-        return [either.over_times(self, False, *args)]
-
-
-def _change(function: Function, state: State, sample: Sequence[Tensor]) -> Change:
-    """It is checked as a function of a state that has z for its last component."""
-    probe.check_signature(function, Change.role, ["t", *state.names, "z"])
+def _change(function: Function, state: State, sample: Sequence[Tensor]) -> Field:
+    """Checks the change of a jump. Its mark comes with a last axis beside a tensor state, unless it cannot take one."""
+    probe.check_signature(function, ROLES[0], ["t", *state.names, "z"])
     t, y = sample
-    z, errors = fields.sample_states(y.new_zeros(state.size), 1, 3)[1][..., :1].flip(0) * 2, []
-    wider = State(state.size + 1, "tensor" if state.form == "tensor" else "tuple")
-    forms: dict[bool, Function] = {False: function}
-    if state.form == "tensor":
-        forms = {
-            True: lambda t, x: function(t, x[..., :-1], x[..., -1:]),
-            False: lambda t, x: function(t, x[..., :-1], x[..., -1]),
-        }
-    for column, form in forms.items():
+    marks = fields.sample_states(y.new_zeros(state.size), 1, 3)[1][..., :1].flip(0) * 2
+
+    def without_last_axis(*args: Tensor) -> Returned:
+        return function(*args[:-1], args[-1][..., 0])
+
+    errors = []
+    for form in [function, without_last_axis] if state.form == "tensor" else [without_last_axis]:
         try:
-            field = fields.checked(form, Change.role, wider, [t, torch.cat([y, z], -1)], state.size)
+            return fields.checked(form, ROLES[0], state, [t, y, marks], state.size)
         except Exception as error:
             errors.append(error)
-        else:
-            return Change(replace(field, function=function, state=state), column, [t, y, z])
     raise errors[0]
 
 
@@ -109,7 +82,7 @@ class JumpSource:
 
     candidate_rate: float  # the constant rate, or the bound of a rate that varies
     rate: Field | None  # None if every candidate is a jump
-    change: Change
+    change: Field
     refusal: Tensor | None  # a zero that refuses to be differentiated, if the rate needs a gradient
     reads_state: bool  # The rate may depend on the state.
     sums: Sequence[Sum] | None  # the change of each component as a sum of monomials, if that is known
@@ -169,11 +142,9 @@ class JumpSource:
 
 def _sums(function: probe.Checked) -> list[Sum] | None:
     try:
-        witness, opaque = structure.witness(function)
+        return Algebra(graphs.confirmed(function), positive=()).results
     except Untraceable:
         return None
-    read = Algebra(witness.graph, (), opaque)
-    return [read.sums[node] for node in witness.results]
 
 
 def build_source(given: Jumps, state: State, centre: Tensor, T: float, fitted: bool) -> JumpSource:

@@ -30,8 +30,6 @@ _OUTLIERS = 1 / 512  # of the end states on each side, which coarse steps may ha
 _STILL_GROWING = 2
 _OF_A_JUMP = 0.4  # that share is 1 for a jump, 1/2 for a square root at zero, and 1/4 for a smooth function
 _FAINT = 1e-4  # of a function's size; a smaller jump may be the rounding of float32
-_ROOTS = frozenset("sqrt rsqrt pow".split())
-_CLIPS = frozenset("relu abs clamp clip clamp_min maximum max".split())
 _NEGLIGIBLE = 0.1  # of the tolerance
 _STABLE = 2  # Euler's step is stable while the rate of the drift times the step is below it
 
@@ -193,17 +191,14 @@ def _may_be_rough(scheme: Scheme) -> bool:
     problem, functions = scheme.problem, scheme.functions
     fitted = isinstance(problem, Equation) and problem.is_fitted
     if isinstance(problem, Equation) and problem.state.size == 1:  # one line shows all of a function of y alone
-        scanned = [
-            x for x in (problem.coefficients.drift, problem.coefficients.diffusion) if not x.transcript.reads_time
-        ]
+        scanned = [x for x in (problem.coefficients.drift, problem.coefficients.diffusion) if not x.traced.reads_time]
         functions = [each for each in functions if not any(each is x for x in scanned)]
 
     def rough(function: probe.Checked) -> bool:
-        names = function.transcript.names
-        if names & _ROOTS and names & _CLIPS and not fitted:
+        if function.traced.takes_a_clipped_root and not fitted:
             return True
         moving = [1] if function.role in jumps.ROLES else range(1, len(function.sample))  # a mark is drawn exactly
-        return discontinuities.may_jump(names) and discontinuities.switches(probe.suspect(function, moving))
+        return discontinuities.may_jump_in(function, moving)
 
     own = _meets_a_level_with_a_root(scheme, problem) if isinstance(problem, Equation) else problem.sequential
     return own or any(map(rough, functions))
