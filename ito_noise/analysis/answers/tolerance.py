@@ -47,6 +47,7 @@ _TAIL_IN_DERIVATIVE = 32  # a tail at z standard deviations has about z² times 
 
 # The test on a much finer mesh
 _TEST_REFINEMENT = 24  # it is no power of two, so that a wave in tune with the levels is not in tune with it
+_HARMLESS_SHARE = 1 / 100  # of the tolerance; where paths do not vary, rounding alone fails that test by less
 _TEST_PATHS = 2**9
 _STIFF_STEP = 0.5  # a step sees a stiff drift if it takes at most this share of the time in which the drift acts
 
@@ -79,7 +80,10 @@ class Search:
     ) -> None:
         self.hierarchy, self.goal, self.resolution, self.proposal = hierarchy, goal, resolution, proposal
         self.derivative = derivative
-        self.discrepancy = np.zeros(())  # by how much the last test on a much finer mesh failed
+        self.discrepancy = np.zeros(
+            ()
+        )  # by how much the last test on a much finer mesh failed; the interval includes it
+        self.is_contradicted = False  # it failed by an amount that matters
         self.stiffness_untested = False  # the budget did not allow that test on steps that follow a stiff drift
 
     def run(self) -> Mean:
@@ -99,7 +103,7 @@ class Search:
 
             target = self._less_unseen(target, value, base.count)
             if (now.half_width <= target).all():
-                goes_on = self._refine_if_contradicted(now)
+                goes_on = self._refine_if_contradicted(now, target)
             else:
                 goes_on = self._narrow(now, target)
             if not goes_on:
@@ -228,7 +232,7 @@ class Search:
 
     # 3. The test on a much finer mesh
 
-    def _refine_if_contradicted(self, now: _Assessment) -> bool:
+    def _refine_if_contradicted(self, now: _Assessment, target: np.ndarray) -> bool:
         """Tests the levels on a much finer mesh, and adds a level if they fail. False if it adds none.
 
         The levels may all have stepped over a narrow feature, be in tune with a wave, or be too coarse to see a stiff
@@ -243,7 +247,7 @@ class Search:
             test = hierarchy.new_level(mesh, finest.mesh, finest.mesh.n * refinement + 1, _TEST_PATHS)
         if test.failed:
             hierarchy.levels.append(test)  # as the finest level it is replaced, with all before it, or it is reported
-            self.discrepancy = np.zeros(())
+            self.discrepancy, self.is_contradicted = np.zeros(()), False
             return True
 
         theory = self._theory
@@ -251,7 +255,8 @@ class Search:
         gap = abs(test.mean(CHANGE) - predicted)
         noise = intervals.CONTRADICTION * np.sqrt(test.variance(CHANGE) + finest.variance(CHANGE))
         self.discrepancy = (gap - noise - now.half_width).clip(0)
-        return bool(self.discrepancy.any()) and hierarchy.add_level()
+        self.is_contradicted = bool((self.discrepancy > _HARMLESS_SHARE * target).any())
+        return self.is_contradicted and hierarchy.add_level()
 
     def _test_refinement(self) -> int:
         """Chooses how many times finer the test's mesh is, and notes if that is too coarse for a stiff drift."""
@@ -303,7 +308,7 @@ class Search:
             return [Caution("budget", text)]
 
         too_biased = too_wide & (now.significant_bias > _BIAS_SHARE * wanted) & (wanted > 0)
-        if self.discrepancy.any() or too_biased.any():
+        if self.is_contradicted or too_biased.any():
             seen = "" if math.isnan(now.order) else f", where the weak order is about {now.order:.2f}"
             text = f"The bias could not be bounded within the tolerance by n = {finest.mesh.n:,}{seen}."
             return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
