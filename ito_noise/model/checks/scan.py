@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ito_noise.compiler.graph import Varies
+from ito_noise.compiler.passes import questions
+from ito_noise.compiler.passes.evaluation import Evaluation
 from ito_noise.model.checks import mixing
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.checks.probe import Checked
@@ -94,6 +97,29 @@ def _cuts(values: np.ndarray, spans: list[tuple[int, int]]) -> Iterator[int]:
         if unseen:
             yield (middle := (start + stop - 1) // 2)
             spans += [(start, middle + 1), (middle, stop)]
+
+
+@torch.no_grad()
+def switches(function: Checked, T: float) -> list[float]:
+    """Gives the times at which an index or a condition changes that depends on the time alone.
+
+    A derivative in a parameter may jump there although the function does not, as with a volatility for each period
+    whose entries are equal.
+    """
+    traced = function.traced
+    graph = traced.graph
+    of_time = [i for i in traced.nodes if graph.varies[i] is Varies.WITH_TIME]
+    discrete = [i for i in questions.possible_jumps(graph, of_time) if not graph.nodes[i].dtype.is_floating_point]
+    if not discrete:
+        return []
+
+    def mixed(t: Tensor) -> Tensor:
+        value = Evaluation(graph, lambda node: t)
+        columns = torch.cat([value(i).reshape(len(t), -1).double() for i in discrete], -1)
+        return columns @ (1.5 + torch.arange(columns.shape[1], device=t.device).double().sin())
+
+    times = _grid(function, POINTS, T)
+    return _jumps(mixed, times, mixed(times), T)[1].tolist()
 
 
 @torch.no_grad()

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import torch
+
 from ito_noise.model.checks import scan, stiffness
 from ito_noise.model.equation import Equation
 from ito_noise.model.methods import linearised
@@ -73,4 +75,8 @@ def _starts_without_noise(scheme: Scheme, equation: Equation) -> bool:
 def _special_times(scheme: Scheme, T: float) -> list[float]:
     scanned = [function for function in scheme.functions if function.role not in jumps.ROLES]
     features = [time for function in scanned for time in scan.features(function, T)]
+    if torch.is_grad_enabled():
+        features += [
+            time for function in scanned if function.traced.has_parameters for time in scan.switches(function, T)
+        ]
     return features + scheme.dates(T)
