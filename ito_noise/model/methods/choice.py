@@ -8,9 +8,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ito_noise.compiler import algebra
-from ito_noise.compiler.algebra import TIME
 from ito_noise.compiler.either import columns
+from ito_noise.compiler.passes import algebra
+from ito_noise.compiler.passes.algebra import TIME
 from ito_noise.model.checks import stiffness
 from ito_noise.model.methods import euler, linearised, logarithmic, square_root
 from ito_noise.model.methods.euler import EULER

@@ -14,9 +14,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ito_noise.compiler import algebra
-from ito_noise.compiler.algebra import TIME
 from ito_noise.compiler.either import columns, slope
+from ito_noise.compiler.passes import algebra
+from ito_noise.compiler.passes.algebra import TIME
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.methods import linearised, square_root
 from ito_noise.model.methods.method import Method, Move, Normal, Step

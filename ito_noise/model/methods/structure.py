@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ito_noise.compiler import algebra
-from ito_noise.compiler.algebra import TIME, Algebra, Sum, powers
+from ito_noise.compiler.passes import algebra
+from ito_noise.compiler.passes.algebra import TIME, Algebra, Sum, powers
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.model.checks import graphs, scan
 from ito_noise.model.checks.fields import Field

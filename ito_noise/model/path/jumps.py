@@ -17,8 +17,9 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, single
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Returned, Scalar
-from ito_noise.compiler import algebra, either
-from ito_noise.compiler.algebra import TIME, Algebra, Sum
+from ito_noise.compiler import either
+from ito_noise.compiler.passes import algebra
+from ito_noise.compiler.passes.algebra import TIME, Algebra, Sum
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.events import Jumps
 from ito_noise.model.checks import fields, graphs, probe

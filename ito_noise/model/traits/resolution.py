@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ito_noise.compiler import algebra
+from ito_noise.compiler.passes import algebra
 from ito_noise.model.checks import discontinuities, probe, stiffness
 from ito_noise.model.equation import Equation
 from ito_noise.model.path import jumps
