@@ -288,9 +288,9 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
 
     def field(function: Function, role: str, sample: Sequence[Tensor]) -> Field:
         if (model := model_of(function)) is None:
-            return fields.checked(function, role, state, sample, state.size, role == "diffusion")
+            return fields.check_field(function, role, state, sample, state.size, role == "diffusion")
         batch = cast(Tensor, start).detach() if rows else model.extended(model.batch).to(centre)
-        return batches.checked(function, role, batch, bool(rows), sample, T, role == "diffusion")
+        return batches.check_batched_field(function, role, batch, bool(rows), sample, T, role == "diffusion")
 
     drift, diffusion = field(sde.drift, "drift", for_drift), field(sde.diffusion, "diffusion", sample)
     processes = Processes.from_arguments(sde.correlation, (), T, count := diffusion.shape[-1])
@@ -369,6 +369,6 @@ def _exact(function: Function, state: State, origin: Tensor, T: float) -> Field:
     drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple")
     ends = fields.sample_states(origin, math.sqrt(T), 1)
     try:
-        return fields.checked(function, "exact solution", drivers, [x.double() for x in ends], state.size)
+        return fields.check_field(function, "exact solution", drivers, [x.double() for x in ends], state.size)
     except (InputError, RuntimeError):
-        return fields.checked(function, "exact solution", drivers, ends, state.size)
+        return fields.check_field(function, "exact solution", drivers, ends, state.size)

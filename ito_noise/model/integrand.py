@@ -175,7 +175,7 @@ def _tried(
     step = None
     if vector:
         form, points = State(drivers, "tensor"), fields.sample_states(like.new_zeros(drivers), T, 3)
-        x = fields.checked(function, "integrand", form, points, drivers)
+        x = fields.check_field(function, "integrand", form, points, drivers)
     else:
         times = probe.sample_times(T, torch.float64 if getattr(f, "precise_time", False) else dtype, device)
         values = [
@@ -196,7 +196,7 @@ def _tried(
             points = [each.double() for each in points]
             probe.check_signature(known, "exact integral", ["T", *_names(len(points) - 1)])
             exact = (
-                fields.checked(known, "exact integral", form, points, None)
+                fields.check_field(known, "exact integral", form, points, None)
                 if vector
                 else probe.elementwise(known, "exact integral", points)
             )

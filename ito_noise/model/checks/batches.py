@@ -94,7 +94,7 @@ def _is_indifferent(traced: TracedFunction) -> bool:
     return bool(other.batch)
 
 
-def checked(
+def check_batched_field(
     function: Function, role: str, batch: Tensor, own_rows: bool, sample: Sequence[Tensor], T: float, matrix: bool
 ) -> Field:
     """own_rows: each row of the batch is one path. Otherwise the rows are one start, for any number of paths."""
@@ -111,7 +111,7 @@ def checked(
             _require_rows_apart(bound, role, zero)
             shape = tuple(bound(zero, batch.clone()).shape[1:])
     if free:
-        return fields.checked(function, role, state, sample, state.size, matrix)
+        return fields.check_field(function, role, state, sample, state.size, matrix)
     if shape[0] != state.size or len(shape) > 1 + matrix:
         raise InputError(f"The {role} must return {state.size} values for each path; it returned {shape}.")
     if sample[0].numel() > 1:

@@ -96,7 +96,7 @@ def _shape(result: Tensor, paths: int, size: int | None, matrix: bool) -> tuple[
     return own if matrix and len(own) == 2 and own[0] == size else None
 
 
-def checked(
+def check_field(
     function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool = False
 ) -> Field:
     """size is how many values it must return, or rows if it may return a matrix.

@@ -44,7 +44,7 @@ def _change(function: Function, state: State, sample: Sequence[Tensor]) -> Field
     errors = []
     for form in [function, without_last_axis] if state.form == "tensor" else [without_last_axis]:
         try:
-            return fields.checked(form, ROLES[0], state, [t, y, marks], state.size)
+            return fields.check_field(form, ROLES[0], state, [t, y, marks], state.size)
         except Exception as error:
             errors.append(error)
     raise errors[0]
@@ -152,7 +152,7 @@ def build_source(given: Jumps, state: State, centre: Tensor, T: float, fitted: b
     """Checks the user's jumps. The form of their change is read only if the steps are `fitted` to the equation."""
     sample = fields.sample_states(centre, T, 3)
     if callable(given.rate):
-        rate = fields.checked(given.rate, ROLES[1], state, sample, None)
+        rate = fields.check_field(given.rate, ROLES[1], state, sample, None)
         candidate_rate = float(cast(float, given.bound))
         rate_values = cast(Scalar, rate.over(*sample))
         rate_sums = _sums(rate)

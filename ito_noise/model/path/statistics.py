@@ -221,7 +221,7 @@ def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) ->
         if given.of is None:
             return Average(None, T)
         sample = fields.sample_states(problem.sample[-1], T, 3)
-        return Average(fields.checked(given.of, "function of Average", problem.state, sample, None), T)
+        return Average(fields.check_field(given.of, "function of Average", problem.state, sample, None), T)
     if given.component >= problem.state.size:
         raise InputError(
             f"{type(given).__name__} asks for component {given.component}, a component that the state lacks: it has "
