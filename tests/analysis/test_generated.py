@@ -158,7 +158,7 @@ def test_only_a_far_miss_with_no_warning_is_wrong():
     outcomes = [
         outcome(0, 1.05),
         outcome(1, 2.05),
-        outcome(2, 2.2),
+        outcome(2, 2.3),
         outcome(3, 9.0, warnings=("The budget ran out.",)),
         outcome(4, math.nan),
     ]

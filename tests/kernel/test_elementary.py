@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from ito_noise.kernel import elementary
-from ito_noise.kernel.operations import OPERATIONS
+from ito_noise.kernel.operations import OPERATIONS, Axes
 from ito_noise.paths import philox
 from tests.common import DTYPES, in_kernel
 
@@ -150,7 +150,11 @@ def check_special_values(name, dtype, **where):
     )
 
 
-NUMERIC = [name for name in OPERATIONS if not name.startswith("logical") and name != "where"]
+NUMERIC = [
+    name
+    for name, row in OPERATIONS.items()
+    if row.kernel and row.axes is Axes.POINTWISE and not name.startswith(("logical", "bitwise")) and name != "where"
+]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

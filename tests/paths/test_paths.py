@@ -10,7 +10,7 @@ from scipy import stats
 import ito_noise as ito
 from ito_noise import drivers
 from ito_noise.backends.engine import engine
-from ito_noise.model.integrand import checked
+from ito_noise.model.integrand import from_function
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
@@ -131,7 +131,7 @@ def test_streams_are_independent():
 def recorded_drivers(rate, backend, **mesh):
     count = ito.Integrand(lambda t, w, count: count * 0, drivers=[drivers.Poisson(rate)])
     chosen, mesh = Settings.from_keywords(8000, 0, 0, torch.float64, "cpu", backend), Mesh.checked(T=None, **mesh)
-    scheme = Scheme(checked(count, mesh.T, torch.float64, chosen.paths.device), Noises())
+    scheme = Scheme(from_function(count, mesh.T, torch.float64, chosen.paths.device), Noises())
     return engine(scheme, mesh, chosen, 0, "record").run(chosen.paths, nodes=torch.tensor([mesh.n // 2, mesh.n])).record
 
 
