@@ -24,8 +24,9 @@ offers the rules that suit what it finds:
                     `_without_extrapolation`  (1)
                     `_from_coarser_levels`    (1), with D_n predicted; only if the last two changes are noise
 
-Every rule on offer is a valid bound, so the search takes the one that gives the narrowest interval. One change or
-residual can be small by chance, so each rule also looks at those before it, scaled down by their expected fall.
+Each rule holds if the changes go on as they have, which no sample can prove. The search takes the rule on offer that
+gives the narrowest interval, and that choice is part of what the studies of coverage measure. One change or residual
+can be small by chance, so each rule also looks at those before it, scaled down by their expected fall.
 
 The changes are Monte Carlo estimates. So a rule also gives the variance of its bound, which widens the interval, and
 the part of the bound that stands clear of the noise. More paths shrink the former, and only a finer level the latter.
@@ -47,7 +48,7 @@ import numpy as np
 # In standard errors
 _CLEAR = 5  # the ratio of two changes that are so far from zero is known to about 30%
 SIGNIFICANT = 3  # the search looks many times, so two would be passed by chance
-_NOISE = 2
+_NOISE = 2  # a change that is nearer to zero than this cannot be told from noise
 
 # Weak orders
 _WELL_MEASURED = 0.3  # an order with a smaller margin of error is taken to be p, if that lies within the margin
@@ -119,10 +120,10 @@ class Changes(NamedTuple):
 
     def residuals(self, theory: Theory) -> "Changes":
         """Gives R_n for each level but the first. Levels are independent, so their variances add."""
-        coarse = theory.richardson_weight
-        fine = theory.fall * coarse
-        means = fine * self.means[1:] - coarse * self.means[:-1]
-        variances = fine**2 * self.variances[1:] + coarse**2 * self.variances[:-1]
+        coarse_weight = theory.richardson_weight  # of D_{n/2}
+        fine_weight = theory.fall * coarse_weight  # of D_n
+        means = fine_weight * self.means[1:] - coarse_weight * self.means[:-1]
+        variances = fine_weight**2 * self.variances[1:] + coarse_weight**2 * self.variances[:-1]
         return Changes(means, variances)
 
 
@@ -142,7 +143,7 @@ def no_bias(values: int) -> BiasBound:
 
 
 def bounds(changes: Changes, theory: Theory) -> list[BiasBound]:
-    """Gives the bounds that suit these changes, of which there must be four levels or more. Each bound is valid."""
+    """Gives the bounds that suit these changes, of which there must be four levels or more."""
     order = observed_order(changes, theory)
     if (order > theory.order + _SAME_ORDER).all():
         return [_between_orders(changes, order, theory)]
@@ -191,7 +192,8 @@ def _with_extrapolation(changes: Changes, order: np.ndarray, theory: Theory) -> 
     significant = factor * np.max([last, second_last / fall, third_last / fall**2], 0)
 
     # An order that was below p a level ago may only be passing p on its way to p + 1, and extrapolation then
-    # overshoots. The residual before the last has the sign of the changes in that case, and its size tells how far.
+    # overshoots. The residual before the last has the sign of the changes in that case. The shortfall is that residual
+    # in the units of a change: it tells by how much the changes fell less than the order p predicts.
     last_change = abs(changes.means[-1])
     shortfall = residuals.means[-2] * np.sign(changes.means[-1]) / weight
     least_shortfall = np.where(shortfall > 0, second_last / weight, 0)
@@ -233,7 +235,10 @@ def _from_coarser_levels(changes: Changes, order: np.ndarray, theory: Theory) ->
 
 
 def observed_order(changes: Changes, theory: Theory) -> np.ndarray:
-    """Measures α on the finest two levels whose changes stand clear of zero. It is NaN where no two do."""
+    """Measures α on the finest two levels whose changes stand clear of zero. It is NaN where no two do.
+
+    If those levels are coarse, finer ones may raise α by being small. A clear last change may lower it.
+    """
     finest = len(changes.means) - 1
     order = order_since = np.full(changes.means.shape[1], np.nan)
     for level in range(1, finest + 1):

@@ -6,6 +6,9 @@ The half-width of the interval is the sum of
     Student's quantile times the standard error of the estimate and of that bound (estimator.py),
     an allowance for rounding, and the bias of a difference quotient if the quantity is one.
 
+The answer adds two more. The *discrepancy* is by how much a test on a finer mesh has contradicted the levels. What rare
+jumps and tails may add although no path has met them (rare/unseen.py) is added in quadrature.
+
 Each round of `Search.run` assesses the levels, and then does the first of these that applies:
 
     1. If the sample may have missed something rare, the base level gets more paths.
@@ -264,7 +267,10 @@ class Search:
         rate = 0 if hierarchy.traits.solves_linear_drift else self.resolution.stiffness.end
         needed = math.ceil(rate * finest.mesh.longest_step / _STIFF_STEP)
         self.stiffness_untested = needed > _TEST_REFINEMENT and needed * finest.cost * UNIT > hierarchy.left
-        return _TEST_REFINEMENT if self.stiffness_untested else max(needed, _TEST_REFINEMENT)
+        if self.stiffness_untested or needed <= _TEST_REFINEMENT:
+            return _TEST_REFINEMENT
+        is_power_of_two = needed.bit_count() == 1
+        return needed + 1 if is_power_of_two else needed
 
     # The answer
 
@@ -309,7 +315,7 @@ class Search:
 
         too_biased = too_wide & (now.significant_bias > _BIAS_SHARE * wanted) & (wanted > 0)
         if self.is_contradicted or too_biased.any():
-            seen = "" if math.isnan(now.order) else f", where the weak order is about {now.order:.2f}"
+            seen = f", where the weak order is about {now.order:.2f}" if now.order > 0 else ""
             text = f"The bias could not be bounded within the tolerance by n = {finest.mesh.n:,}{seen}."
             return [Caution("budget", f"{text} The interval holds an estimate of it. {remedy}.")]
 
