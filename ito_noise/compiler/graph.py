@@ -15,9 +15,12 @@ these:
     tangent            the derivative of the first operand, as the second moves in the direction of the third
     opaque             a whole function of which nothing is known
 
+The detail of a reduction lists its axes, and that of a pointwise or an opaque operation is its `Spelling`.
+
 The graph of a whole step also has the nodes that a kernel supplies, which `kernel/algorithm` lists.
 
 Numbers and tensors are inputs of the graph and no part of its structure. So one kernel serves all their values.
+The exceptions are indices, sizes, and the small exponents that are written out as products.
 """
 
 import enum
@@ -99,6 +102,7 @@ class Graph:
             node = Node("constant", (), len(self.constants), tuple(value.shape), value.dtype)
         else:
             dtype = torch.bool if isinstance(value, bool) else torch.int64 if isinstance(value, int) else torch.float64
+            # NaN counts as a tensor, so that no pass simplifies with its value.
             node = Node("constant" if math.isnan(value) else "number", (), len(self.constants), (), dtype)
         self.constants.append(value)
         self._known["constant", identity] = index = self.append(node, Varies.NEVER)

@@ -69,7 +69,7 @@ class Operation(NamedTuple):
     stops_gradient: bool = False
 
     dim_argument: int = 1  # where `dim` stands among the positional arguments
-    dtype: torch.dtype | None = None  # that it converts to
+    dtype: torch.dtype | None = None  # that it converts its operand to, whether as a conversion or before it computes
 
 
 def _smooth(

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -63,6 +64,50 @@ def test_the_kernel_follows_torchs_types(drift):
 def test_a_type_that_the_kernel_lacks_is_left_to_torch(drift, reason):
     with pytest.raises(ito.InputError, match=reason):
         on_both(drift, 1.0)
+
+
+def changes_a_constant(t, y):
+    c = torch.ones(())
+    first = c * y
+    c *= 2
+    return first - c * y
+
+
+def writes_through_an_unknown_view(t, y):
+    z = y * 1
+    torch.ops.aten.alias(z).mul_(-1)
+    return z
+
+
+def reads_through_an_unknown_view(t, y):
+    z = y * 1
+    view = torch.ops.aten.alias(z)
+    z *= -1
+    return view
+
+
+@pytest.mark.parametrize("inference", [False, True])
+@pytest.mark.parametrize("drift", [changes_a_constant, writes_through_an_unknown_view, reads_through_an_unknown_view])
+def test_a_write_that_the_graph_would_miss_makes_the_function_opaque(drift, inference):
+    with torch.inference_mode(inference):
+        assert "in place" in traced(drift).refusal
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, y: (y[:, :, None] * torch.arange(3.0)).sum(np.int64(1)),
+        lambda t, y: torch.logical_and(t + 0.25, y > 0) * y + (t + 0.25).bool(),
+        lambda t, y: torch.where(y > 0, input=y, other=-2 * y),
+        lambda t, y: y * torch.isclose(t + 0.25, t + 0.5),
+    ],
+)
+def test_rare_spellings_mean_the_same_in_the_kernel(drift):
+    agree(*on_both(drift, torch.ones(3)))
+
+
+def test_a_real_tensor_beside_a_stand_in_is_not_taken_for_positions():
+    assert traced(lambda t, y: sum(torch.atleast_1d(y, torch.ones(3)))).refusal
 
 
 def test_a_tied_maximum_shares_its_gradient_evenly(backend):

@@ -144,8 +144,11 @@ class _Unroller:
         is_small = all(math.prod(self.nodes[i].shape) <= MOST_ELEMENTS for i in node.args)
         if node.op in ("reshape", "move", "broadcast") and is_small:
             return False
-        is_opaque = isinstance(node.detail, Spelling) and not (row_of(node.op).kernel or row_of(node.op).expansion)
-        return self.varies[index] is Varies.WITH_TIME or is_opaque or not is_small and node.op != "lookup"
+        if self.varies[index] is Varies.WITH_TIME:
+            return True
+        # What is left is an operation on constants. It is unrolled unless a kernel cannot compute it.
+        has_no_code = isinstance(node.detail, Spelling) and not (row_of(node.op).kernel or row_of(node.op).expansion)
+        return has_no_code or (not is_small and node.op != "lookup")
 
     def elements(self, index: int, dtype: torch.dtype | None = None) -> np.ndarray:
         """Gives the scalar nodes of a node's elements, converted to that dtype."""
@@ -162,7 +165,9 @@ class _Unroller:
         else:
             read = [self.nodes[i] for i in ancestors(self.nodes, [index])]
             constants = frozenset(x.detail for x in read if x.op == "constant")
-            as_number = torch.int32 if held == torch.bool else held
+            # A kernel loads no booleans. A number that serves as one keeps its own dtype, so that 0.5 stays true.
+            loaded = held_as(node.dtype) if held == torch.bool else held
+            as_number = torch.int32 if loaded == torch.bool else loaded
             columns = [Column(index, i, as_number, constants) for i in positions]
             found = [graph.add("column", [], as_number, graph.place(graph.columns, x)).to(held) for x in columns]
         return np.array([x.node for x in found], int).reshape(node.shape)
@@ -182,6 +187,7 @@ class _Unroller:
         if isinstance(node.detail, Spelling):
             rule = _Unroller._pointwise
         elif node.op in OPERATIONS and OPERATIONS[node.op].axes is Axes.REDUCES and node.detail is not None:
+            # The detail has its axes. A "sum" with no detail is the kernel's own, which runs over the steps.
             rule = _Unroller._reduction
         else:
             rule = _RULES.get(node.op, _Unroller._of_the_kernel)
@@ -189,9 +195,10 @@ class _Unroller:
         self._unrolled[index] = rule(self, node)
 
     def _computing_in(self, node: Node, dtype: torch.dtype | None) -> list[np.ndarray]:
+        """Gives the elements of each operand in that dtype. The condition of `where` stays a boolean."""
         if dtype not in TYPES:
             raise Untraceable(f"it computes in {dtype}")
-        conditions = [self.elements(i, torch.bool) for i in node.args[: node.op == "where"]]
+        conditions = [self.elements(node.args[0], torch.bool)] if node.op == "where" else []
         return conditions + [self.elements(i, dtype) for i in node.args[len(conditions) :]]
 
     def _pointwise(self, node: Node) -> np.ndarray:

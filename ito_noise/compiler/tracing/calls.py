@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from ito_noise._base.torch_internals import version_of
 from ito_noise.compiler.graph import OPERAND, Graph, Spelling, mapped
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.tracing import parameters
@@ -82,6 +83,7 @@ class Recording:
         self.reads_sizes = False  # the code has asked for the size of a batch
         self.refusal: Exception | None = None  # the first that was raised, which the traced code may have caught
         self.finished = False
+        self._captured: list[tuple[Tensor, int | Tensor]] = []  # real tensors, each with its version or with a copy
 
     def operand(self, index: int, batch: Shape = ()) -> Operand:
         node = self.graph.nodes[index]
@@ -105,15 +107,33 @@ class Recording:
             return self.operand(self.graph.constant(plain))
         if not isinstance(x, Tensor) or x.is_complex():
             raise Untraceable(f"it computes with a {'complex tensor' if isinstance(x, Tensor) else type(x).__name__}")
-        return self.operand(self.graph.constant(parameters.current(x)))
+        return self.operand(self._constant(parameters.current(x)))
+
+    def _constant(self, x: Tensor) -> int:
+        self._captured.append((x, x.clone() if x.is_inference() else version_of(x)))  # the first kind counts no writes
+        return self.graph.constant(x)
+
+    def check_constants(self) -> None:
+        """The graph refers to real tensors and holds no copies, so none of them may have changed since it was used."""
+        for x, before in self._captured:
+            if isinstance(before, Tensor):
+                is_unchanged = bool(torch.isclose(x, before, rtol=0, atol=0, equal_nan=True).all())
+            else:
+                is_unchanged = version_of(x) == before
+            if not is_unchanged:
+                raise Untraceable("it uses a tensor and then changes it in place")
 
     def broadcastable(self, x: object) -> Operand:
-        """Does the same. A tensor that repeats one value for the whole batch, as `ones(len(y), 2)` does, gets it."""
+        """Makes an operand as `captured` does, but gives the batch to a real tensor that repeats one row for all paths.
+
+        `torch.ones(len(y), 2)` is such a tensor.
+        """
         if isinstance(x, Tensor) and self.may_be_batch(tuple(x.shape)):
             x, rank = parameters.current(x), len(self.batch)
             first = x[(0,) * rank]
-            if not x.requires_grad and bool((x == first).all()) or not any(x.stride()[:rank]):
-                return self.operand(self.graph.constant(first), tuple(x.shape[:rank]))
+            is_expanded = not any(x.stride()[:rank])  # only then are the rows one for their gradients too
+            if is_expanded or (not x.requires_grad and bool((x == first).all())):
+                return self.operand(self._constant(first), tuple(x.shape[:rank]))
         return self.captured(x)
 
 
@@ -149,7 +169,8 @@ def _promoted(spelling: Spelling, kinds: tuple[Hashable, ...], default: torch.dt
         result = spelling.function(*args, **keywords)
     if not isinstance(result, Tensor) or result.is_complex():
         raise Untraceable("an operation in it gives something else than one real tensor")
-    return result.dtype, torch.result_type(examples[0], examples[:2][-1])
+    second = examples[1] if len(examples) > 1 else examples[0]
+    return result.dtype, torch.result_type(examples[0], second)
 
 
 def frozen(x: object) -> Hashable:

@@ -165,7 +165,8 @@ def _results(recording: Recording, returned: object) -> Hashable:
 
 
 def _attempt(function: Function, arguments: Sequence[Argument], device: torch.device) -> TracedFunction:
-    recording = Recording(device, max([x.batch for x in arguments]))
+    whole_batch = max(x.batch for x in arguments)  # that of the state, since the time has no axis of paths
+    recording = Recording(device, whole_batch)
     args = [StandIn.for_operand(recording, x) for x in _inputs(recording, arguments)]
     memories = [x.memory for x in args]
     try:
@@ -177,6 +178,7 @@ def _attempt(function: Function, arguments: Sequence[Argument], device: torch.de
         recording.finished = True
     if recording.refusal:
         raise recording.refusal
+    recording.check_constants()
     for x in leaves_of(results):
         if isinstance(x, Operand) and not x.batch and any(size > 1 and size in recording.batch for size in x.shape):
             raise MayMixPaths("it returns a constant that may hold a value for each path")

@@ -2,6 +2,10 @@
 
 The elements of the operands are numbered, and torch applies the operation to those numbers. The result tells where
 each element came from, and whether it stayed on its own path.
+
+Take two paths of three components, numbered [[1, 2, 3], [4, 5, 6]]. `roll(1, -1)` gives [[3, 1, 2], [6, 4, 5]]. Each
+row holds only its own numbers, and both in the same order, so the node is "move" with the positions (2, 0, 1).
+`roll(1)` gives [[6, 1, 2], [3, 4, 5]], where 6 and 3 have changed paths, so it is refused.
 """
 
 import functools
@@ -61,6 +65,8 @@ def _parted(call: Call) -> tuple[list[object], _Move]:
     sources = list(first) if isinstance(first, tuple | list) else [first]
     if call.name == "broadcast_tensors":
         sources, rest = list(call.args), []
+    elif call.name.startswith("atleast") and (rest or len(sources) > 1):
+        raise Untraceable(f"it gives {call.name!r} several tensors")
     elif call.name == "setitem":
         sources.append(rest.pop())
     elif call.name == "pad":
@@ -71,6 +77,8 @@ def _parted(call: Call) -> tuple[list[object], _Move]:
         other = cast(Operand | Tensor, call.argument(1, "other"))
         function, keywords = _IN_THE_SHAPE_OF[call.name], {}
         rest = [other.full_shape if isinstance(other, Operand) else tuple(other.shape)]
+    if any(isinstance(x, Tensor) and x.is_floating_point() for x in leaves_of((rest, keywords))):
+        raise Untraceable(f"it gives {call.name!r} a tensor that is neither moved nor an index")
     if any(isinstance(x, torch.dtype) for x in rest):
         raise Untraceable("it reads the bits of a tensor as another dtype")
     args = cast(list[object], on_cpu(rest))

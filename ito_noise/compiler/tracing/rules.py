@@ -5,6 +5,7 @@ front, and computes each path and time from that path and time alone.
 """
 
 import functools
+import numbers
 from collections.abc import Callable, Hashable, Sequence
 from typing import cast
 
@@ -74,7 +75,7 @@ def _any_pointwise(recording: Recording, call: Call) -> Operand:
     spelling, given = call.spelt(is_value)
     dtype, common = promoted(spelling, given)
     nodes, batch, shape = _broadcast_together(recording, given, call)
-    detail = spelling._replace(operand_dtype=call.row.dtype or (common if call.row.boolean else dtype))
+    detail = spelling._replace(operand_dtype=call.row.dtype or (common if dtype == torch.bool else dtype))
     return recording.operand(recording.graph.add(call.name, nodes, shape, dtype, detail), batch)
 
 
@@ -115,9 +116,11 @@ def _own_axes(call: Call, x: Operand) -> tuple[int, ...]:
     """Gives the axes that an operation works along, counted among those of the node. With no `dim` it takes all."""
     given = call.argument(call.row.dim_argument, "dim", "axis")
     listed = given if isinstance(given, tuple | list) else [given]
-    if not listed or any(type(axis) is not int for axis in listed):
+    if not listed or given is None or isinstance(given, bool):  # `std` takes a flag in that place too
         listed = list(range(x.ndim))
-    axes = sorted({cast(int, axis) % x.ndim - len(x.batch) for axis in listed} if x.ndim else ())
+    if not all(isinstance(axis, numbers.Integral) for axis in listed):
+        raise Untraceable(f"it gives {call.name!r} an axis that is no integer")
+    axes = sorted({int(cast(int, axis)) % x.ndim - len(x.batch) for axis in listed} if x.ndim else ())
     if axes and axes[0] < 0:
         raise _may_mix(call)
     return tuple(axes)

@@ -30,6 +30,7 @@ class _Memory:
     """It is shared by the stand-ins whose tensors would share their storage."""
 
     overwritten = False
+    may_be_part_of: tuple["_Memory", ...] = ()  # an operation that we do not know may return a view of any operand
 
 
 @functools.cache
@@ -76,12 +77,15 @@ class StandIn(Tensor):
     def read(self) -> Operand:
         if self.recording.finished:
             raise Untraceable("it keeps a tensor from one call to the next")
-        if self.memory.overwritten:
+        memory = self.memory
+        if memory.overwritten or (memory.may_be_part_of and any(x.overwritten for x in memory.may_be_part_of)):
             self.refuse("it changes a tensor in place and then reads it through another view")
         return self.operand
 
     def overwrite(self, new: "StandIn") -> "StandIn":
         """Does what `x += y` does: x changes under all its names, and other views of its memory become unusable."""
+        if self.memory.may_be_part_of:
+            self.refuse("it writes in place to the result of an operation that may return a view")
         graph = self.recording.graph
         node = graph.cast(new.operand.node, self.dtype)
         if not torch.is_grad_enabled() and self.is_floating_point():  # torch would keep the old value's gradient
@@ -176,7 +180,7 @@ def _record(
     try:
         if keywords:
             keywords = dict(keywords)
-            args = (keywords.pop("input"), *args) if "input" in keywords else args
+            args = (keywords.pop("input"),) if "input" in keywords and not args else args
             in_place |= bool(keywords.pop("inplace", False))
         if not in_place and "out" not in keywords:
             return _applied(recording, name, function, args, keywords)
@@ -213,6 +217,10 @@ def _applied(
         return _power(first.to(promoted(*call.spelt(is_value))[0]), exponent)
 
     results: object
+    if row.axes is Axes.UNKNOWN:
+        memory, of_operands = _Memory(), {x.memory for x in leaves_of((args, keywords)) if type(x) is StandIn}
+        memory.may_be_part_of = tuple(of_operands.union(*(x.may_be_part_of for x in of_operands)))
+        return _stand_ins(recording, rules.RULES[row.axes](recording, call), memory)
     if row.axes is not Axes.MOVES:
         results = rules.RULES[row.axes](recording, call)
         is_view = row.stops_gradient or (row.axes is Axes.CONVERTS and name != "clone" and results == operands[0])
