@@ -34,6 +34,7 @@ SECTIONS = {
         resources.registers,
         kernels.rounding,
         kernels.gradients,
+        kernels.parameters,
     )
 }
 

@@ -1,5 +1,6 @@
 """Our two back ends beside every peer, and a whole study beside JAX."""
 
+import math
 import sys
 from argparse import Namespace
 from functools import partial
@@ -168,6 +169,36 @@ def gradients(options: Namespace) -> str:
     times = interleaved(calls, options.rounds)
     rows = [[name, 1e9 * time / (n * PATHS), time / times["fused, value"]] for name, time in times.items()]
     return markdown([["", "ns a path-step", "× fused value"], *rows])
+
+
+def parameters(options: Namespace) -> str:
+    """A call with a volatility for each of 50 periods: its value, and its derivatives in all 50."""
+    periods, rate = 50, 0.05
+    sigma = (0.2 + 0.1 * torch.arange(periods).sin()).requires_grad_()
+    equation = ito.SDE(
+        lambda t, s: rate * s, lambda t, s: sigma[(t * periods).long().clamp(max=periods - 1)] * s, 100.0
+    )
+    call = ito.payoffs.Call(100.0)
+
+    # The formula of Black and Scholes holds with the root mean square of the volatilities.
+    overall = sigma.square().mean().sqrt()
+    d1 = rate / overall + overall / 2
+    mean_payoff = 100 * (math.exp(rate) * torch.special.ndtr(d1) - torch.special.ndtr(d1 - overall))
+    (vegas,) = torch.autograd.grad(mean_payoff, sigma)
+
+    rows = []
+    for name, how in {"`rtol=0.02`": {"rtol": 0.02}, "`n=100, paths=100_000`": {"n": 100, "paths": 100_000}}.items():
+        calls = {
+            "value": torch.no_grad()(lambda seed, how=how: ito.expectation(equation, call, seed=seed, **how)),
+            "derivatives": lambda seed, how=how: ito.sensitivity(equation, call, sigma, seed=seed, **how),
+        }
+        calls["value"](0)
+        found = calls["derivatives"](0)
+        if ((found.value - vegas).abs() > 3 * (found.high - found.value) + 0.02 * vegas).any():
+            raise SystemExit(f"With {name} the derivatives are {found.value}, where {vegas} is true.")
+        value, derivatives = interleaved(calls, options.rounds).values()
+        rows.append([name, value, derivatives, derivatives / value])
+    return markdown([["", "value, s", "50 derivatives, s", "ratio"], *rows])
 
 
 def gpu(options: Namespace) -> str:
