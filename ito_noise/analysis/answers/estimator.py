@@ -113,8 +113,9 @@ class Estimator:
 
     @property
     def extrapolation(self) -> float:
-        """The extra weight of the last change."""
-        return sum(self.weights[-1]) - 1
+        """The extra weight of the last change. Without it, the finest level has the weight 1 as a payoff or a change."""
+        finest = self.weights[-1]
+        return finest.payoff + finest.change - 1
 
     @property
     def value(self) -> np.ndarray:
