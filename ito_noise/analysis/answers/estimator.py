@@ -113,7 +113,7 @@ class Estimator:
 
     @property
     def extrapolation(self) -> float:
-        """The extra weight of the last change. Without it, the finest level has the weight 1 as a payoff or a change."""
+        """The extra weight of the last change. Without it, the weights of the finest level add up to 1."""
         finest = self.weights[-1]
         return finest.payoff + finest.change - 1
 
