@@ -198,7 +198,7 @@ class Scheme:
 
     def discontinuities(self) -> list[Caution]:
         """The warning, if a gradient would miss a jump of one of its functions."""
-        if not torch.is_grad_enabled() or not any(each.traced.may_jump for each in self.functions):
+        if not torch.is_grad_enabled() or not any(each.traced.may_jump_anywhere for each in self.functions):
             return []
         return jump(self.suspects())
 

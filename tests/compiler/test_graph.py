@@ -222,3 +222,23 @@ def test_integers_and_mixed_floats_in_triton(triton):
         return (counts & 3) * w.double().sin() + torch.stack([w, t + 0 * w], -1).amax(-1) + (t * 7).int()
 
     agree(ito.integrate(f, 5, 9, **triton), ito.integrate(f, 5, 9, device=triton["device"], backend="torch"))
+
+
+def gradient_in_the_start(payoff):
+    start = torch.tensor(0.3, requires_grad=True)
+    ito.expectation(ito.SDE(lambda t, y: 0 * y, lambda t, y: 1.0, start), payoff, 4, 1000).value.backward()
+    return float(start.grad)
+
+
+@pytest.mark.parametrize("sign", [lambda y: y / y.abs(), lambda y: y.relu() / y, lambda y: y / (y * y).sqrt()])
+def test_a_jump_that_is_spelt_as_a_quotient_draws_the_warning(sign):
+    with pytest.warns(UserWarning, match="jumps at a place"):
+        gradient_in_the_start(sign)
+
+
+def test_a_continuous_quotient_of_a_kink_draws_none():
+    x = torch.linspace(-8, 8, 16001, dtype=torch.float64)
+    truth = float(torch.trapezoid(torch.exp(-((x - 0.3) ** 2) / 2) / (1 + x.abs()) ** 2, x)) / math.sqrt(2 * math.pi)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert gradient_in_the_start(lambda y: y / (1 + y.abs())) == pytest.approx(truth, abs=0.03)

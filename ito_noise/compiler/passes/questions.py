@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 from torch import Tensor
 
-from ito_noise.compiler.graph import Graph, Spelling
+from ito_noise.compiler.graph import Graph, Spelling, Varies
 from ito_noise.kernel.operations import Axes, Continuity, row_of
 from ito_noise.kernel.program import Node
 
@@ -84,6 +84,18 @@ def possible_jumps(
     needed = Continuity.SMOOTH if kinks else Continuity.LIPSCHITZ
     found = [index for index, continuity in _continuities(graph, nodes).items() if continuity < needed]
     return [i for i in found if moving is None or any(arg in moving for arg in graph.nodes[i].args)]
+
+
+def quotients_of_kinks(graph: Graph, nodes: Sequence[int]) -> list[int]:
+    """Lists the divisions by a value of the path that follow a kink or a root. They may jump, as y / |y| does."""
+    divisions = [i for i in nodes if row_of(graph.nodes[i].op).domain == "last not zero"]
+    divisions = [i for i in divisions if graph.varies[graph.nodes[i].args[-1]] is Varies.WITH_PATH]
+    if not divisions:
+        return []
+    roots = [i for i in nodes if row_of(graph.nodes[i].op).domain == "first positive"]
+    kinks = [i for i in (*possible_jumps(graph, nodes, kinks=True), *roots) if graph.varies[i] is Varies.WITH_PATH]
+    after_a_kink = descendants(graph, nodes, kinks)
+    return [i for i in divisions if i in after_a_kink]
 
 
 def takes_a_clipped_root(graph: Graph, nodes: Sequence[int]) -> bool:

@@ -59,8 +59,13 @@ class TracedFunction:
 
     @property
     def may_jump(self) -> bool:
-        """False if it is known to be continuous in all its arguments and parameters."""
+        """False if it is known to be continuous in all its arguments and parameters, wherever it is defined."""
         return self._continuity is Continuity.UNKNOWN
+
+    @cached_property
+    def may_jump_anywhere(self) -> bool:
+        """It may jump, if only at a place where it divides zero by zero."""
+        return self.may_jump or bool(questions.quotients_of_kinks(self.graph, self.nodes))
 
     @property
     def may_have_kinks(self) -> bool:

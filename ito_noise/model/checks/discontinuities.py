@@ -120,10 +120,10 @@ def _places(suspect: Suspect, kinks: bool) -> tuple[Tensor, Tensor] | None:
         graph, nodes, [*suspect.moving, *questions.parameters(graph, nodes)], by_gradient=True
     )
     candidates = {i: _branch(graph.nodes[i]) for i in questions.possible_jumps(graph, nodes, moving, kinks)}
+    if None in candidates.values() or not moving.isdisjoint(questions.quotients_of_kinks(graph, nodes)):
+        return _where_values_bend(suspect, zero)
     if not candidates:
         return None
-    if None in candidates.values():
-        return _where_values_bend(suspect, zero)
 
     @torch.no_grad()
     def branches(share: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ def _breaks(suspect: Suspect, kinks: bool) -> bool:
 def _first_that_breaks(suspects: Sequence[Suspect], kinks: bool) -> str | None:
     for suspect in suspects:
         with contextlib.suppress(Exception), torch.enable_grad():  # it may refuse the points in between
-            if (kinks or suspect.function.traced.may_jump) and _breaks(suspect, kinks):
+            if (kinks or suspect.function.traced.may_jump_anywhere) and _breaks(suspect, kinks):
                 return suspect.function.role
     return None
 
