@@ -174,3 +174,9 @@ def test_the_package_answers_generated_problems():
     # If 95% are covered and 5% warn, each of these fails for about one set of seeds in a hundred.
     assert sum(each.right for each in outcomes) >= 24
     assert sum(bool(each.warnings) for each in outcomes) <= 4
+
+
+def test_a_difference_quotient_whose_cubic_term_vanishes_by_chance():
+    """At the first width for this delta in a double well, the quotient is 5% too large and the cubic term is 0.1%."""
+    outcome = judge(problem(6217))
+    assert outcome.right and not outcome.warnings

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base import progress
+from ito_noise.analysis.answers.bias import SIGNIFICANT
 from ito_noise.analysis.answers.quantities import Quantity
 from ito_noise.analysis.samples import sampling
 from ito_noise.analysis.samples.moments import Moments
@@ -101,7 +102,7 @@ def _variance_of_mean(group_means: np.ndarray) -> np.ndarray:
 class _Totals(NamedTuple):
     """What some paths add to a level."""
 
-    sums: Tensor  # (parts, values, groups). The parts are the payoff, its change and perhaps a quotient's bias.
+    sums: Tensor  # (parts, values, groups). The parts are the payoff, its change and perhaps a quotient's biases.
     broken: int  # paths
     overflows: int
     moments: LevelMoments | None
@@ -187,7 +188,10 @@ class Level:
         means = self.sums.detach().numpy() * (SCRAMBLES / self.count)
         self.groups = _GroupMeans(means[0], means[1], self.count)
         if len(means) > 2:
-            self.quotient_bias = QuotientBias(abs(means[2].mean(-1)), _variance_of_mean(means[2]))
+            leading, following = means[2:]  # the second term is noisier, so only its significant part counts
+            least_following = abs(following.mean(-1)) - SIGNIFICANT * np.sqrt(_variance_of_mean(following))
+            size = np.maximum(abs(leading.mean(-1)), least_following)
+            self.quotient_bias = QuotientBias(size, _variance_of_mean(leading))
 
     @property
     def _batch_size(self) -> int:
@@ -200,9 +204,7 @@ class Level:
 
     def _sample(self, batch: Paths, with_moments: bool) -> _Totals:
         sample = self.sampler.draw(batch, with_moments)
-        parts = [sample.values, sample.changes]
-        if sample.biases is not None:
-            parts.append(sample.biases)
+        parts = [sample.values, sample.changes, *sample.biases]
         sums = torch.stack([x.unflatten(-1, (-1, SCRAMBLES)).sum(1, dtype=torch.float64) for x in parts]).cpu()
         if sample.slopes is None:
             return _Totals(sums, sample.broken, sample.overflows, None)

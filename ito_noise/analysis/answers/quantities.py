@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     outputs: Tensor  # of the scheme, (outputs, paths); the end state comes first
     broken: int
     overflows: int
-    biases: Tensor | None = None  # their mean is a bias that the values have on any mesh
+    biases: Sequence[Tensor] = ()  # their mean is a bias that the values have on any mesh
 
 
 class Sampler(NamedTuple):
@@ -124,7 +124,7 @@ class Term(NamedTuple):
 class DifferenceQuotients:
     """Weighted sums of several quantities on the same paths. Each sum has as many values as a term does.
 
-    The first half of the sums are the quotients, and the second half estimate their biases.
+    The first third of the sums are the quotients, and the others estimate their biases in two ways.
     """
 
     terms: Sequence[Term]
@@ -138,7 +138,7 @@ class DifferenceQuotients:
 
     def on(self, mesh: Mesh, coarser: Mesh | None, paths: Paths, work: float) -> Sampler:
         samplers = [term.quantity.on(mesh, coarser, paths, work) for term in self.terms]
-        of_quotients, of_biases = torch.stack([term.weights for term in self.terms], -1).to(paths.device).chunk(2)
+        of_quotients, *of_biases = torch.stack([term.weights for term in self.terms], -1).to(paths.device).chunk(3)
 
         def summed(parts: Sequence[Tensor], weights: Tensor) -> Tensor:
             return (weights @ torch.stack([x.double() for x in parts]).flatten(1)).reshape(-1, parts[0].shape[-1])
@@ -154,7 +154,7 @@ class DifferenceQuotients:
                 outputs=samples[0].outputs,
                 broken=max(x.broken for x in samples),
                 overflows=sum(x.overflows for x in samples),
-                biases=summed([x.values for x in samples], of_biases),
+                biases=[summed([x.values for x in samples], weights) for weights in of_biases],
             )
 
         return Sampler(draw, samplers[0].backend, sum(each.runs for each in samplers))

@@ -21,7 +21,7 @@ from ito_noise.paths.mesh import Mesh
 # The nodes as shares of the width, for each order, with the outermost last. Their ratios are irrational, so that they
 # cannot all be whole periods of a wave. Noise grows fast as a second difference narrows, so that has more nodes.
 _R = 2**0.5 - 1
-_CENTRAL = {1: (_R, -_R, 1, -1), 2: (0, 1 / math.pi, -1 / math.pi, 1.5 * _R, -1.5 * _R, 1, -1)}
+_CENTRAL = {1: (0, _R, -_R, 1, -1), 2: (0, 1 / math.pi, -1 / math.pi, 1.5 * _R, -1.5 * _R, 1, -1)}
 _ONE_SIDED = {1: (0, _R / 2, 1 - _R, 1), 2: (0, _R / 2, _R, 0.5**0.5, 1)}
 
 _MOST_CHANGE = 0.8  # of the spread, over the width: the width is then short beside all that shapes the mean
@@ -58,10 +58,18 @@ class Stencil(NamedTuple):
             width *= 2  # the nodes reach past a power of two, beyond which the numbers are further apart
 
     def weights(self, offsets: np.ndarray, order: int) -> np.ndarray:
-        """(2, nodes): those of the quotient, and those of what its outermost nodes add, which bounds its bias."""
+        """Gives the weights of three sums over the nodes.
+
+        The first is the quotient. The second is what its outermost nodes add, which bounds its bias. For a central
+        first difference that is the cubic term of the polynomial through the nodes. It vanishes for some widths by
+        chance, so the third sum is the quartic term on the same scale. It is zero for the other stencils.
+        """
         inner = len(offsets) - (1 if self.side else 2)
         whole, lower = _weights(offsets, order), _weights(offsets[:inner], order)
-        return np.stack([whole, whole - np.pad(lower, (0, len(offsets) - inner))])
+        quartic = np.zeros(len(offsets))
+        if order == 1 and not self.side:
+            quartic = _R**2 * abs(offsets).max() ** 3 * _weights(offsets, 4) / math.factorial(4)
+        return np.stack([whole, whole - np.pad(lower, (0, len(offsets) - inner)), quartic])
 
     def narrowed(self, excess: float, order: int) -> "Stencil":
         """For a bias that is too large by this factor. It aims at half of what is allowed."""

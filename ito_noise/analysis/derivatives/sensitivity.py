@@ -118,9 +118,9 @@ class Sensitivity(Expectation):
         return pathwise.Pathwise(pathwise.Derivatives(alone, proposal, self.wrt), shared)
 
     def _differences(self, proposal: Proposal | None) -> Quantity:
-        """The sums are the quotient for each entry, and then the bound on the bias of each."""
+        """The sums are the quotient for each entry, and then the two estimates of the bias of each."""
         count, terms = len(self._entries), list[Term]()
-        unmoved = torch.zeros(2, count, dtype=torch.float64, device="cpu")
+        unmoved = torch.zeros(3, count, dtype=torch.float64, device="cpu")
         for j, (entry, stencil) in enumerate(zip(self._entries, self._stencils, strict=True)):
             offsets = stencil.offsets(entry, self.order, self.settings.paths.dtype)
             for offset, column in zip(offsets.tolist(), stencil.weights(offsets, self.order).T, strict=True):
