@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base.checks import InputError, one_of
+from ito_noise._base.first_call import with_gradients
 
 _NAMES = {"drift": "f", "diffusion": "g", "prior_drift": "h", "drift_and_diffusion": "f_and_g"}
 _LEAST_DIFFUSION = 1e-7  # as in torchsde, a smaller one counts as this in the divergence
@@ -47,8 +48,8 @@ class Model:
         if not isinstance(y0, Tensor) or y0.ndim not in (1, 2):
             raise InputError(f"y0 must be a tensor of shape (paths, d) or (d,); got {y0!r}.")
         model = cls(module, chosen, kind, bool(logqp), torch.atleast_2d(y0.detach()))
-        with torch.no_grad():
-            shape = tuple(model._call("diffusion", y0.new_zeros(()), model.batch.clone()).shape[1:])
+        diffusion = with_gradients(lambda: model._call("diffusion", y0.new_zeros(()), model.batch.clone()))
+        shape = tuple(diffusion.shape[1:])
         if len(shape) != (1 if kind == "diagonal" else 2) or (kind == "scalar" and shape[1] != 1):
             wanted = {"diagonal": "d", "scalar": "d, 1"}.get(kind, "d, m")
             raise InputError(f"With {kind} noise g must return (batch, {wanted}); after the batch it has {shape}.")

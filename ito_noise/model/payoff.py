@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ito_noise import payoffs
 from ito_noise._base.checks import InputError
+from ito_noise._base.first_call import with_gradients
 from ito_noise._base.torch_internals import readable
 from ito_noise.model.checks import probe
 from ito_noise.model.checks.discontinuities import Suspect
@@ -67,7 +68,7 @@ class Payoff(probe.UserFunction):
         payoff = cls(recorder.function, "payoff", state, found, [sample])
         with torch.no_grad(), probe.explaining("payoff", y):
             try:
-                payoff.all(sample[:2]), payoff.all(sample[:3])
+                with_gradients(lambda: payoff.all(sample[:2].clone())), payoff.all(sample[:3])
             except (InputError, IndexError, RuntimeError):
                 payoff = replace(payoff, columns=True)
             values = replace(payoff, function=recorder).all(sample)[0]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ito_noise._base.first_call import with_gradients
 from ito_noise._base.torch_internals import readable, version_of
 from ito_noise._base.types import Function, Returned
 from ito_noise.compiler.graph import Varies
@@ -33,7 +34,7 @@ class Recorder:
 
     def __call__(self, *args: Tensor) -> Returned:
         self._args, self._copies, self._versions = args, [x.clone() for x in args], [*map(version_of, args)]
-        return self.function(*args)
+        return with_gradients(lambda: self.function(*args))
 
     def traced(self) -> TracedFunction:
         """Traces the function on arguments like those of its last call."""
