@@ -1,5 +1,6 @@
 """A function is traced once, into nodes with shapes and dtypes, and what is not known gets the cautious answer."""
 
+import functools
 import math
 import warnings
 
@@ -104,6 +105,43 @@ def test_a_write_that_the_graph_would_miss_makes_the_function_opaque(drift, infe
 )
 def test_rare_spellings_mean_the_same_in_the_kernel(drift):
     agree(*on_both(drift, torch.ones(3)))
+
+
+def subtracts_from_a_slice(t, y):
+    out = torch.zeros_like(y)
+    out[..., 1:] = y[..., :-1]
+    out[..., 0] -= y[..., -1]
+    return out
+
+
+def writes_between_slices(t, y):
+    z = -y
+    first, second, _ = z.unbind(-1)
+    tail = z[..., 1:]
+    first += second
+    tail[..., 0].mul_(first)
+    z *= 0.5
+    return z + (first - second + tail.sum(-1))[..., None]
+
+
+@pytest.mark.parametrize(
+    "drift", [subtracts_from_a_slice, writes_between_slices, lambda t, y: torch.tensor([1.0, 2, 3]).to(y) * y]
+)
+def test_slices_follow_writes_in_place(drift):
+    agree(*on_both(drift, torch.ones(3)))
+
+
+def test_a_cache_that_the_first_call_fills_keeps_its_gradient():
+    """E exp(X) is 1 for every σ, if the drift is −σ²/2."""
+    sigma = torch.tensor(0.2, requires_grad=True)
+    variance = functools.cache(lambda: sigma * sigma)
+    equation = ito.SDE(lambda t, y: -variance() / 2, lambda t, y: sigma, 0.0)
+    assert abs(ito.sensitivity(equation, torch.exp, sigma, tolerance=0.01).value) < 0.02
+
+    layer = torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 1))
+    with torch.nn.utils.parametrize.cached():
+        ito.integrate(lambda t, w: layer(torch.stack([t, w], -1))[..., 0], 8, 16).sum().backward()
+    assert all(each.grad is not None for each in layer.parameters())
 
 
 def test_a_real_tensor_beside_a_stand_in_is_not_taken_for_positions():

@@ -72,6 +72,8 @@ def _pointwise(recording: Recording, call: Call) -> Operand:
 
 
 def _any_pointwise(recording: Recording, call: Call) -> Operand:
+    if any(isinstance(x, np.ndarray) for x in call.args):
+        raise Untraceable("it computes with a NumPy array; make that a tensor")
     spelling, given = call.spelt(is_value)
     dtype, common = promoted(spelling, given)
     nodes, batch, shape = _broadcast_together(recording, given, call)

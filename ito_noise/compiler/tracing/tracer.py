@@ -23,6 +23,7 @@ from ito_noise.compiler.tracing.calls import Call, Operand, Recording, is_value,
 from ito_noise.kernel.operations import Axes, canonical, row_of
 
 _Result = TypeVar("_Result")
+_Index = tuple[int | slice, ...]
 _SMALL_POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, 5, 6)  # these are written out as products and roots, as torch does
 
 
@@ -45,6 +46,7 @@ class StandIn(Tensor):
     recording: Recording
     operand: Operand
     memory: _Memory
+    origin: "tuple[StandIn, _Index] | None" = None  # if it is a slice: of which stand-in, and at which index
     __array_ufunc__ = None  # so that a NumPy number on the left defers to the operators here
 
     @staticmethod
@@ -57,7 +59,9 @@ class StandIn(Tensor):
     def __torch_function__(
         cls, func: Callable[..., object], types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        name = func.__name__
+        name = getattr(func, "__name__", None)
+        if name is None:
+            cls.__torch_dispatch__(func, types, args, kwargs)
         if name == "__get__":  # an attribute, such as T
             name = getattr(func, "__self__").__name__  # noqa: B009
         return _record(name, func, args, kwargs or {})
@@ -77,21 +81,35 @@ class StandIn(Tensor):
     def read(self) -> Operand:
         if self.recording.finished:
             raise Untraceable("it keeps a tensor from one call to the next")
+        if self.origin and self.memory.overwritten:  # a slice shows what was written to the whole
+            whole, index = self.origin
+            with torch.enable_grad():
+                fresh = cast(StandIn, whole[index])
+            self.operand, self.memory = fresh.operand, fresh.memory
         memory = self.memory
         if memory.overwritten or (memory.may_be_part_of and any(x.overwritten for x in memory.may_be_part_of)):
             self.refuse("it changes a tensor in place and then reads it through another view")
         return self.operand
 
     def overwrite(self, new: "StandIn") -> "StandIn":
-        """Does what `x += y` does: x changes under all its names, and other views of its memory become unusable."""
+        """Does what `x += y` does: x changes under all its names.
+
+        A slice and the tensor that it was taken from follow each other. Other views of their memory become unusable.
+        """
         if self.memory.may_be_part_of:
             self.refuse("it writes in place to the result of an operation that may return a view")
         graph = self.recording.graph
         node = graph.cast(new.operand.node, self.dtype)
         if not torch.is_grad_enabled() and self.is_floating_point():  # torch would keep the old value's gradient
             node = graph.add("own_backward", [node], new.operand.shape, self.dtype)
-        self.memory.overwritten = True
-        self.operand, self.memory = self.recording.operand(node, new.operand.batch), _Memory()
+        operand = self.recording.operand(node, new.operand.batch)
+        if self.origin:
+            whole, index = self.origin
+            whole[index] = StandIn.for_operand(self.recording, operand)
+            self.operand, self.memory = operand, whole.memory
+        else:
+            self.memory.overwritten = True
+            self.operand, self.memory = operand, _Memory()
         return self
 
     def derived(self, op: str, operands: Sequence[Tensor], like: Tensor) -> "StandIn":
@@ -185,8 +203,10 @@ def _record(
         if not in_place and "out" not in keywords:
             return _applied(recording, name, function, args, keywords)
         if spelt.endswith("_") and name != "setitem":  # mul_ becomes mul
+            if row_of(name).axes is Axes.MOVES:  # it would change the shape under the slices that were taken
+                _refuse_to_write()
             function = getattr(Tensor, spelt[:-1], _refuse_to_write)
-        if "out" in keywords or not isinstance(args[0], StandIn):
+        if "out" in keywords or not callable(function) or not isinstance(args[0], StandIn):
             _refuse_to_write()
         return args[0].overwrite(cast(StandIn, _applied(recording, name, function, args, keywords)))
     except Exception as error:
@@ -223,13 +243,29 @@ def _applied(
         return _stand_ins(recording, rules.RULES[row.axes](recording, call), memory)
     if row.axes is not Axes.MOVES:
         results = rules.RULES[row.axes](recording, call)
-        is_view = row.stops_gradient or (row.axes is Axes.CONVERTS and name != "clone" and results == operands[0])
+        is_unchanged = row.axes is Axes.CONVERTS and isinstance(results, Operand) and results == operands[0]
+        is_view = row.stops_gradient or (is_unchanged and name != "clone")
     elif name in ("getitem", "take") and any(type(x) is Operand for x in leaves_of((operands[1:], call.keywords))):
         results, is_view = rules.looked_up(recording, call), False
     else:
         moved = moves.recorded(recording, call)
         results, is_view = (moved, False) if isinstance(moved, Tensor) else moved
-    return _stand_ins(recording, results, first.memory if is_view and isinstance(first, StandIn) else None)
+    if not (is_view and isinstance(first, StandIn)):
+        return _stand_ins(recording, results, None)
+    views = _stand_ins(recording, results, first.memory)
+    _note_origins(views, first, call)
+    return views
+
+
+def _note_origins(views: object, whole: StandIn, call: Call) -> None:
+    if not torch.is_grad_enabled():
+        return
+    if call.name == "getitem":
+        cast(StandIn, views).origin = whole, cast(_Index, call.args[1])
+    elif call.name == "unbind":
+        axis = cast(int, call.argument(1, "dim", "axis") or 0) % whole.ndim
+        for place, view in enumerate(cast(Sequence[StandIn], views)):
+            view.origin = whole, (*[slice(None)] * axis, place)
 
 
 def _plain_form(
