@@ -180,3 +180,8 @@ def test_a_difference_quotient_whose_cubic_term_vanishes_by_chance():
     """At the first width for this delta in a double well, the quotient is 5% too large and the cubic term is 0.1%."""
     outcome = judge(problem(6217))
     assert outcome.right and not outcome.warnings
+
+
+def test_a_bias_that_rests_under_a_steep_diffusion_is_noticed():
+    """The bias of this knock-out falls fast up to 8 steps, rests at 20% up to 32, and only then falls again."""
+    assert not judge(problem(6970)).wrong

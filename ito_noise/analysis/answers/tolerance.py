@@ -248,6 +248,8 @@ class Search:
         with torch.no_grad():
             mesh = finest.mesh.refined(refinement)
             test = hierarchy.new_level(mesh, finest.mesh, finest.mesh.n * refinement + 1, _TEST_PATHS)
+            if self._diffusion_is_steep:
+                self._sharpen(test, target)
         if test.failed:
             hierarchy.levels.append(test)  # as the finest level it is replaced, with all before it, or it is reported
             self.discrepancy, self.is_contradicted = np.zeros(()), False
@@ -258,8 +260,28 @@ class Search:
         gap = abs(test.mean(CHANGE) - predicted)
         noise = intervals.CONTRADICTION * np.sqrt(test.variance(CHANGE) + finest.variance(CHANGE))
         self.discrepancy = (gap - noise - now.half_width).clip(0)
+        if self._diffusion_is_steep:  # the test then measures the bias, which is held to its share as a bound would be
+            left = abs(test.mean(CHANGE) - now.estimator.extrapolation * finest.mean(CHANGE))
+            least_left = left - bias.SIGNIFICANT * np.sqrt(test.variance(CHANGE))
+            self.discrepancy = np.maximum(self.discrepancy, least_left - _BIAS_SHARE * target)
         self.is_contradicted = bool((self.discrepancy > _HARMLESS_SHARE * target).any())
         return self.is_contradicted and hierarchy.add_level()
+
+    @property
+    def _diffusion_is_steep(self) -> bool:
+        """True if the noise of a step on the first level changes the diffusion by more than its own size.
+
+        The bias may then rest over several levels before it falls, and the changes look as if it were gone.
+        """
+        return 0 < self.resolution.smooth_step < self.hierarchy.levels[0].mesh.longest_step
+
+    def _sharpen(self, test: Level, target: np.ndarray) -> None:
+        """Gives the test enough paths to see a gap of half the tolerance, unless that is large work."""
+        hierarchy = self.hierarchy
+        while not test.failed and 2 * test.spent <= LARGE_WORK:
+            is_sharp = (intervals.CONTRADICTION * np.sqrt(test.variance(CHANGE)) <= target / 2).all()
+            if is_sharp or not hierarchy.add_paths([test], doublings=1):
+                return
 
     def _test_refinement(self) -> int:
         """Chooses how many times finer the test's mesh is, and notes if that is too coarse for a stiff drift."""
