@@ -14,16 +14,17 @@ from ito_noise.compiler.tracing import functions, parameters
 from ito_noise.compiler.tracing.functions import Argument, TracedFunction
 
 
-def _state_of_generators(device: torch.device) -> list[bytes]:
+def _state_of_generators(device: torch.device) -> list[Tensor]:
     generators = [torch.default_generator, *(torch.cuda.default_generators if device.type == "cuda" else ())]
-    return [each.get_state().numpy().tobytes() for each in generators]
+    return [each.get_state() for each in generators]
 
 
 def trace(function: Function, arguments: Sequence[Argument], device: torch.device) -> TracedFunction:
     """Traces a function. A random draw may show only as a constant, so the graph is then taken for no proof."""
     before = _state_of_generators(device)
     traced = functions.trace(function, arguments, device)
-    return traced if _state_of_generators(device) == before else replace(traced, batch=())
+    drew_nothing = all(map(torch.equal, before, _state_of_generators(device)))
+    return traced if drew_nothing else replace(traced, batch=())
 
 
 class Recorder:
