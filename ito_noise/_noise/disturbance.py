@@ -15,7 +15,7 @@ from ito_noise._base.checks import Caution, parameter, real, refuse_masked, warn
 from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Scalar
 from ito_noise._noise.formats import overflowed
-from ito_noise._noise.site import Site
+from ito_noise._noise.site import Site, Streams
 from ito_noise.paths.philox import WORD, Paths, Purpose
 
 _STUCK = 16
@@ -95,7 +95,8 @@ class Noise:
         values, dtype = self._read(x)
         times = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device=values.device)
 
-        def draws(stream: int, normal: bool) -> Tensor:
+        def draws(stream: Streams, normal: bool) -> Tensor:
+            assert isinstance(stream, int)
             precision = torch.promote_types(values.dtype, torch.float32)
             paths = Paths(whole("seed", seed, 0, 2**64 - 1), 0, math.prod(values.shape[:-1]), precision, values.device)
             salt: Tensor | int = 0

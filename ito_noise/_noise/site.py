@@ -1,12 +1,15 @@
 """What a noise may know and use besides the value that it disturbs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._noise.formats import Rule, rounded
+
+Streams = int | range  # one stream of random numbers, or one for each entry of a vector
 
 
 @dataclass
@@ -17,7 +20,7 @@ class Site:
     t64: Tensor  # the same times in float64
     n: int | None
     T: float
-    draws: Callable[[int, bool], Tensor]  # (stream, normal) -> a draw for each node
+    draws: Callable[[Streams, bool], Tensor]  # (streams, normal) -> a draw for each node, or for each entry
     overflows: list[Tensor]
 
     def __post_init__(self) -> None:
@@ -33,6 +36,20 @@ class Site:
         """A standard normal, or a uniform in (0, 1), for each node, from a stream not used before."""
         self._streams += 1
         return self.draws(self._streams - 1, normal)
+
+    def for_entries(self, count: int, draws_each: int) -> Self:
+        """Gives the site for a vector of so many entries, each of which makes so many draws.
+
+        The entries take their streams in turn, as if each were disturbed by itself.
+        """
+        first, stop = self._streams, self._streams + count * draws_each
+        self._streams = stop
+
+        def draws(place: Streams, normal: bool) -> Tensor:
+            assert isinstance(place, int) and place < draws_each
+            return self.draws(first + place if count == 1 else range(first + place, stop, draws_each), normal)
+
+        return replace(self, draws=draws)
 
     def store(self, x: Tensor, rule: Rule) -> Tensor:
         """x as a number format holds it."""

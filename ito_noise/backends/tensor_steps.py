@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Scalar
-from ito_noise._noise.site import Site
-from ito_noise.model.steps import FEW_STEPS, LONG_STEP, SOURCE_STREAMS, Advance, Events, InvalidRate, Start
+from ito_noise._noise.site import Site, Streams
+from ito_noise.model.steps import FEW_STEPS, LONG_STEP, Advance, Events, InvalidRate, Start, of_source
 from ito_noise.paths import walk
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths, Purpose
@@ -129,20 +129,24 @@ class TensorSteps:
         times, first = (
             (self._times, self.start - 1) if purpose == Purpose.NOISE_W else (self._times[:, :-1], self.start)
         )
-        drawn: dict[int, Tensor] = {}
+        drawn: dict[Streams, Tensor] = {}
 
-        def draws(stream: int, normal: bool) -> Tensor:
-            if stream not in drawn:
-                drawn[stream] = self.paths.draws(first, self.stop, stream, purpose, normal)
-            return drawn[stream]
+        def draws(streams: Streams, normal: bool) -> Tensor:
+            """Gives (paths, steps) for one stream, and (streams, paths, steps) for several."""
+            if streams not in drawn:
+                chosen = streams if isinstance(streams, int) else self.paths.streams(streams)
+                drawn[streams] = self.paths.draws(first, self.stop, chosen, purpose, normal)
+            return drawn[streams]
 
         counted = self.overflows if overflows is None else overflows
         return Site(self.mesh.narrowed(times, self.paths.dtype), times, self.mesh.n, self.mesh.T, draws, counted)
 
-    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
+    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> Sequence[Tensor]:
         like, site = self.nodes[0], self.site(Purpose.NOISE_W, [])
-        seen = observe(site, self.nodes.unbind())
-        self.overflows += [overflow[:, 1:] for overflow in site.overflows]  # the first node is the window before's
+        seen = observe(site, cast(Sequence[Tensor], self.nodes))
+        self.overflows += [overflow[..., 1:] for overflow in site.overflows]  # the first node is the window before's
+        if isinstance(seen, Tensor):
+            return cast(Sequence[Tensor], seen.diff())
         return [torch.as_tensor(x, dtype=like.dtype, device=like.device).expand_as(like).diff() for x in seen]
 
     def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:
@@ -151,8 +155,8 @@ class TensorSteps:
         return x
 
     def _arrival(self, rows: Tensor, purpose: Purpose, source: int, index: Tensor, t: Tensor) -> Site:
-        def draws(stream: int, normal: bool) -> Tensor:
-            return self.paths.marks(rows, index, source * SOURCE_STREAMS + stream, purpose, normal)
+        def draws(streams: Streams, normal: bool) -> Tensor:
+            return self.paths.marks(rows, index, of_source(source, streams), purpose, normal)
 
         return Site(t, t.double(), self.mesh.n, self.mesh.T, draws, self.overflows)
 
@@ -170,8 +174,11 @@ class TensorSteps:
 
         def site_at(i: int, rows: Tensor | slice, purpose: Purpose) -> Site:
             site = whole(purpose)
-            t, t64 = site.t[:, i : i + 1], site.t64[:, i : i + 1]
-            return Site(t, t64, site.n, site.T, lambda *key: site.draws(*key)[rows, i : i + 1], site.overflows)
+
+            def draws(streams: Streams, normal: bool) -> Tensor:
+                return torch.atleast_2d(site.draws(streams, normal)[..., i]).T[rows]
+
+            return Site(site.t[:, i : i + 1], site.t64[:, i : i + 1], site.n, site.T, draws, site.overflows)
 
         by_step = zip(*(each.unbind(1) if each.ndim > 2 else each.split(1, -1) for each in inputs), strict=True)
         for i, now in enumerate(by_step):

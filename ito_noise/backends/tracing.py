@@ -15,7 +15,8 @@ from torch import Tensor
 from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Scalar
 from ito_noise._noise.formats import Rule
-from ito_noise._noise.site import Site
+from ito_noise._noise.site import Site, Streams
+from ito_noise.compiler.either import joined
 from ito_noise.compiler.graph import Graph, Varies
 from ito_noise.compiler.passes import lowering
 from ito_noise.compiler.passes.lowering import Lowered
@@ -26,12 +27,13 @@ from ito_noise.compiler.tracing.tracer import StandIn
 from ito_noise.kernel import rounding
 from ito_noise.kernel.program import TYPES, Node, Program, Shape
 from ito_noise.model.scheme import Scheme
-from ito_noise.model.steps import FEW_STEPS, LONG_STEP, SOURCE_STREAMS, Advance, Events, Start, Track
+from ito_noise.model.steps import FEW_STEPS, LONG_STEP, Advance, Events, Start, Track, of_source
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Purpose
 
 _MOST_COMPONENTS = 32  # the kernel keeps each in a register, and compiling takes long beyond this
 _SINGLE = (1, 1)  # the shape of a number on one path in one step
+_ON_PROCESSES = (Purpose.NOISE_W, Purpose.NOISE_DW)  # these act outside the recurrence, with the processes in front
 _program = functools.lru_cache(maxsize=256)(Program)  # so that what a program has worked out about itself is kept
 
 
@@ -67,7 +69,7 @@ class _TracedSite(Site):
         how, numbers = rounding.prepared(rule, steps.dtype)
         operands = [steps.single(number, torch.float64 if how.wide else steps.dtype) for number in numbers]
         uniform = [self.draw(normal=False)] if rule.mode == "stochastic" else []
-        return steps.supplied("store", [x.to(steps.dtype), *operands, *uniform], how)
+        return steps.supplied("store", [x.to(steps.dtype), *operands, *uniform], how, tuple(x.shape))
 
 
 @dataclass
@@ -144,19 +146,26 @@ class _TracedSteps:
     def ends(self) -> Tensor:
         return self.mesh.narrowed(self._time("ends"), self.dtype)
 
-    def _site(self, t: Tensor, t64: Tensor, draws: Callable[[int, bool], Tensor]) -> Site:
+    def _site(self, t: Tensor, t64: Tensor, draws: Callable[[Streams, bool], Tensor]) -> Site:
         return _TracedSite(t, t64, self.mesh.n, self.mesh.T, draws, [], self)
 
+    def draws(self, purpose: Purpose, streams: Streams, normal: bool) -> Tensor:
+        """Gives this step's draw from each of the streams, in a row."""
+        listed = [streams] if isinstance(streams, int) else streams
+        return joined([self.supplied("draw", detail=(int(purpose), each, normal)) for each in listed])
+
     def site(self, purpose: Purpose) -> Site:
-        def draws(stream: int, normal: bool) -> Tensor:
-            return self.supplied("draw", detail=(int(purpose), stream, normal))
+        def draws(streams: Streams, normal: bool) -> Tensor:
+            row = self.draws(purpose, streams, normal)
+            return row.reshape(-1, *_SINGLE) if isinstance(streams, range) and purpose in _ON_PROCESSES else row
 
         t64 = self._time("nodes" if purpose == Purpose.NOISE_W else "starts")
         return self._site(self.mesh.narrowed(t64, self.dtype), t64, draws)
 
     def _arrival(self, purpose: Purpose, source: int, index: Tensor, t: Tensor) -> Site:
-        def draws(stream: int, normal: bool) -> Tensor:
-            return self.supplied("mark", [index], (int(purpose), source * SOURCE_STREAMS + stream, normal))
+        def draws(streams: Streams, normal: bool) -> Tensor:
+            details = [(int(purpose), each, normal) for each in of_source(source, streams)]
+            return joined([self.supplied("mark", [index], each) for each in details])
 
         return self._site(t, t, draws)
 

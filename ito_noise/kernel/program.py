@@ -9,7 +9,7 @@ import torch
 
 from ito_noise.drivers import Driver, Poisson
 from ito_noise.kernel.carry import Layout
-from ito_noise.paths import poisson
+from ito_noise.paths import poisson, walk
 from ito_noise.paths.mesh import Mesh
 
 Shape = tuple[int, ...]
@@ -47,7 +47,8 @@ class Program:
                 return "counts" if poisson.counted(driver.rate, mesh) else "arrivals"
             return "skeleton" if sobol else "wiener"
 
-        return tuple(map(kind, drivers))
+        wieners = walk.leading_wieners(drivers)
+        return (kind(drivers[0]),) * wieners + tuple(map(kind, drivers[wieners:]))
 
     @property
     def sobol(self) -> bool:

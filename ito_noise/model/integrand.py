@@ -62,7 +62,7 @@ class Integral:
 
     @property
     def constants(self) -> object:
-        return self.processes, self.starts, self.precise_time
+        return self.processes.description, self.starts, self.precise_time
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
@@ -110,7 +110,7 @@ class Integral:
         if not statistics:
             return [track]
         sites, dt, (a, b) = cache(steps.site), steps.lengths(), (track.before, track.after)
-        variances = [self.processes.variance(xs) * dt for _ in bridged_components(statistics)]
+        variances = [self.processes.variance(stacked(xs)) * dt for _ in bridged_components(statistics)]
         bridges = {
             k: Bridge(a, b, x, "plain", sites, k, term, x, needs_joint_extremes(sides_of(statistics), k, steps))
             for k, x in enumerate(variances)

@@ -10,12 +10,12 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Function
 from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
 from ito_noise._noise.site import Site
-from ito_noise.compiler.either import by_component, on_all_components
 from ito_noise.compiler.tracing import parameters
 from ito_noise.model.checks import probe
 from ito_noise.paths.philox import Paths
 
 Parts = tuple[NoiseLike, ...]
+_KAHAN_ROUNDINGS = 4  # in one addition
 
 
 def _check_function(function: Function, name: str, T: float, paths: Paths) -> probe.Elementwise:
@@ -47,12 +47,15 @@ def _checked_parts(given: object, name: str, T: float, paths: Paths) -> Parts:
     return tuple(kept)
 
 
+def draws_of(parts: Sequence[object]) -> int:
+    """Counts the random draws that these noises make for one value."""
+    return sum(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
+
+
 def with_noise(parts: Parts, site: Site, x: Tensor) -> Tensor:
     """Applies a noise to a vector or a matrix inside a recurrence. Each entry gets random draws of its own."""
-    random = any(isinstance(part, noise.Gaussian) or getattr(part, "mode", "") == "stochastic" for part in parts)
-    if random:
-        return by_component(lambda each: [disturbed(parts, site, each)], x)[0]
-    return on_all_components(lambda each: disturbed(parts, site, each), x)
+    entries = x.flatten(1)
+    return disturbed(parts, site.for_entries(entries.shape[1], draws_of(parts)), entries).reshape(x.shape)
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,11 @@ class Noises:
     def sum_parts(self) -> int:
         """Returns how many numbers `add_to_sum` keeps: the sum, and under Kahan what rounding has taken from it."""
         return 2 if isinstance(self.sum, noise.Kahan) else 1
+
+    def add_to_state(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
+        """Does what `add_to_sum` does, to each component of a vector."""
+        roundings = [self.sum.rounding] * _KAHAN_ROUNDINGS if isinstance(self.sum, noise.Kahan) else [self.sum]
+        return self.add_to_sum(site.for_entries(state[0].shape[1], draws_of(roundings)), state, change)
 
     def add_to_sum(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
         """Adds a term to a running sum, and stores the result as noise_sum does."""

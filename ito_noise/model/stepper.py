@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._noise.site import Site
-from ito_noise.compiler.either import by_component, columns, in_kernel, joined, one_step, stacked
+from ito_noise.compiler.either import columns, in_kernel, joined, one_step, stacked
 from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Scale, Step
@@ -144,18 +144,9 @@ class Stepper:
             nonnegative = [k for k in nonnegative if any(source.moves(k) for source in self.sources)]
         return choice.moves(self.methods, step, nonnegative)
 
-    def _add_rounded(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
-        """Adds the change to the state in the number format of noise_sum."""
-
-        def add(*entries: Tensor) -> list[Tensor]:
-            *stored, term = entries
-            return self.noises.add_to_sum(site, stored, term)
-
-        return by_component(add, *state, change)
-
     def _add(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
         if self.noises.sum:
-            return self._add_rounded(sites(Purpose.NOISE_SUM), state, change)
+            return self.noises.add_to_state(sites(Purpose.NOISE_SUM), state, change)
         if len(state) == 1:
             return [state[0] + change]
         return _compensated_sum(state[0], state[1], change)
@@ -183,7 +174,7 @@ class Stepper:
             normal_part, normal_variance = move.normal_part, move.normal_variance
         else:
             row = step.b[:, k]
-            rate = row.square() if step.b.ndim == 2 else self.coefficients.processes.variance(row.unbind(-1))
+            rate = row.square() if step.b.ndim == 2 else self.coefficients.processes.variance(row)
             scale = "plain"
             variance = columns(rate[:, None])[0] * step.dt
             normal_part, normal_variance = columns(step.diffusion_increment)[k], variance
@@ -244,7 +235,7 @@ class Stepper:
         if self.noises.x:
             change = with_noise(self.noises.x, site, change)
         if self.noises.sum:
-            state = self._add_rounded(site, carry.state, change)
+            state = self.noises.add_to_state(site, carry.state, change)
         elif self._compensates_jumps:
             y, lost = carry.state
             # A jump as large as the state, such as one to zero, must land where it was aimed.

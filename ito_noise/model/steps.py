@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
-from ito_noise._noise.site import Site
+from ito_noise._noise.site import Site, Streams
 from ito_noise.paths.philox import Purpose
 
 FEW_STEPS = 1024  # On no more steps than these, float32 loses too little of each to matter.
@@ -28,6 +28,12 @@ Advance = Callable[[Sites, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]
 # This gives the site at which a candidate jump draws, from the purpose and the candidate's source, index and time.
 Arrivals = Callable[[Purpose, int, Tensor, Tensor], Site]
 SOURCE_STREAMS = 2**17  # Each source of jumps has this many random streams for each purpose.
+
+
+def of_source(source: int, streams: Streams) -> range:
+    """Gives the streams in which a source of jumps draws, from their places among its own."""
+    own = range(streams, streams + 1) if isinstance(streams, int) else streams
+    return range(own.start + source * SOURCE_STREAMS, own.stop + source * SOURCE_STREAMS, own.step)
 
 
 class InvalidRate(InputError):
@@ -105,7 +111,7 @@ class Steps(Protocol):
 
     def site(self, purpose: Purpose) -> Site: ...
 
-    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> list[Tensor]:
+    def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> Sequence[Tensor]:
         """Returns the increments of functions of a node and of the drivers there."""
 
     def bounded(self, x: Tensor, exceeded: Tensor) -> Tensor:

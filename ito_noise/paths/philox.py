@@ -102,27 +102,35 @@ class Paths:
             yield self if count == self.count else replace(self, first=self.first + start, count=count)
 
     def words(self, index: Tensor, stream: int | Tensor, purpose: Purpose) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Four (count, k) tensors for an index of shape (k,) or (count, k)."""
+        """Four (count, k) tensors for an index of shape (k,) or (count, k). Streams (s, 1, 1) give (s, count, k)."""
         path = torch.arange(self.first, self.first + self.count, device=self.device)[:, None]
         last = torch.full_like(path, int(purpose))
         return philox((path, index & WORD, torch.zeros_like(path) + stream, last), self.key)
 
+    def streams(self, streams: range) -> Tensor:
+        """Gives several streams in the form that `words` and `draws` take."""
+        return torch.arange(streams.start, streams.stop, streams.step, device=self.device)[:, None, None]
+
     def draws(self, start: int, stop: int, stream: int | Tensor, purpose: Purpose, normal: bool) -> Tensor:
-        """Draws start, ..., stop − 1 of a stream, (count, stop − start): normals, or uniforms in (0, 1)."""
+        """Draws start, ..., stop − 1 of a stream, (count, stop − start): normals, or uniforms in (0, 1).
+
+        Several streams give a further, first axis.
+        """
         a, b, c, d = self.words(torch.arange(start // 4, (stop + 3) // 4, device=self.device), stream, purpose)
         if normal:
             quad = [*box_muller(a, b, self.dtype), *box_muller(c, d, self.dtype)]
         else:
             quad = [((word >> 8) | 1).to(self.dtype) * 2.0**-24 for word in (a, b, c, d)]
-        return torch.stack(quad, -1).flatten(1)[:, start % 4 : start % 4 + stop - start]
+        return torch.stack(quad, -1).flatten(-2)[..., start % 4 : start % 4 + stop - start]
 
-    def marks(self, rows: Tensor, index: Tensor, stream: int, purpose: Purpose, normal: bool) -> Tensor:
-        """A draw that belongs to a jump and not to a step, (rows, 1), for the jump of that index on those paths."""
-        path, zero = rows[:, None] + self.first, torch.zeros_like(rows[:, None])
-        a, b, *others = philox((path, index.long(), zero + (stream >> 1), zero + int(purpose)), self.key)
+    def marks(self, rows: Tensor, index: Tensor, streams: range, purpose: Purpose, normal: bool) -> Tensor:
+        """Draws that belong to a jump and not to a step, (rows, streams), for the jump of that index on those paths."""
+        path, stream = rows[:, None] + self.first, self.streams(streams)[:, 0].T
+        a, b, c, d = philox((path, index.long(), stream >> 1, torch.full_like(path, int(purpose))), self.key)
+        is_even = stream % 2 == 0
         if normal:
-            return box_muller(a, b, self.dtype)[stream & 1]
-        return ((others[stream & 1] | 1).to(self.dtype) * 2.0**-32).clamp(max=BELOW_ONE)
+            return torch.where(is_even, *box_muller(a, b, self.dtype))
+        return ((torch.where(is_even, c, d) | 1).to(self.dtype) * 2.0**-32).clamp(max=BELOW_ONE)
 
     def fine_uniforms(self, index: Tensor, stream: int, purpose: Purpose) -> Tensor:
         """One float64 uniform in (0, 1), of 52 bits, for each index."""

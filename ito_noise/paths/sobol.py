@@ -18,6 +18,7 @@ from ito_noise.paths.philox import WORD, Paths, Purpose, split_mix
 SCRAMBLES = 32
 UNIT = 64  # a batch begins at a multiple of it, so that a kernel's tile holds one point or two neighbours
 KNOTS = 256
+MOST_PROCESSES = torch.quasirandom.SobolEngine.MAXDIM
 _COORDINATES = 4096
 DIGIT, DIGITS = 7, 4  # a point's index is looked up in so many parts of so many bits
 # Of the hash that stands for Owen's scrambling. The form is Laine and Karras's, and the constants are N. Vegdahl's.
@@ -26,9 +27,9 @@ STIRS = (0x3D20ADEA, 0x05526C56, 0x53A22864)
 
 def knots(mesh: Mesh, drivers: int) -> int:
     """How many intervals the skeleton has."""
-    if drivers > (most := torch.quasirandom.SobolEngine.MAXDIM):
+    if drivers > MOST_PROCESSES:
         raise InputError(
-            f"Sobol points serve up to {most:,} processes, and there are {drivers:,}. Use sampler='random'."
+            f"Sobol points serve up to {MOST_PROCESSES:,} processes, and there are {drivers:,}. Use sampler='random'."
         )
     return min(mesh.n, KNOTS, max(_COORDINATES // drivers, 1))
 
@@ -56,16 +57,14 @@ def keys(seed: int, coordinates: int) -> Tensor:
     return torch.from_numpy(np.stack([words & WORD, words >> 32 | 1]).astype(np.int64)).reshape(2, coordinates, -1)
 
 
-def normals(paths: Paths, coordinates: int, chosen: slice) -> Tensor:
+def normals(paths: Paths, coordinates: int, chosen: slice | Tensor) -> Tensor:
     """(paths, chosen coordinates), in float64."""
     point, scramble = (
         torch.from_numpy(x) for x in divmod(np.arange(paths.first, paths.first + paths.count), SCRAMBLES)
     )
-    parts = (table[(point >> DIGIT * i) % 2**DIGIT, chosen] for i, table in enumerate(directions(coordinates)))
-    x, (shift, factor) = (
-        functools.reduce(torch.bitwise_xor, parts),
-        keys(paths.seed, coordinates)[:, chosen, scramble].mT,
-    )
+    parts = (table[:, chosen][(point >> DIGIT * i) % 2**DIGIT] for i, table in enumerate(directions(coordinates)))
+    x = functools.reduce(torch.bitwise_xor, parts)
+    shift, factor = keys(paths.seed, coordinates)[:, chosen].mT[:, scramble]
     x = ((x ^ x * STIRS[0]) + shift) * factor
     for stir in STIRS[1:]:
         x = x ^ x * stir
@@ -105,18 +104,21 @@ def between(mesh: Mesh, count: int, start: int, stop: int) -> tuple[Tensor, Tens
     return knot, pull, (pull * (goal - after)).sqrt()
 
 
-def wiener(paths: Paths, stream: int, drivers: int, mesh: Mesh, start: int, stop: int, origin: Tensor) -> Tensor:
-    """W at nodes start, ..., stop, in float64, from origin = W(t_start)."""
+def wiener(paths: Paths, streams: range, drivers: int, mesh: Mesh, start: int, stop: int, origin: Tensor) -> Tensor:
+    """These processes at nodes start, ..., stop, as (streams, paths, nodes) in float64, from origin = W(t_start)."""
     count = knots(mesh, drivers)
     places, weights = Skeleton.of(mesh, count)
     loads = np.zeros((count + 1, count))  # of each coordinate on each knot
     for j, ((knot, left, right), (share, reach)) in enumerate(zip(places.tolist(), weights.tolist(), strict=True)):
         loads[knot] = loads[left] + share * (loads[right] - loads[left])
         loads[knot, j] = reach
-    w = normals(paths, count * drivers, slice(stream, None, drivers)) @ torch.from_numpy(loads.T).to(paths.device)
+    chosen = torch.arange(count * drivers, device="cpu").reshape(count, drivers).T[streams.start : streams.stop]
+    coordinates = normals(paths, count * drivers, chosen.flatten()).unflatten(1, chosen.shape).transpose(0, 1)
+    w = coordinates @ torch.from_numpy(loads.T).to(paths.device)
     if count == mesh.n:
-        return w[:, start : stop + 1]
-    values, draws = [origin], paths.draws(start, stop, stream, Purpose.STEPS, normal=True).double()
-    for z, knot, pull, spread in zip(draws.T, *(x.tolist() for x in between(mesh, count, start, stop)), strict=True):
-        values.append(torch.lerp(values[-1], w[:, knot], pull) + spread * z)
+        return w[..., start : stop + 1]
+    values, draws = [origin], paths.draws(start, stop, paths.streams(streams), Purpose.STEPS, normal=True).double()
+    bridges = zip(draws.unbind(-1), *(x.tolist() for x in between(mesh, count, start, stop)), strict=True)
+    for z, knot, pull, spread in bridges:
+        values.append(torch.lerp(values[-1], w[..., knot], pull) + spread * z)
     return torch.stack(values, -1)

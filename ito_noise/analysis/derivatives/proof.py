@@ -130,7 +130,7 @@ def _any_moves(results: Sequence[Known]) -> bool:
 
 
 def _drivers_move(processes: Processes, direction: Direction) -> bool:
-    return any(direction.moves(x) for row in processes.factor or () for x in row)
+    return any(map(direction.moves, processes.entries))
 
 
 def _by_component(results: Sequence[Known], size: int) -> list[Sequence[Known]]:
