@@ -38,7 +38,9 @@ class SDE:
         m processes. Process 0 is the W of `brownian_increments`.
     y0: a number, and the functions take (t, y). Or a tuple, and they take (t, y1, ..., yd) and return tuples. Or a
         tensor of shape (d,) or (paths, d), and they take (t, y) with y of shape (..., d), as a network does; they
-        then return (..., d), or the diffusion (..., d, m).
+        then return (..., d), or the diffusion (..., d, m). A tensor with more axes is (paths, *shape), where a first
+        axis of 1 is one start for all paths. The functions then take y of that shape, and return anything that
+        broadcasts to it.
     correlation: the m × m correlation matrix of the processes; they are independent if it is None.
     exact: the true Y(T) as a function of (T, w1, ..., wm) or, for a tensor state, of (T, w) with w of shape (..., m).
         Error curves then need no fine mesh.

@@ -93,11 +93,12 @@ def _outputs(
         fits_in_memory(f"A result of {paths.count:,} × {columns:,} values", size, paths.device, remedy)
     ready = ready or _engine(scheme, mesh, settings, mode)
     parts, overflows = [], []
-    for batch in paths.batches(sampling.batch_size(paths)):
+    for batch in paths.batches(sampling.batch_size(paths, scheme.outputs)):
         outcome = ready.run(batch, nodes=nodes)
         parts.append(outcome.outputs.to(paths.dtype))
         overflows.append(outcome.overflows)
-    result = (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).contiguous()
+    result = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+    result = result.contiguous() if problem.state.form == "number" else result  # `solve` lays the others out anew
     if readable(result):
         # One number tells that all is well, so that a GPU is waited for once. A NaN fails the comparison too.
         ends, lost = (result if mode == "sum" else result[..., -1]).detach(), sum(overflows[1:], overflows[0])
@@ -230,8 +231,8 @@ def solve(
             to the mesh, which changes the paths.
 
     Returns:
-        A tensor of shape (paths,) if y0 is a number, and (paths, d) otherwise. With `at`, time is a further, last
-        axis. It is differentiable in y0 and in the tensors that the functions use.
+        A tensor of shape (paths,) if y0 is a number, and (paths, *shape of the state) otherwise. With `at`, time is a
+        further, last axis. It is differentiable in y0 and in the tensors that the functions use.
 
     >>> gbm = SDE(lambda t, y: 0.05 * y, lambda t, y: 0.2 * y, y0=100.0)
     >>> solve(gbm, n=64, paths=5).shape, solve(gbm, n=64, paths=5, at=[0.5, 1.0]).shape
@@ -253,4 +254,5 @@ def solve(
         mesh, wanted = mesh.including(at)
         nodes, places = torch.cat([wanted, wanted.new_tensor([mesh.n])]).unique(return_inverse=True)
         result = _outputs(scheme, mesh, settings, "chosen", nodes)[..., places[:-1]]
-    return result[0] if scheme.problem.state.form == "number" else result.transpose(0, 1).contiguous()
+    state = scheme.problem.state
+    return result[0] if state.form == "number" else result.transpose(0, 1).unflatten(1, state.shape).contiguous()

@@ -27,7 +27,7 @@ def directional(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tens
     """Gives the derivative of the function at y along a direction."""
     if isinstance(y, StandIn):
         value = function(y)
-        return y.derived("tangent", [value, y, direction.expand_as(y)], like=value)
+        return y.derived("tangent", [value, y, direction.expand_as(y)], tuple(value.shape), value.dtype)
     with _forward_mode:
         value, change = torch.func.jvp(function, (y.contiguous(),), (direction.expand_as(y).contiguous(),))[:2]
     return torch.where(change.isnan() & value.isfinite(), 0, change)  # 0 × ∞, where a root has been clipped
@@ -55,20 +55,24 @@ def slope(function: Callable[[Tensor], Tensor], y: Tensor, direction: Tensor, ha
 
 def in_kernel(x: Tensor) -> Tensor:
     """Marks a function of the time, so that a kernel computes what is made from it, and torch does not."""
-    return x.derived("per_path", [x], like=x) if isinstance(x, StandIn) else x
+    return x.derived("per_path", [x], tuple(x.shape), x.dtype) if isinstance(x, StandIn) else x
 
 
-def on_all_components(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Inside a recurrence: applies a function of single numbers, which draws nothing, to each component."""
-    if isinstance(x, StandIn):
-        return by_component(lambda each: [function(each)], x)[0]
-    return function(x.flatten(1)).reshape(x.shape)
+def is_left_to_torch(function: object, x: Tensor) -> bool:
+    """True if x is a stand-in, and its kernel leaves this traced function to torch."""
+    return isinstance(x, StandIn) and function in x.recording.left_to_torch
 
 
-def by_component(function: Callable[..., Sequence[Tensor]], *vectors: Tensor) -> list[Tensor]:
-    """Inside a recurrence: applies a function of single numbers to each component of the vectors in turn."""
-    results = [function(*each) for each in zip(*map(columns, vectors), strict=True)]
-    return [joined(each).reshape(vectors[0].shape) for each in zip(*results, strict=True)]
+def by_torch(function: Callable[..., Tensor], shape: tuple[int, ...], *args: Tensor) -> Tensor:
+    """Inside a recurrence: calls a function that only torch can compute, and that gives (paths, *shape).
+
+    A kernel that loops over the components stops for it in each step. No other kernel can take it.
+    """
+    last = args[-1]
+    if not isinstance(last, StandIn):
+        return function(*args)
+    last.recording.calls.append(function)
+    return last.derived("call", args, (1, *shape), last.dtype, len(last.recording.calls) - 1)
 
 
 def time_beside(t: Tensor, y: Tensor, form: TimeForm) -> Tensor:
@@ -111,7 +115,7 @@ def columns(x: Tensor) -> list[Tensor]:
 def joined(parts: Sequence[Tensor]) -> Tensor:
     """Gives the vector that has these columns."""
     if any(isinstance(x, StandIn) for x in parts):  # they have one path, and so need no broadcasting
-        return torch.cat(list(parts), -1)
+        return torch.cat(list(parts), -1) if len(parts) > 1 else parts[0]
     return torch.cat(torch.broadcast_tensors(*parts), -1)
 
 

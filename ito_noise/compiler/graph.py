@@ -13,6 +13,7 @@ these:
     lookup             the entries of the first operand at the indices that the others give
     search             the number of entries of the first operand that lie below the second
     tangent            the derivative of the first operand, as the second moves in the direction of the third
+    call               a function that torch computes between two parts of a kernel; the detail is its place in a list
     opaque             a whole function of which nothing is known
 
 The detail of a reduction lists its axes, and that of a pointwise or an opaque operation is its `Spelling`.
@@ -82,8 +83,9 @@ class Graph:
 
     def add(self, op: str, args: Sequence[int], shape: Shape, dtype: torch.dtype, detail: Hashable = None) -> int:
         """Adds an operation on these nodes, and returns its index."""
-        varies = Varies.WITH_PATH if op == "per_path" else max(map(self.varies.__getitem__, args), default=Varies.NEVER)
-        return self.append(Node(op, tuple(args), detail, shape, dtype), varies)
+        varies = max(map(self.varies.__getitem__, args), default=Varies.NEVER)
+        node = Node(op, tuple(args), detail, shape, dtype)
+        return self.append(node, Varies.WITH_PATH if op in ("per_path", "call") else varies)
 
     def append(self, node: Node, varies: Varies) -> int:
         index = self._known.setdefault(node, len(self.nodes))

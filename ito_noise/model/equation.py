@@ -98,7 +98,7 @@ class Equation:
     @property
     def constants(self) -> object:
         starts = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
-        found = self.processes, starts, [each.name for each in self.methods], self.coefficients.stratonovich
+        found = self.processes.description, starts, [each.name for each in self.methods], self.coefficients.stratonovich
         return (
             (*found, self.walls.absorbing, self.walls.reflecting, [x.candidate_rate for x in self.sources])
             if self.events
@@ -233,9 +233,10 @@ def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
     if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in leaves_of(y0)):
         raise InputError(f"y0 is complex. {fields.TWO_COMPONENTS}")
     if isinstance(y0, Tensor) and y0.ndim:
-        if y0.ndim > 2 or not y0.numel():
-            raise InputError(f"A tensor y0 must have the shape (d,) or (paths, d); got {tuple(y0.shape)}.")
-        return State(y0.shape[-1], "tensor"), torch.atleast_2d(y0).to(paths.device, paths.dtype)
+        if not y0.numel():
+            raise InputError(f"A tensor y0 must have the shape (d,) or (paths, ...); got {tuple(y0.shape)}.")
+        rows = torch.atleast_2d(y0).flatten(1).to(paths.device, paths.dtype)
+        return State(rows.shape[1], "tensor", tuple(y0.shape[1:]) if y0.ndim > 2 else ()), rows
     parts = list(y0) if isinstance(y0, tuple | list) else [cast(Scalar, y0)]
     if not parts:
         raise InputError("y0 is empty. Give the first value of each component.")
@@ -264,7 +265,8 @@ def one_start(f: _Problem, why: str) -> _Problem:
             return x
         if not ((x := torch.as_tensor(x)) == x[:1]).all():
             raise InputError(f"y0 has a start for each of {rows:,} paths, and they differ, but {why}")
-        return x[0].detach() + (x - x.detach()).mean(0) if x.requires_grad else x[0]
+        row = x[0].detach() + (x - x.detach()).mean(0) if x.requires_grad else x[0]
+        return row[None] if x.ndim > 2 else row
 
     return cast(
         _Problem,
@@ -360,13 +362,14 @@ def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:
         parts = (like.new_full((), x) if isinstance(x, int | float) else torch.as_tensor(x).to(like) for x in start)
         centre = torch.stack([x.detach().flatten()[0] for x in parts])
     if centre.is_cpu and readable(centre) and not centre.isfinite().all():  # a GPU is not waited for
-        raise InputError(f"y0 must be finite; got {centre.tolist()}.")
+        first = int(torch.nonzero(~centre.isfinite())[0])
+        raise InputError(f"y0 must be finite; component {first} is {float(centre[first])}.")
     return centre
 
 
 def _exact(function: Function, state: State, origin: Tensor, T: float) -> Field:
     """In float64, unless it holds tensors that forbid that."""
-    drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple")
+    drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple", state.axes)
     ends = fields.sample_states(origin, math.sqrt(T), 1)
     try:
         return fields.check_field(function, "exact solution", drivers, [x.double() for x in ends], state.size)

@@ -58,7 +58,7 @@ class Payoff(probe.UserFunction):
             raise InputError(f"payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got {given!r}.")
         state, y = problem.state, problem.sample
         if isinstance(function, payoffs.Option):
-            state = replace(state, form="tuple")
+            state = replace(state, form="tuple", axes=())
             if isinstance(function.strike, Tensor) and function.strike.ndim:
                 function = replace(function, strike=function.strike.to(y.device))
         found = tuple(statistics.build_statistic(each, problem, T) for each in wanted)
@@ -82,6 +82,13 @@ class Payoff(probe.UserFunction):
     def row(self) -> bool:
         """True if it gives several values."""
         return self.values > 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its mean. A value for each component has the shape of the state."""
+        if not self.row:
+            return ()
+        return self.state.shape if self.values == self.state.size else (self.values,)
 
     @property
     def places(self) -> list[int | slice]:
@@ -118,7 +125,8 @@ class Payoff(probe.UserFunction):
                 f"The payoff returned no values: its shape is {tuple(result.shape)} for {paths} paths. It must give "
                 "at least one value for each path. Look for an empty row of strikes, an empty slice or a mask."
             )
-        if len(result) != paths or result.shape[1:-1].numel() != 1:
+        is_field = bool(self.state.axes) and result.shape[1:] == self.state.axes
+        if len(result) != paths or not (is_field or result.shape[1:-1].numel() == 1):
             raise InputError(
                 f"The payoff returned shape {tuple(result.shape)} for {paths} paths. It must be a function of each "
                 "element alone, with one value for each path or a last axis of several."
@@ -129,7 +137,8 @@ class Payoff(probe.UserFunction):
         """From (outputs, paths) to (k, paths)."""
         values = self.all(outputs.T[:, None])[0][:, 0].T
         if self.passages:  # such a time may be infinite
-            outputs = outputs[[i for i in range(len(outputs)) if i not in self.passages]]
+            passages = self.passages
+            outputs = outputs[[i for i in range(len(outputs)) if i not in passages]]
         if outputs.is_cpu and readable(outputs) and math.isfinite(outputs.detach().sum()):
             return values
         # A payoff such as the put would turn an infinite state into an innocent zero.

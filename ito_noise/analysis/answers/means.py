@@ -138,12 +138,10 @@ class Evaluator:
         ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
         if self.payoff.row:
             table = [[each.value, each.low, each.high] for each in means]
-            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T]
+            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T.unflatten(1, self.payoff.shape)]
         if isinstance(differentiable, Tensor):
-            value = differentiable.to(paths.dtype)
-            ends[0] = discontinuities.watched(
-                value if self.payoff.row else value[0], lambda: self.scheme.suspects() + self.suspects
-            )
+            value = differentiable.to(paths.dtype).reshape(self.payoff.shape)
+            ends[0] = discontinuities.watched(value, lambda: self.scheme.suspects() + self.suspects)
         return Estimate(*ends)
 
 

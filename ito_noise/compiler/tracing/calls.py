@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -83,6 +83,8 @@ class Recording:
         self.reads_sizes = False  # the code has asked for the size of a batch
         self.refusal: Exception | None = None  # the first that was raised, which the traced code may have caught
         self.finished = False
+        self.calls: list[Callable[..., Tensor]] = []  # for each node "call", the function that torch computes
+        self.left_to_torch: Collection[object] = ()  # the traced functions that become such nodes, and are not copied
         self._captured: list[tuple[Tensor, int | Tensor]] = []  # real tensors, each with its version or with a copy
 
     def operand(self, index: int, batch: Shape = ()) -> Operand:

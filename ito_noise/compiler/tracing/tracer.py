@@ -9,7 +9,7 @@ the code does with its arguments.
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NoReturn, TypeVar, cast
 
 import torch
@@ -21,6 +21,7 @@ from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.tracing import moves, rules
 from ito_noise.compiler.tracing.calls import Call, Operand, Recording, is_value, promoted
 from ito_noise.kernel.operations import Axes, canonical, row_of
+from ito_noise.kernel.program import Shape
 
 _Result = TypeVar("_Result")
 _Index = tuple[int | slice, ...]
@@ -112,13 +113,13 @@ class StandIn(Tensor):
             self.operand, self.memory = operand, _Memory()
         return self
 
-    def derived(self, op: str, operands: Sequence[Tensor], like: Tensor) -> "StandIn":
-        """Adds a node that is no operation of torch's, with the shape and the dtype of `like`."""
+    def derived(
+        self, op: str, operands: Sequence[Tensor], shape: Shape, dtype: torch.dtype, detail: Hashable = None
+    ) -> "StandIn":
+        """Adds a node that is no operation of torch's."""
         recording = self.recording
         nodes = [recording.captured(x.read() if isinstance(x, StandIn) else x).node for x in operands]
-        return StandIn.for_operand(
-            recording, recording.operand(recording.graph.add(op, nodes, tuple(like.shape), like.dtype))
-        )
+        return StandIn.for_operand(recording, recording.operand(recording.graph.add(op, nodes, shape, dtype, detail)))
 
     # The rest answers as the real tensor would.
 

@@ -20,17 +20,29 @@ TWO_COMPONENTS = "Write its real and its imaginary part as two components of a r
 
 @dataclass(frozen=True)
 class State:
-    """The form of a problem's state."""
+    """The form of a problem's state. Within the package every state is a flat row of `size` components."""
 
     size: int = 1
     form: Literal["number", "tuple", "tensor"] = "number"
+    axes: tuple[int, ...] = ()  # the shape in which the user sees a tensor state, if that has several axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axes or (self.size,)
 
     @property
     def names(self) -> list[str]:
         return [f"y{i + 1}" for i in range(self.size)] if self.form == "tuple" else ["y"]
 
     def arguments(self, y: Tensor) -> Sequence[Tensor]:
-        return [y] if self.form == "tensor" else y.unbind(-1)
+        """Gives the state, (..., size), as the user's functions take it."""
+        if self.form != "tensor":
+            return y.unbind(-1)
+        return [y.unflatten(-1, self.axes) if self.axes else y]
+
+    def beside(self, column: Tensor) -> Tensor:
+        """Gives a column, (paths, 1), the axes that let it broadcast against the state."""
+        return column[(..., *[None] * (len(self.axes) - 1))] if self.axes and column.ndim == 2 else column
 
 
 def _assembled(result: object, y: Tensor, role: str, depth: int = 0) -> Tensor:
@@ -69,13 +81,19 @@ class Field(probe.UserFunction):
     copies: bool = False  # it writes to its arguments
 
     def raw(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        t = either.time_beside(t, y, self.time)
+        t = self.state.beside(either.time_beside(t, y, self.time))
+        marks = tuple(map(self.state.beside, marks))
         if self.copies:
             t, y, marks = t.clone(), y.clone(), tuple(x.clone() for x in marks)
         return _assembled(self.call(t, *self.state.arguments(y), *marks), y, self.role)
 
     def __call__(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        return either.for_each_path(self.raw(t, y, *marks), len(y), self.shape)
+        if either.is_left_to_torch(self.graph, y):
+            return either.by_torch(self, self.shape, t, y, *marks)
+        result = self.raw(t, y, *marks)
+        if self.state.axes and self.shape:
+            return either.for_each_path(result, len(y), self.state.axes).flatten(1)
+        return either.for_each_path(result, len(y), self.shape)
 
     def over(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Does the same at many times at once, from (1 or paths, times) and (paths, times, d)."""
@@ -96,6 +114,35 @@ def _shape(result: Tensor, paths: int, size: int | None, matrix: bool) -> tuple[
     return own if matrix and len(own) == 2 and own[0] == size else None
 
 
+def _broadcasts(result: Tensor, full_shape: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(result.shape), reversed(full_shape), strict=False)
+    return result.ndim <= len(full_shape) and all(size in (1, full) for size, full in sizes)
+
+
+def _wrong_shape(result: Tensor, paths: int, role: str, state: State, size: int | None, matrix: bool) -> InputError:
+    got = tuple(result.shape[result.shape[:1] == (paths,) :])
+    if size is None:
+        wanted = "one value"
+    elif state.axes:
+        wanted = f"a tensor that broadcasts to the state's shape {state.axes}"
+    else:
+        wanted = f"{size} value{'s' * (size > 1)}" + f", or {size} rows of values," * matrix
+    return InputError(f"The {role} must return {wanted} for each path; it returned {got or 'a single one'}.")
+
+
+@torch.no_grad()
+def _is_for_one_path(function: Function, state: State, sample: Sequence[Tensor]) -> bool:
+    """True if the function can take a tensor state without the axis of the paths."""
+    if state.form != "tensor":
+        return False
+    t, y, *marks = (x[0, 0].clone() for x in sample)
+    try:
+        result = function(t, *state.arguments(y), *marks)
+    except Exception:
+        return False
+    return isinstance(result, Tensor) and result.shape[: len(state.shape)] == state.shape
+
+
 def check_field(
     function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool = False
 ) -> Field:
@@ -104,6 +151,23 @@ def check_field(
     A sample with a single time means that all paths will share their time. It has more paths than that size.
     """
     probe.check_signature(function, role, ["t", *state.names, *["z"] * (len(sample) - 2)])
+    try:
+        return _checked(function, role, state, sample, size, matrix)
+    except (InputError, IndexError, RuntimeError) as error:
+        if size is None or not _is_for_one_path(function, state, sample):
+            raise
+        batch_shape = ", ".join(map(str, ["paths", *state.shape]))
+        raise InputError(
+            f"The {role} works on a single state, but it is given a batch of the shape ({batch_shape}), and there it "
+            f"fails: {str(error).partition(chr(10))[0].rstrip('.')}. If it was written for one path, write it for a "
+            "batch, with axes counted from the end as in y[..., None] and sum(-1), or wrap it in torch.vmap."
+        ) from error
+
+
+def _checked(
+    function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool
+) -> Field:
+    """Tries each form of the time in turn, and raises the error of the first if none works."""
     forms: list[TimeForm] = ["number"] if sample[0].numel() == 1 else []
     forms += ["column", "row"] if state.form == "tensor" else ["row"]
     t = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1)
@@ -119,18 +183,17 @@ def check_field(
         except Exception as error:
             errors.append(error)
             continue
-        if (shape := _shape(result, len(y), size, matrix)) is not None:
+        shape: tuple[int, ...] | None
+        if state.axes and size is not None:
+            shape = (size,) if _broadcasts(result, (len(y), *state.axes)) else None
+        else:
+            shape = _shape(result, len(y), size, matrix)
+        if shape is not None:
             traced = recorder.traced()
             field = Field(traced.function, role, state, form, sample, shape, traced.writes, graph=traced)
             probe.require_elementwise(field, sample)
             return field
-        got = tuple(result.shape[result.shape[:1] == y.shape[:1] :])
-        wanted = (
-            "one value" if size is None else f"{size} value{'s' * (size > 1)}" + f", or {size} rows of values," * matrix
-        )
-        errors.append(
-            InputError(f"The {role} must return {wanted} for each path; it returned {got or 'a single one'}.")
-        )
+        errors.append(_wrong_shape(result, len(y), role, state, size, matrix))
     raise errors[0]
 
 
@@ -138,8 +201,8 @@ def check_field(
 def _waves(size: int, times: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     paths = 13 if size != 13 else 17
     waves = torch.stack([probe.sample_values(i, 1, dtype, device) for i in range(min(size, 9))], -1)
-    waves = waves.flatten(0, 1)[:, torch.arange(size, device=device) % 9]
-    return mixing.picked([waves[:, None]], range(34, 34 - 2 * paths * times, -2), [0])[0].reshape(paths, times, -1)
+    rows = mixing.picked([waves.flatten(0, 1)[:, None]], range(34, 34 - 2 * paths * times, -2), [0])[0]
+    return rows.reshape(paths, times, -1)[..., torch.arange(size, device=device) % 9]
 
 
 def sample_states(centre: Tensor, T: float, times: int, reach: Tensor | None = None) -> list[Tensor]:
