@@ -13,6 +13,7 @@ OPEN_ENDED = math.inf  # the work of a search, which goes on until it is satisfi
 TORCH_COST = 20  # of a path-step on the torch back end
 OF_A_PATH = 16  # beside its steps: its start, its payoff and its part in the sums
 OF_A_JUMP = 4  # it takes two draws and a logarithm, and the other paths of its tile wait for it
+_MOST_FOR_A_TILE = 2**13  # components; the arrays of a tile of paths then take about 10 MB
 _PYTHON_STEP = 4096  # a state needs a step of Python on torch, which costs as much as so many paths do
 
 # In seconds, on one thread of an older CPU, for each driver and in float32. They serve a rough estimate alone.
@@ -41,6 +42,11 @@ def least(backend: str, steps: float) -> float:
 def is_small(work: float, steps: int, sequential: bool) -> bool:
     """Whether torch would be done with so many path-steps sooner than a compiler."""
     return max(work, _PYTHON_STEP * steps * sequential) <= SMALL_WORK
+
+
+def fits_tile(components: int) -> bool:
+    """Whether a tile of paths with so many components stays in a CPU's last cache."""
+    return components <= _MOST_FOR_A_TILE
 
 
 def seconds(backend: str, paths: Paths, steps: int, drivers: int, sequential: bool) -> float:

@@ -1,24 +1,28 @@
 """Chooses the back end for a scheme. It is the only file that knows them all."""
 
+import contextlib
 import itertools
 import logging
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ito_noise._base import interrupts, progress, torch_internals
 from ito_noise._base.checks import InputError
-from ito_noise.backends import costs, inputs, tracing
+from ito_noise.backends import costs, inputs, unrolled_steps
 from ito_noise.backends.autograd import Differentiable
 from ito_noise.backends.cpu import threads  # noqa: F401  (it guards forks from import on)
 from ito_noise.backends.eager import Eager
-from ito_noise.backends.fused import Fused, Load
-from ito_noise.backends.outcome import Engine, Mode, Walk
+from ito_noise.backends.fused import Fused
+from ito_noise.backends.looped import steps as looped_steps
+from ito_noise.backends.looped.run import Looped
+from ito_noise.backends.outcome import Engine, Load, Mode, Walk
 from ito_noise.backends.standby import Standby
-from ito_noise.backends.tracing import TracedStep
+from ito_noise.backends.unrolled_steps import MOST_COMPONENTS, TracedStep
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.drivers import Driver
 from ito_noise.kernel.program import Program
@@ -32,6 +36,9 @@ from ito_noise.paths.philox import Paths
 _log = logging.getLogger("ito_noise")
 _explained: set[tuple[str, str]] = set()
 
+_Kernel = TypeVar("_Kernel", Fused, Looped)
+_FEW_COMPONENTS = 8  # A state of no more is faster in registers, and a larger one compiles sooner as loops.
+_FEW_PATHS = 32  # Fewer would leave most lanes of a tile idle.
 _NOTICEABLE = 2  # seconds on torch, after which the user is told why
 _PATIENCE = 3  # a small job that is asked for more often than this is in a loop, and gets the kernel
 
@@ -55,7 +62,7 @@ def kernels(device: torch.device) -> Load:
     return for_cuda
 
 
-def _loaded(fused: Fused) -> Fused:
+def _loaded(fused: _Kernel) -> _Kernel:
     """With its kernel compiled, so that whatever a platform lacks shows before any work."""
 
     def load() -> None:
@@ -135,13 +142,22 @@ def engine(
         return Eager(scheme, mesh, source, mode in ("running", "chosen"))
 
     # A small job that could not be traced is not tried again. At worst that leaves it a little slower.
-    small = auto and costs.is_small(work, mesh.n, scheme.sequential)
+    size = scheme.problem.state.size
+    small = auto and costs.is_small(work * size if size > _FEW_COMPONENTS else work, mesh.n, scheme.sequential)
     refusals: list[str] = memo.once(scheme.outline if small else None, "refusals", list)
     if settings.backend == "torch" or refusals:
         return eager()
     explain = partial(_explain, scheme.problem.name, settings.backend)
+    needs_loops = size > MOST_COMPONENTS or scheme.problem.needs_torch
     try:
-        step = tracing.trace(scheme, mesh, paths.dtype, paths.device)
+        if needs_loops or size > _FEW_COMPONENTS:
+            if small and not (counted and _in_a_loop((scheme.outline, paths.device))):
+                return eager()
+            with contextlib.nullcontext() if needs_loops else contextlib.suppress(Untraceable):
+                looped = _looped(scheme, mesh, settings, mode, auto and needs_loops, explain)
+                return looped if paths.device.type == "cpu" else Standby(lambda: looped, eager, lambda _: True, explain)
+            counted, small = False, False
+        step = unrolled_steps.trace(scheme, mesh, paths.dtype, paths.device)
         job = (step.lowered.scalars, paths.device)
         if small and not (counted and _in_a_loop(job)):
             return eager()
@@ -189,6 +205,43 @@ def _fused(step: TracedStep, scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool
         graphs.require_confirmed(function)
     parameters = inputs.parameters(step.lowered, program)
     return Fused(kernels(step.lowered.graph.device), program, step, drivers, mesh, parameters)
+
+
+def _looped(
+    scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, may_call_torch: bool, explain: Callable[[str], None]
+) -> Looped:
+    """Gives the kernel that loops over components. If it `may_call_torch`, torch computes what it cannot."""
+    paths, problem, drivers = settings.paths, scheme.problem, scheme.problem.processes.drivers
+    left_to_torch = looped_steps.left_to_torch(scheme)
+    if left_to_torch and not may_call_torch:
+        raise Untraceable(left_to_torch[0][1])
+    source: looped_steps.Source = "nodes" if mode == "replay" else "generator"
+    knots = None
+    if paths.sobol and mode != "replay":
+        count = sobol.knots(mesh, len(drivers))
+        source, knots = "nodes" if count == mesh.n else "knots", _at_knots(drivers, mesh, count, paths)
+    recorded: looped_steps.Recorded = (
+        "drivers" if mode == "record" else None if mode in ("sum", "replay") else "outputs"
+    )
+    with_position = problem.exact is not None and mode in ("sum", "record")
+    request = looped_steps.Request(source, recorded, with_position, tuple(each for each, _ in left_to_torch))
+    step = looped_steps.trace(scheme, mesh, paths.dtype, paths.device, request)
+    lanes_are_paths = paths.count >= _FEW_PATHS and not step.stops_for_torch and costs.fits_tile(problem.state.size)
+    backend = "torch" if left_to_torch else "fused"
+    looped = _loaded(
+        Looped(kernels(paths.device), step, mesh, paths.dtype, len(drivers), lanes_are_paths, knots, backend)
+    )
+    for _, reason in left_to_torch[:1]:
+        explain(f"{reason}. The rest of its step is fused")
+    return looped
+
+
+def _at_knots(drivers: Sequence[Driver], mesh: Mesh, count: int, paths: Paths) -> Callable[[Paths], Tensor]:
+    """Gives a function that makes the Wiener processes at the knots of the Sobol points, as (drivers, knots, paths)."""
+    times = mesh.at(torch.arange(count + 1, device="cpu") * mesh.n // count)
+    knots = Mesh(count, mesh.T, given=times)
+    source = walker(drivers, knots, paths, costs.OPEN_ENDED)
+    return lambda batch: source(batch, 0, count, walk.origin(drivers, knots, batch)).values.mT
 
 
 def _compiled(ready: Fused, eager: Callable[[], Engine]) -> Engine:

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar, cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from torch import Tensor
 from ito_noise._base import progress
 from ito_noise._base.checks import InputError
 from ito_noise.backends import inputs
-from ito_noise.backends.outcome import Arguments, Outcome, Replay
-from ito_noise.backends.tracing import TracedStep
+from ito_noise.backends.outcome import Arguments, Kernel, Load, Outcome, Replay
+from ito_noise.backends.unrolled_steps import TracedStep
 from ito_noise.compiler.passes import derivative
 from ito_noise.compiler.passes.scalars import Element
 from ito_noise.drivers import Driver, Poisson
@@ -25,20 +25,8 @@ from ito_noise.paths import poisson, sobol, walk
 from ito_noise.paths.mesh import BLOCK, Bridge, Mesh
 from ito_noise.paths.philox import Paths
 
-
-class Kernel(Protocol):
-    lanes: int
-    launch_work: int
-    launch_steps: int
-
-    def wanted_tasks(self, device: torch.device) -> int: ...
-
-    def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
-
-
 _PACKINGS = 16  # so often in a run, at most, the paths that have stopped are left out
 _Kept = TypeVar("_Kept")
-Load = Callable[[Program], Kernel]
 
 
 @dataclass
@@ -146,13 +134,15 @@ class Fused:
         start, stop, position = window or (0, self.mesh.n, None)
         if position is None and "arrivals" in program.drivers:
             position = walk.origin(self.drivers, self.mesh, paths)
-        constants = self._kept(("constants",), lambda: inputs.constants(self.step.lowered))
+        constants = self._kept(
+            ("constants",), lambda: inputs.constants(self.step.lowered.graph, self.step.lowered.scalars)
+        )
         carry = self._first_carry(paths, position, width, constants)
         slots = stop - start + 1 if nodes is None else len(nodes)
         # Rows that lie a multiple of 4 kB apart would all fall into one set of a CPU's cache.
         record = torch.empty(program.recorded, slots, width + 16 * (width % 256 == 0), dtype=paths.dtype, device=device)
         arguments: Arguments = {
-            "seed": paths.seed - 2**64 * (paths.seed >= 2**63), "first_path": paths.first, "width": width,
+            "seed": paths.signed_seed, "first_path": paths.first, "width": width,
             "bundle": paths.count // self.bundle if "skeletons" in program.drivers else self.bundle,
             "constants": constants, "record": record, "record_nodes": slots, "record_width": record.shape[2],
         }  # fmt: skip
@@ -275,10 +265,8 @@ class Fused:
             )
             table[(own[inside] - start - 1).clamp(min=0), (own[inside] > 0).long()] = slots[inside]
             tables[f"date{place}"] = table.to(device)
-        if nodes is not None:  # they lie on the CPU, so that finding them does not wait for a GPU
-            low, high = torch.searchsorted(nodes, nodes.new_tensor([start, stop + 1])).tolist()
-            tables["slot"] = torch.full((stop - start + 1,), -1, device=device)
-            tables["slot"][nodes[low:high] - start] = torch.arange(low, high, device=device)
+        if nodes is not None:
+            tables["slot"] = inputs.slots(nodes, start, stop, device)
         return tables
 
     def _launch_packed(self, kernel: Kernel, carry: Tensor, arguments: Arguments, steps: int) -> Tensor:

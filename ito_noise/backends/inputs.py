@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.passes.evaluation import Evaluation
 from ito_noise.compiler.passes.lowering import Lowered
-from ito_noise.compiler.passes.scalars import Column, Element
+from ito_noise.compiler.passes.scalars import Column, Element, ScalarGraph
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.kernel.program import Node, Program
 
@@ -32,9 +34,9 @@ def parameters(lowered: Lowered, program: Program) -> dict[int, Tensor]:
     return {place: x for place, x in found.items() if place in read}
 
 
-def constants(lowered: Lowered) -> Tensor:
+def constants(graph: Graph, scalars: ScalarGraph) -> Tensor:
     """Gives the scalar constants in float64. Those on the host go to the device in one copy."""
-    given, device = lowered.graph.constants, lowered.graph.device
+    given, device = graph.constants, graph.device
 
     @functools.cache
     def on_host(place: int) -> list[float] | None:
@@ -42,20 +44,31 @@ def constants(lowered: Lowered) -> Tensor:
         return [x] if not isinstance(x, Tensor) else x.reshape(-1).tolist() if x.is_cpu else None
 
     numbers, on_device = [], []
-    for place, source in enumerate(lowered.scalars.constants):
+    for place, source in enumerate(scalars.constants):
         if not isinstance(source, Element):
             numbers.append(source)
         elif (values := on_host(source.constant)) is not None:
             numbers.append(values[source.position])
         else:
             numbers.append(0.0)
-            on_device.append(place)
+            on_device.append((place, source))
     if not numbers:
         return torch.zeros(1, dtype=torch.float64, device=device)
     table = torch.tensor(numbers, dtype=torch.float64, device=device)
     with torch.no_grad():
-        for place in on_device:
-            table[place] = lowered.constant(place)
+        for place, element in on_device:
+            table[place] = cast(Tensor, given[element.constant]).flatten()[element.position]
+    return table
+
+
+def slots(nodes: Tensor, start: int, stop: int, device: torch.device) -> Tensor:
+    """Gives for each of the nodes start, ..., stop its place among the chosen `nodes`, or −1.
+
+    Those lie on the CPU, so that finding them does not wait for a GPU.
+    """
+    low, high = torch.searchsorted(nodes, nodes.new_tensor([start, stop + 1])).tolist()
+    table = torch.full((stop - start + 1,), -1, device=device)
+    table[nodes[low:high] - start] = torch.arange(low, high, device=device)
     return table
 
 

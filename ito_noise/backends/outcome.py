@@ -3,8 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
+from ito_noise.kernel.loops import Loops
+from ito_noise.kernel.program import Program
 from ito_noise.paths.philox import Paths
 from ito_noise.paths.walk import Window
 
@@ -16,6 +19,19 @@ Walk = Callable[[Paths, int, int, Tensor], Window]
 
 
 Arguments = dict[str, Tensor | int]  # of a kernel, by name
+
+
+class Kernel(Protocol):
+    lanes: int
+    launch_work: int
+    launch_steps: int
+
+    def wanted_tasks(self, device: torch.device) -> int: ...
+
+    def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
+
+
+Load = Callable[[Program | Loops], Kernel]
 
 
 class Replay(NamedTuple):

@@ -86,6 +86,26 @@ def _on_rows(
     return [x.index_copy(0, rows, new.expand(len(rows), -1)) for x, new in zip(state, found, strict=True)]
 
 
+def first_value(first: Scalar | Start, paths: Paths, dtype: torch.dtype, expanded: bool = True) -> Tensor:
+    """Gives the start of these paths as (paths, components). Unless it is `expanded`, one row may stand for all."""
+    given = first.value if isinstance(first, Start) else [first]
+    offset = paths.first - first.first_path if isinstance(first, Start) else 0
+
+    def columns(x: Scalar) -> Tensor:
+        if not isinstance(x, Tensor):
+            return torch.full((1, 1), x, dtype=dtype, device=paths.device)
+        x = x if x.ndim == 2 else x.reshape(-1, 1)
+        return (x[offset : offset + paths.count] if len(x) > 1 else x).to(paths.device, dtype)
+
+    if isinstance(given, Tensor):
+        rows = columns(given)
+    elif not any(isinstance(x, Tensor) or x for x in given):
+        rows = torch.zeros(1, len(given), dtype=dtype, device=paths.device)
+    else:
+        rows = torch.cat(torch.broadcast_tensors(*map(columns, given)), -1)
+    return rows.expand(paths.count, -1).clone() if expanded else rows
+
+
 class TensorSteps:
     """Tensors are (paths, steps), or (1, steps) for times. Inside a recurrence they have one step."""
 
@@ -103,20 +123,7 @@ class TensorSteps:
         self._resumed, self._times = iter(carried), mesh.times(start, self.stop, paths.device)[None]
 
     def _resume(self, first: Scalar | Start, dtype: torch.dtype) -> Tensor:
-        if self.start:
-            return next(self._resumed)
-        count, device = self.paths.count, self.paths.device
-
-        def column(x: Scalar, offset: int) -> Tensor:
-            if not isinstance(x, Tensor):
-                return torch.full((count, 1), x, dtype=dtype, device=device)
-            x = x if x.ndim == 2 else x.reshape(-1, 1)
-            return (x[offset : offset + count] if len(x) > 1 else x).to(device, dtype).expand(count, -1)
-
-        if not isinstance(first, Start):
-            return column(first, 0)
-        parts = [first.value] if isinstance(first.value, Tensor) else first.value
-        return torch.cat([column(x, self.paths.first - first.first_path) for x in parts], -1)
+        return next(self._resumed) if self.start else first_value(first, self.paths, dtype)
 
     def ends(self) -> Tensor:
         return self.mesh.narrowed(self._times[:, 1:], self.paths.dtype)

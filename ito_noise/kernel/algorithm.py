@@ -28,7 +28,7 @@ from ito_noise.kernel import rounding
 from ito_noise.kernel.drivers import DRIVERS, Stream, Tile
 from ito_noise.kernel.emitter import FLOATS, Array, Emitter, Value
 from ito_noise.kernel.operations import OPERATIONS
-from ito_noise.kernel.program import TYPES, Node, Program
+from ito_noise.kernel.program import TYPES, Program
 from ito_noise.paths.mesh import BLOCK
 from ito_noise.paths.philox import Purpose
 
@@ -72,7 +72,7 @@ def write(k: Emitter, program: Program) -> None:
         walker.suspend()
 
 
-def _converted(x: Value, type: str) -> Value:
+def converted(x: Value, type: str) -> Value:
     """A float that no integer can hold becomes the least one, as it does in torch on a CPU."""
     if x.type in FLOATS and type in ("i32", "i64"):
         limit = 2.0 ** (int(type[1:]) - 1)
@@ -125,7 +125,7 @@ class _Walker:
                 elif node.op == "column":
                     known[index] = self.tile.table(f"column{node.detail}", row, TYPES[node.dtype])
                 elif node.op == "store":
-                    known[index] = self._stored(node, known)
+                    known[index] = rounding.stored(node.detail, [known[i] for i in node.args], self.overflows)
                 elif node.op == "settled":
                     known[index] = self.states[node.args[0]].get()
                 elif node.op == "mark":
@@ -139,7 +139,7 @@ class _Walker:
                     place = self.k.widen(known[node.args[0]]).to("i32")
                     known[index] = self.k.gather(Array(f"table{node.detail}", TYPES[node.dtype]), place)
                 elif node.op == "cast":
-                    known[index] = _converted(known[node.args[0]], TYPES[node.dtype])
+                    known[index] = converted(known[node.args[0]], TYPES[node.dtype])
                 else:
                     code = OPERATIONS[node.op].kernel
                     assert code is not None
@@ -155,13 +155,6 @@ class _Walker:
         inside = k.widen((place >= 0) & (place < size))
         self.overflows.set(k.where(inside, self.overflows.get(), math.inf))
         return k.where(inside, place, 0)
-
-    def _stored(self, node: Node, known: dict[int, Value]) -> Value:
-        x, *others = node.args
-        count = len(rounding.Numbers._fields)
-        numbers = rounding.Numbers(*(known[i] for i in others[:count]))
-        uniform = [known[i] for i in others[count:]]
-        return rounding.store(self.k.widen(known[x]), node.detail, numbers, uniform, self.overflows)
 
     def moving(self) -> Value:
         """1 if any path of the tile has not stopped, and otherwise 0."""

@@ -55,6 +55,13 @@ class Tile:
         return (high.to("f64") * 2.0**21 + ((low >> 11) | 1).to("f64")) * 2.0**-53
 
 
+def draws_from(words: Sequence[Value], normal: bool, real: str) -> list[Value]:
+    """The four normals or uniforms of one counter."""
+    if normal:
+        return [*elementary.box_muller(words[0], words[1], real), *elementary.box_muller(words[2], words[3], real)]
+    return [((word >> 8) | 1).view("i32").to(real) * 2.0**-24 for word in words]
+
+
 class Stream:
     """One draw for each step, made a chunk at a time in a loop of its own, which keeps both loops in registers."""
 
@@ -63,23 +70,17 @@ class Stream:
         self.tile, self.purpose, self.stream, self.normal = tile, purpose, stream, normal
         self.draws = tile.k.buffer(tile.real)
 
-    def _draws(self, words: Sequence[Value]) -> list[Value]:
-        real = self.tile.real
-        if self.normal:
-            return [
-                *elementary.box_muller(words[0], words[1], real),
-                *elementary.box_muller(words[2], words[3], real),
-            ]
-        return [((word >> 8) | 1).view("i32").to(real) * 2.0**-24 for word in words]
+    def _draws(self, counter: Value) -> list[Value]:
+        return draws_from(self.tile.words(counter, self.stream, self.purpose), self.normal, self.tile.real)
 
     def fill(self, row: Value, steps: Value) -> None:
         k, first, quads = self.tile.k, self.tile.step(row) >> 2, (steps + 3) >> 2
         with k.loop(0, quads if self.needed is None else k.where(self.needed, quads, 0)) as quad:
-            self.draws.put(quad, self._draws(self.tile.words(first + quad, self.stream, self.purpose)))
+            self.draws.put(quad, self._draws(first + quad))
 
     def before(self, row: Value) -> Value:
         """The draw of the step before a block's first."""
-        return self._draws(self.tile.words((self.tile.step(row) >> 2) - 1, self.stream, self.purpose))[3]
+        return self._draws((self.tile.step(row) >> 2) - 1)[3]
 
 
 class Driver:

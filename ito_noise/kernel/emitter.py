@@ -202,6 +202,9 @@ class Emitter(ABC):
     def task(self) -> AbstractContextManager[Value]:
         """The kernel's body, run once for each index below the argument `tasks`."""
 
+    def barrier(self) -> None:  # noqa: B027  (on a CPU a task is one thread, which needs none)
+        """After it, each lane of a task can read what the others have stored before it."""
+
     def alike(self, *operands: "Operand") -> list[Value]:
         """The operands as Values of one type, all wide if one is."""
         given = [x for x in operands if isinstance(x, Value)]

@@ -59,6 +59,7 @@ class Operation(NamedTuple):
     kernel: Callable[..., Value] | None = None
     expansion: Callable[..., Tensor] | None = None
     fold: Callable[[Sequence[Tensor]], Tensor] | None = None
+    combines: str | None = None  # the operation by which a loop joins the elements of a reduction, two at a time
     integers: bool = False  # the code is right for integers too
     boolean: bool = False  # its result is true or false
     on_booleans: str | None = None  # the operation that it is when all operands are booleans
@@ -96,17 +97,14 @@ def _expanded(expansion: Callable[..., Tensor], continuity: Continuity, *aliases
     return Operation(Axes.POINTWISE, continuity, aliases=aliases, expansion=expansion)
 
 
-def _reduction(fold: Callable[[Sequence[Tensor]], Tensor], meaning: Callable[..., Tensor]) -> Operation:
-    return Operation(Axes.REDUCES, Continuity.SMOOTH, meaning=meaning, fold=fold)
+def _reduction(combines: str, meaning: Callable[..., Tensor]) -> Operation:
+    fold = functools.partial(functools.reduce, getattr(torch, combines))
+    return Operation(Axes.REDUCES, Continuity.SMOOTH, meaning=meaning, fold=fold, combines=combines)
 
 
 def _same(names: str, row: Operation) -> dict[str, Operation]:
     """Gives the same row to several operations."""
     return dict.fromkeys(names.split(), row)
-
-
-def _folded(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Sequence[Tensor]], Tensor]:
-    return functools.partial(functools.reduce, combine)
 
 
 def _power_partials(y: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -267,13 +265,13 @@ OPERATIONS: dict[str, Operation] = {
         Operation(Axes.MOVES, _SMOOTH),
     ),
     # Reductions, products and searches
-    "sum": _reduction(_folded(torch.add), torch.sum),
-    "mean": _reduction(lambda parts: _folded(torch.add)(parts) / len(parts), torch.mean),
-    "prod": _reduction(_folded(torch.mul), torch.prod),
-    "any": _reduction(_folded(torch.logical_or), torch.any)._replace(continuity=_JUMPS),
-    "all": _reduction(_folded(torch.logical_and), torch.all)._replace(continuity=_JUMPS),
-    "amax": _extreme_of_many(torch.amax, _larger),
-    "amin": _extreme_of_many(torch.amin, _smaller),
+    "sum": _reduction("add", torch.sum),
+    "mean": _reduction("add", torch.mean)._replace(fold=lambda parts: functools.reduce(torch.add, parts) / len(parts)),
+    "prod": _reduction("mul", torch.prod),
+    "any": _reduction("logical_or", torch.any)._replace(continuity=_JUMPS),
+    "all": _reduction("logical_and", torch.all)._replace(continuity=_JUMPS),
+    "amax": _extreme_of_many(torch.amax, _larger)._replace(combines="maximum"),
+    "amin": _extreme_of_many(torch.amin, _smaller)._replace(combines="minimum"),
     "matmul": Operation(Axes.PRODUCT, _SMOOTH, aliases=("mm", "bmm", "mv"), meaning=torch.matmul),
     **_same("bucketize searchsorted", Operation(Axes.SEARCHES)),
     # Only torch computes the rest. Their rows spare a function the checks that an opaque operation calls for.

@@ -84,3 +84,10 @@ def store(x: Value, how: How, numbers: Numbers, uniform: Sequence[Value], overfl
     with k.when(k.any(octave >= numbers.quick_below)):
         result.set(general())
     return result.get()
+
+
+def stored(how: How, operands: Sequence[Value], overflows: Variable) -> Value:
+    """Computes a node "store". Its operands are the value, the format's numbers, and a uniform if it needs one."""
+    x, *others = operands
+    count = len(Numbers._fields)
+    return store(x.k.widen(x), how, Numbers(*others[:count]), others[count:], overflows)

@@ -72,6 +72,7 @@ class Equation:
     name = "The SDE"
     has_drift = True
     sequential = True
+    needs_torch = False
 
     @property
     def processes(self) -> Processes:

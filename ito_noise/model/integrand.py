@@ -42,6 +42,7 @@ class Integral:
 
     state = State()  # as a problem, its state is the running integral
     has_drift = False
+    needs_torch = False
     limit = math.inf
     rows = None
     events = frozenset[str]()

@@ -63,6 +63,10 @@ class Problem(Protocol):
         """Whether its steps must be taken in turn."""
 
     @property
+    def needs_torch(self) -> bool:
+        """Whether its method has a part that only torch can compute, whatever its functions are."""
+
+    @property
     def constants(self) -> object:
         """All that defines it beside its functions."""
 

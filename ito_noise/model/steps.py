@@ -65,6 +65,10 @@ class Start:
     value: Sequence[Scalar] | Tensor  # its components, each of shape () or (paths,); or a tensor (1 or paths, d)
     first_path: int = 0  # the path that the first row belongs to
 
+    @property
+    def size(self) -> int:
+        return self.value.shape[-1] if isinstance(self.value, Tensor) else len(self.value)
+
 
 class Track(Protocol):
     """A track is a value that is carried from step to step. A scheme's results are tracks."""

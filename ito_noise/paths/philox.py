@@ -92,6 +92,11 @@ class Paths:
     def key(self) -> tuple[int, int]:
         return self.seed & WORD, self.seed >> 32
 
+    @property
+    def signed_seed(self) -> int:
+        """The same 64 bits, as a kernel takes them."""
+        return self.seed - 2**64 * (self.seed >= 2**63)
+
     def apart(self, name: int) -> "Paths":
         """Paths that are independent of these, and of those with any other name."""
         return replace(self, seed=int(split_mix(split_mix(np.array([self.seed], np.uint64)) + name)[0]))

@@ -136,11 +136,13 @@ class Evaluator:
         """Gives the means as the user gets them. `differentiable` is their values with a gradient, or a number."""
         paths = self.settings.paths
         ends: list[Scalar] = [means[0].value, means[0].low, means[0].high]
+        shape = self.payoff.shape if len(means) == self.payoff.values else (len(means),)  # as for several derivatives
         if self.payoff.row:
             table = [[each.value, each.low, each.high] for each in means]
-            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T.unflatten(1, self.payoff.shape)]
+            ends = [*torch.tensor(table, dtype=paths.dtype, device=paths.device).T.unflatten(1, shape)]
         if isinstance(differentiable, Tensor):
-            value = differentiable.to(paths.dtype).reshape(self.payoff.shape)
+            value = differentiable.to(paths.dtype)
+            value = value.reshape(shape) if self.payoff.row else value[0]
             ends[0] = discontinuities.watched(value, lambda: self.scheme.suspects() + self.suspects)
         return Estimate(*ends)
 

@@ -17,7 +17,8 @@ from ito_noise.backends.cpu import cache, threads
 from ito_noise.backends.cpu.numba_internals import object_code
 from ito_noise.backends.cpu.printer import ENTRY, LLVMEmitter, Processor
 from ito_noise.backends.outcome import Arguments
-from ito_noise.kernel import algorithm
+from ito_noise.kernel import algorithm, loops
+from ito_noise.kernel.loops import Loops
 from ito_noise.kernel.program import Program
 
 _lock = threading.RLock()
@@ -79,5 +80,7 @@ class CPUKernel:
 
 
 @functools.lru_cache(maxsize=256)
-def load(program: Program) -> CPUKernel:
+def load(program: Program | Loops) -> CPUKernel:
+    if isinstance(program, Loops):
+        return CPUKernel(program.real, lambda k: loops.write(k, program))
     return CPUKernel(program.real, lambda k: algorithm.write(k, program))

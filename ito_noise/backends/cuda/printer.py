@@ -179,6 +179,9 @@ class TritonEmitter(Emitter):
             self.line("pass")
         self._depth -= 1
 
+    def barrier(self) -> None:
+        self.line("tl.debug_barrier()")
+
     def when(self, condition: Value) -> AbstractContextManager[None]:
         return self._block(f"if {condition.text}:")
 

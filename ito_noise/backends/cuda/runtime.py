@@ -19,7 +19,8 @@ from ito_noise.backends import trust
 from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
 from ito_noise.backends.outcome import Arguments
 from ito_noise.compiler.refusal import Untraceable
-from ito_noise.kernel import algorithm
+from ito_noise.kernel import algorithm, loops
+from ito_noise.kernel.loops import Loops
 from ito_noise.kernel.program import Program
 
 # Rounding relies on each operation rounding as it is written, so only an explicit fma is fused.
@@ -96,14 +97,13 @@ class CUDAKernel:
             self._compiled = True
 
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
-        carry = arguments["carry"]
-        assert isinstance(carry, torch.Tensor)
-        device = carry.device  # the CPU, under Triton's interpreter
+        like = next(x for name in self.arguments if isinstance(x := arguments.get(name), torch.Tensor))
+        device = like.device  # the CPU, under Triton's interpreter
 
         if self._scratches:
             size = self._scratches * tasks * (int(arguments["knots"]) + 1) * self.lanes
             dtype = torch.float32 if self.arguments["scratch"] == "f32" else torch.float64
-            arguments = {**arguments, "tasks": tasks, "scratch": carry.new_empty(size, dtype=dtype)}
+            arguments = {**arguments, "tasks": tasks, "scratch": like.new_empty(size, dtype=dtype)}
 
         def call() -> None:
             self._function[(tasks,)](*(arguments[name] for name in self.arguments), **_OPTIONS)
@@ -121,5 +121,7 @@ class CUDAKernel:
 
 
 @functools.lru_cache(maxsize=256)
-def load(program: Program) -> CUDAKernel:
+def load(program: Program | Loops) -> CUDAKernel:
+    if isinstance(program, Loops):
+        return CUDAKernel(lambda k: loops.write(k, program))
     return CUDAKernel(lambda k: algorithm.write(k, program))

@@ -22,6 +22,7 @@ _FEW_ENTRIES = 8  # up to which the Jacobian would save little
 _MOST_SWEEPS = 16  # each repeats the code of a whole step in the kernel
 _MOST_ENTRIES = 128  # each adds at least a few operations for every state
 Tangents = dict[int, Scalar | None]
+ChainRule = Callable[[ScalarGraph, int, Tangents], Scalar | None]
 _CARRIED = ("sum", "change", "dated", "settled")  # the kernel carries these from step to step, and they are linear
 _SOURCES = ("constant", "column", "lookup", "state", *_CARRIED)  # no rule of the table gives their tangents
 
@@ -46,7 +47,7 @@ def _sum(graph: ScalarGraph, terms: Sequence[Tensor | int], dtype: torch.dtype) 
     return functools.reduce(functools.partial(graph.apply, "add"), [graph.cast(x, dtype) for x in terms])
 
 
-def _chained(graph: ScalarGraph, index: int, tangents: Mapping[int, Scalar | None]) -> Scalar | None:
+def chained(graph: ScalarGraph, index: int, tangents: Mapping[int, Scalar | None]) -> Scalar | None:
     """Gives the tangent of an operation from those of its operands, by the chain rule."""
     node = graph.nodes[index]
     given = [tangents.get(i) for i in node.args]
@@ -67,7 +68,9 @@ def _chained(graph: ScalarGraph, index: int, tangents: Mapping[int, Scalar | Non
     return _sum(graph, terms, node.dtype)
 
 
-def along(graph: ScalarGraph, seeds: Mapping[int, Scalar], outputs: Sequence[Scalar]) -> list[Scalar]:
+def along(
+    graph: ScalarGraph, seeds: Mapping[int, Scalar], outputs: Sequence[Scalar], rule: ChainRule = chained
+) -> list[Scalar]:
     """Gives the derivatives of the outputs within one step, as the nodes in `seeds` move by those amounts."""
     tangents: Tangents = dict(seeds)
     for index in ancestors(graph.nodes, [x.node for x in outputs], stops=seeds.__contains__):
@@ -75,7 +78,7 @@ def along(graph: ScalarGraph, seeds: Mapping[int, Scalar], outputs: Sequence[Sca
         if node.op in ("no_grad", "own_backward") and tangents.get(node.args[0]) is not None:
             raise Untraceable("a derivative is taken through a torch.autograd.Function or a no_grad block")
         if index not in seeds:
-            tangents[index] = _chained(graph, index, tangents)
+            tangents[index] = rule(graph, index, tangents)
     return [_or_zero(graph, tangents[x.node], x.dtype) for x in outputs]
 
 
@@ -128,7 +131,7 @@ class _Differentiation:
         partials: Tangents = {source: self.graph.constant(1, self.graph.nodes[source].dtype)}
         for index in self.moving:
             if self.graph.nodes[index].op not in _SOURCES:
-                partials[index] = _chained(self.graph, index, partials)
+                partials[index] = chained(self.graph, index, partials)
         return partials
 
     def _from_jacobian(self, index: int, tangents: Tangents) -> Scalar | None:
@@ -178,7 +181,7 @@ class _Differentiation:
         for index in self.moving:
             if graph.nodes[index].op not in _SOURCES:
                 if self.jacobian is None:
-                    tangents[index] = _chained(graph, index, tangents)
+                    tangents[index] = chained(graph, index, tangents)
             elif index not in tangents:
                 tangents[index] = self._of_source(index, entry, tangent_of)
         for index in states:

@@ -85,8 +85,11 @@ def _reduced(node: Node, operands: Sequence[Tensor]) -> Tensor:
     return meaning(gathered, -1)
 
 
-def _product(node: Node, operands: Sequence[Tensor]) -> Tensor:
+def product(node: Node, operands: Sequence[Tensor]) -> Tensor:
     left, right = operands
+    if len(right) == 1 and right.ndim == 3:  # one matrix for all rows, so that it is a single product
+        with torch.autocast(left.device.type, enabled=False):
+            return left @ right[0]
     left, right = left[:, None] if left.ndim == 2 else left, right[..., None] if right.ndim == 2 else right
     ndim = max(left.ndim, right.ndim) - 1
     with torch.autocast(left.device.type, enabled=False):
@@ -138,7 +141,7 @@ _RULES: dict[str, Callable[[Node, Sequence[Tensor]], Tensor]] = {
     "broadcast": _repeated,
     "per_path": _repeated,
     "move": _moved,
-    "matmul": _product,
+    "matmul": product,
     "lookup": _looked_up,
     "search": _searched,
 }

@@ -95,17 +95,64 @@ class Lowered:
 
 def lowered(graph: Graph, wanted: Sequence[int]) -> Lowered:
     """Unrolls these nodes, or raises `Untraceable` with the reason why a kernel cannot compute them."""
+    require_plain_constants(graph)
+    scalars, elements, integers = _unrolled(tuple(graph.nodes), tuple(graph.varies), tuple(wanted))
+    require_exact_integers(graph, integers)
+    return Lowered(graph, scalars, elements)
+
+
+def require_plain_constants(graph: Graph) -> None:
     for value in graph.constants:
         if not isinstance(value, Tensor):
             continue
         if not readable(value) or torch.autograd.forward_ad.unpack_dual(value).tangent is not None:
             raise Untraceable("it is being transformed by torch.func or forward-mode autograd")
-    scalars, elements, integers = _unrolled(tuple(graph.nodes), tuple(graph.varies), tuple(wanted))
-    for place in integers:
+
+
+def integer_constants(scalars: ScalarGraph) -> set[int]:
+    """Gives the places of the original graph's constants that are taken as 64-bit integers."""
+    integers = [scalars.constants[x.detail] for x in scalars.nodes if x.op == "constant" and x.dtype == torch.int64]
+    return {x.constant for x in integers if isinstance(x, Element)}
+
+
+def require_exact_integers(graph: Graph, places: set[int]) -> None:
+    for place in places:
         value = graph.constants[place]
         if (value.double().abs().max() if isinstance(value, Tensor) else abs(value)) >= _EXACT_INTEGERS:
             raise Untraceable("it computes with an integer of more than 53 bits")
-    return Lowered(graph, scalars, elements)
+
+
+def held_for(node: Node, dtype: torch.dtype | None) -> torch.dtype:
+    """Gives the dtype in which a kernel holds a node's values once they are converted to this one, if to any."""
+    dtype = node.dtype if dtype is None else dtype
+    if dtype != node.dtype and dtype not in TYPES and node.dtype != torch.bool:
+        raise Untraceable(f"it converts to {dtype}")
+    return held_as(dtype)
+
+
+def loaded_as(node: Node, held: torch.dtype) -> torch.dtype:
+    """A kernel loads no booleans. A number that serves as one keeps its own dtype, so that 0.5 stays true."""
+    loaded = held_as(node.dtype) if held == torch.bool else held
+    return torch.int32 if loaded == torch.bool else loaded
+
+
+def operand_dtypes(node: Node, dtype: torch.dtype | None) -> list[torch.dtype]:
+    """Gives the dtype of each operand of a node that computes in this one. The condition of `where` is a boolean."""
+    if dtype is None or dtype not in TYPES:
+        raise Untraceable(f"it computes in {dtype}")
+    return [torch.bool if node.op == "where" and not place else dtype for place in range(len(node.args))]
+
+
+def require_pointwise(node: Node) -> None:
+    row = row_of(node.op)
+    if row.axes is not Axes.POINTWISE or not (row.kernel or row.expansion):
+        raise Untraceable("it is a network" if node.op == "linear" else f"the kernel has no operation {node.op!r}")
+
+
+def pointwise(graph: ScalarGraph, node: Node, *operands: Scalar) -> Scalar:
+    """Adds the operation of a pointwise node, on these operands."""
+    args, keywords = cast(Spelling, node.detail).filled(operands)
+    return graph.apply(node.op, *args, **keywords).to(node.dtype)
 
 
 @functools.lru_cache(maxsize=256)
@@ -122,8 +169,7 @@ def _unrolled(
         raise Untraceable(f"the kernel has no {nodes[index].op!r} with those arguments") from error
     scalars = unroller.scalars
     elements = [unroller.elements(index).ravel().tolist() for index in wanted]
-    integers = [scalars.constants[x.detail] for x in scalars.nodes if x.op == "constant" and x.dtype == torch.int64]
-    return scalars, elements, {x.constant for x in integers if isinstance(x, Element)}
+    return scalars, elements, integer_constants(scalars)
 
 
 class _Unroller:
@@ -153,10 +199,7 @@ class _Unroller:
     def elements(self, index: int, dtype: torch.dtype | None = None) -> np.ndarray:
         """Gives the scalar nodes of a node's elements, converted to that dtype."""
         node, graph = self.nodes[index], self.scalars
-        dtype = node.dtype if dtype is None else dtype
-        if dtype != node.dtype and dtype not in TYPES and node.dtype != torch.bool:
-            raise Untraceable(f"it converts to {dtype}")
-        held = held_as(dtype)
+        held = held_for(node, dtype)
         if index in self._unrolled:
             return self._each(lambda x: x.to(held), node.shape, self._unrolled[index])
         positions = range(_checked_size(node.shape))
@@ -165,9 +208,7 @@ class _Unroller:
         else:
             read = [self.nodes[i] for i in ancestors(self.nodes, [index])]
             constants = frozenset(x.detail for x in read if x.op == "constant")
-            # A kernel loads no booleans. A number that serves as one keeps its own dtype, so that 0.5 stays true.
-            loaded = held_as(node.dtype) if held == torch.bool else held
-            as_number = torch.int32 if loaded == torch.bool else loaded
+            as_number = loaded_as(node, held)
             columns = [Column(index, i, as_number, constants) for i in positions]
             found = [graph.add("column", [], as_number, graph.place(graph.columns, x)).to(held) for x in columns]
         return np.array([x.node for x in found], int).reshape(node.shape)
@@ -189,28 +230,20 @@ class _Unroller:
         elif node.op in OPERATIONS and OPERATIONS[node.op].axes is Axes.REDUCES and node.detail is not None:
             # The detail has its axes. A "sum" with no detail is the kernel's own, which runs over the steps.
             rule = _Unroller._reduction
+        elif node.op == "call":
+            raise Untraceable("its step needs torch")
         else:
             rule = _RULES.get(node.op, _Unroller._of_the_kernel)
         _checked_size(node.shape)
         self._unrolled[index] = rule(self, node)
 
     def _computing_in(self, node: Node, dtype: torch.dtype | None) -> list[np.ndarray]:
-        """Gives the elements of each operand in that dtype. The condition of `where` stays a boolean."""
-        if dtype not in TYPES:
-            raise Untraceable(f"it computes in {dtype}")
-        conditions = [self.elements(node.args[0], torch.bool)] if node.op == "where" else []
-        return conditions + [self.elements(i, dtype) for i in node.args[len(conditions) :]]
+        return [self.elements(*each) for each in zip(node.args, operand_dtypes(node, dtype), strict=True)]
 
     def _pointwise(self, node: Node) -> np.ndarray:
-        spelling, row = cast(Spelling, node.detail), row_of(node.op)
-        if row.axes is not Axes.POINTWISE or not (row.kernel or row.expansion):
-            raise Untraceable("it is a network" if node.op == "linear" else f"the kernel has no operation {node.op!r}")
-
-        def compute(*operands: Scalar) -> Scalar:
-            args, keywords = spelling.filled(operands)
-            return self.scalars.apply(node.op, *args, **keywords).to(node.dtype)
-
-        return self._each(compute, node.shape, *self._computing_in(node, spelling.operand_dtype))
+        require_pointwise(node)
+        operands = self._computing_in(node, cast(Spelling, node.detail).operand_dtype)
+        return self._each(functools.partial(pointwise, self.scalars, node), node.shape, *operands)
 
     def _reduction(self, node: Node) -> np.ndarray:
         (x,), fold = self._computing_in(node, node.dtype), OPERATIONS[node.op].fold

@@ -24,7 +24,7 @@ from ito_noise.compiler.refusal import MayMixPaths, Untraceable
 from ito_noise.compiler.tracing.calls import Call, Operand, Recording, frozen, on_cpu
 from ito_noise.kernel.program import Shape
 
-_MOST_REMEMBERED = 2**16  # elements of an operation whose outcome is kept
+_SMALL = 2**16  # elements of an operation. Only the last few outcomes of larger ones are kept.
 _IN_THE_SHAPE_OF: dict[str, Callable[..., object]] = {
     "expand_as": Tensor.expand,
     "view_as": Tensor.reshape,
@@ -140,6 +140,9 @@ def _outcomes(
     return [outcome(x) for x in results], isinstance(moved, Tensor), is_view
 
 
+_large_outcomes = functools.lru_cache(maxsize=64)(_outcomes.__wrapped__)
+
+
 def recorded(recording: Recording, call: Call) -> Moved | Tensor:
     given, move = _parted(call)
     if not any(isinstance(x, Operand) for x in leaves_of(given)):  # a real tensor takes the shape of a stand-in
@@ -147,7 +150,7 @@ def recorded(recording: Recording, call: Call) -> Moved | Tensor:
     graph, sources = recording.graph, [recording.broadcastable(x) for x in given]
     batch = tuple(map(max, zip(*(x.batch for x in sources if x.batch), strict=True)))
     count = max(math.prod(batch), 1) * sum(math.prod(x.shape) for x in sources)
-    find = _outcomes if count <= _MOST_REMEMBERED else _outcomes.__wrapped__
+    find = _outcomes if count <= _SMALL else _large_outcomes
     outcomes, is_single, is_view = find(move, tuple((bool(x.batch), x.shape) for x in sources), batch, recording.batch)
 
     dtypes = [x.dtype for x in sources]

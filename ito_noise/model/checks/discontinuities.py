@@ -72,6 +72,8 @@ def may_jump_in(function: Checked, arguments: Sequence[int]) -> bool:
 def _branch(node: Node) -> Callable[[Tensor, Tensor], Tensor] | None:
     """Gives a function that tells from a node's value and its first operand which branch it took, if one is known."""
     row = row_of(node.op)
+    if node.dtype.is_complex:
+        return None
     if not node.dtype.is_floating_point or (row.continuity is Continuity.UNKNOWN and (row.kernel or row.expansion)):
         return lambda value, operand: value  # it is piecewise constant
     if row.continuity is Continuity.LIPSCHITZ and row.axes is Axes.POINTWISE and row.expansion:

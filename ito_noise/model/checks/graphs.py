@@ -4,8 +4,10 @@ from typing import cast
 
 import torch
 
-from ito_noise.compiler.graph import Varies, leaves_of
-from ito_noise.compiler.passes import lowering
+from ito_noise.compiler.graph import Graph, Varies, leaves_of
+from ito_noise.compiler.passes import arrays, lowering
+from ito_noise.compiler.passes.arrays import Arrays
+from ito_noise.compiler.passes.evaluation import Evaluation
 from ito_noise.compiler.passes.lowering import Lowered
 from ito_noise.compiler.refusal import Untraceable
 from ito_noise.compiler.tracing import functions
@@ -33,6 +35,30 @@ def unrolled(function: Checked, time_is_value: bool = False) -> Lowered:
     """
     traced = shaped(function, time_is_value)
     return lowering.lowered(traced.graph, [cast(Operand, x).node for x in leaves_of(traced.results)])
+
+
+def flattened(function: Checked) -> tuple[Graph, Arrays]:
+    """Gives the graph and its array graph, once it has been seen to compute what the function computes."""
+    traced = shaped(function)
+    results = [cast(Operand, x).node for x in leaves_of(traced.results)]
+    flat = arrays.lowered(traced.graph, results)
+    require_same_values(function, traced)
+    return traced.graph, flat
+
+
+def require_same_values(function: Checked, traced: TracedFunction) -> None:
+    """Raises `Untraceable` unless the graph, as `shaped` gives it, has the function's values on its sample."""
+
+    @torch.no_grad()
+    def compare() -> None:
+        batch = function.sample[-1].shape[:2]
+        value = Evaluation(traced.graph, lambda node: (x := function.sample[node.detail]).expand(*batch, *x.shape[2:]))
+        for operand, real in zip(leaves_of(traced.results), function.all(*function.sample), strict=True):
+            found = value(cast(Operand, operand).node)
+            if not mixing.close(found.flatten(1), real.reshape(batch.numel(), -1), _ROUNDING):
+                raise Untraceable(f"the {function.role} behaves differently when traced")
+
+    memo.once(function.traced.key, ("same values", function.role), compare)
 
 
 def confirmed(function: Checked) -> Lowered:
