@@ -18,7 +18,7 @@ from torch import Tensor
 from ito_noise._base.torch_internals import in_autograd_function, unvalidated_distributions
 from ito_noise.compiler.graph import leaves_of, mapped
 from ito_noise.compiler.refusal import Untraceable
-from ito_noise.compiler.tracing import moves, rules
+from ito_noise.compiler.tracing import moves, rules, stencils
 from ito_noise.compiler.tracing.calls import Call, Operand, Recording, is_value, promoted
 from ito_noise.kernel.operations import Axes, canonical, row_of
 from ito_noise.kernel.program import Shape
@@ -236,6 +236,11 @@ def _applied(
     exponent = call.argument(1, "exponent") if name == "pow" else None
     if isinstance(exponent, (int, float)) and exponent in _SMALL_POWERS and isinstance(first, StandIn):
         return _power(first.to(promoted(*call.spelt(is_value))[0]), exponent)
+
+    if name in stencils.EXPANSIONS and isinstance(first, StandIn):
+        expanded = stencils.EXPANSIONS[name](first.operand.full_shape, *args, **keywords)
+        if expanded is not NotImplemented:
+            return expanded
 
     results: object
     if row.axes is Axes.UNKNOWN:
