@@ -22,7 +22,7 @@ from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
-from ito_noise.model import equation, problems
+from ito_noise.model import problems, starts
 from ito_noise.model.noises import Noises
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
@@ -227,7 +227,7 @@ def strong_error(
     >>> round(curve.order.value, 1)
     0.5
     """
-    f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
+    f = f if rtol is None else starts.one_start(f, starts.CHOOSES_PATHS)
     settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
     study = Study.from_arguments(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
     return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
@@ -271,7 +271,7 @@ def weak_error(
     >>> round(curve.error[0], 1)
     0.2
     """
-    f = f if rtol is None else equation.one_start(f, equation.CHOOSES_PATHS)
+    f = f if rtol is None else starts.one_start(f, starts.CHOOSES_PATHS)
     settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
         raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
@@ -320,7 +320,7 @@ def plan(
     >>> found.best.format, found["float16"].reachable
     ('float8_e4m3fn', True)
     """
-    f = equation.one_start(f, equation.CHOOSES_PATHS)
+    f = starts.one_start(f, starts.CHOOSES_PATHS)
     settings = Settings.for_problem(f, 1, 0, seed, dtype, device, backend, group)
     study = Study.from_arguments(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
     noises = Noises.from_arguments(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)

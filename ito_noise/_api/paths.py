@@ -21,7 +21,7 @@ from ito_noise.backends.costs import OPEN_ENDED, SMALL_WORK
 from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import equation, problems
+from ito_noise.model import problems, starts
 from ito_noise.model.checks import discontinuities, memo
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
@@ -241,7 +241,7 @@ def solve(
     if not isinstance(sde, SDE):
         raise InputError(f"solve takes an ito_noise.SDE; got {sde!r}. For an integrand use integrate.")
     if paths is problems.PATHS and model_of(sde.drift) and getattr(sde.y0, "ndim", 0) == 2:
-        paths = equation.rows_of(sde) or 1  # as for torchsde
+        paths = starts.rows_of(sde) or 1  # as for torchsde
     mesh, settings = (
         Mesh.checked(n, T, times),
         Settings.for_problem(sde, paths, first_path, seed, dtype, device, backend),

@@ -4,19 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError, parameter
+from ito_noise._base.checks import InputError
 from ito_noise._base.modules import model_of
-from ito_noise._base.torch_internals import readable
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
-from ito_noise.compiler.graph import leaves_of
 from ito_noise.events import Jumps, Walls, listed
+from ito_noise.model import starts
 from ito_noise.model.checks import batches, fields
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -37,11 +36,6 @@ from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
 
 _SUSPICIOUS = 1e12  # times the size of the problem: a state beyond it is examined for a blow-up
-_Problem = TypeVar("_Problem")
-CHOOSES_PATHS = (
-    "a tolerance, rtol=, Sobol points and plan choose their own paths, and each row would be another problem. "
-    "Give one start at a time, or give n."
-)
 
 
 class Reach(NamedTuple):
@@ -98,8 +92,8 @@ class Equation:
 
     @property
     def constants(self) -> object:
-        starts = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
-        found = self.processes.description, starts, [each.name for each in self.methods], self.coefficients.stratonovich
+        sums = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
+        found = self.processes.description, sums, [each.name for each in self.methods], self.coefficients.stratonovich
         return (
             (*found, self.walls.absorbing, self.walls.reflecting, [x.candidate_rate for x in self.sources])
             if self.events
@@ -228,64 +222,17 @@ class Equation:
         return stepper.tracks(self.start, self.state.size)
 
 
-def _start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | Tensor]:
-    if isinstance(y0, np.ndarray):
-        y0 = torch.tensor(y0, device="cpu")
-    if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in leaves_of(y0)):
-        raise InputError(f"y0 is complex. {fields.TWO_COMPONENTS}")
-    if isinstance(y0, Tensor) and y0.ndim:
-        if not y0.numel():
-            raise InputError(f"A tensor y0 must have the shape (d,) or (paths, ...); got {tuple(y0.shape)}.")
-        rows = torch.atleast_2d(y0).flatten(1).to(paths.device, paths.dtype)
-        return State(rows.shape[1], "tensor", tuple(y0.shape[1:]) if y0.ndim > 2 else ()), rows
-    parts = list(y0) if isinstance(y0, tuple | list) else [cast(Scalar, y0)]
-    if not parts:
-        raise InputError("y0 is empty. Give the first value of each component.")
-    for part in parts:
-        if getattr(part, "ndim", 0) > 1:
-            raise InputError(f"Each part of a tuple y0 must be a number, or have one for each path; got {part!r}.")
-        if not getattr(part, "is_cuda", False):
-            parameter("y0", part)
-    return State(len(parts), "tuple" if isinstance(y0, tuple | list) else "number"), parts
-
-
-def rows_of(f: object) -> int | None:
-    """For how many paths an SDE has a start of its own."""
-    y0 = f.y0 if isinstance(f, SDE) else None
-    shapes = [np.shape(each)[:1] for each in y0] if isinstance(y0, tuple | list) else [getattr(y0, "shape", ())[:-1]]
-    return max((shape[0] for shape in shapes if shape and shape[0] > 1), default=None)
-
-
-def one_start(f: _Problem, why: str) -> _Problem:
-    """Equal rows of y0 are one start, and share its gradient. `why` ends the error if they differ."""
-    if not isinstance(f, SDE) or not (rows := rows_of(f)):
-        return f
-
-    def first(x: Scalar) -> Scalar:
-        if not getattr(x, "ndim", 0):
-            return x
-        if not ((x := torch.as_tensor(x)) == x[:1]).all():
-            raise InputError(f"y0 has a start for each of {rows:,} paths, and they differ, but {why}")
-        row = x[0].detach() + (x - x.detach()).mean(0) if x.requires_grad else x[0]
-        return row[None] if x.ndim > 2 else row
-
-    return cast(
-        _Problem,
-        replace(f, y0=tuple(map(first, f.y0)) if isinstance(f.y0, tuple | list) else first(cast(Tensor, f.y0))),
-    )
-
-
 def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Equation:
     """ours: only the limit is wanted, so that any method will do."""
-    if (rows := rows_of(sde)) and rows != paths.count:
-        sde, rows = one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
+    if (rows := starts.rows_of(sde)) and rows != paths.count:
+        sde, rows = starts.one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
     model = model_of(sde.drift)
-    state, start = _start(model.extended(cast(Tensor, sde.y0)) if model else sde.y0, paths)
+    state, start = starts.checked_start(model.extended(cast(Tensor, sde.y0)) if model else sde.y0, paths)
     shapes = [start.shape[:1]] if isinstance(start, Tensor) else [getattr(part, "shape", ()) for part in start]
     if rows and any(shape not in ((), (1,), (rows,)) for shape in shapes):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
     stratonovich = sde.calculus == "stratonovich"
-    centre, method = _centre(start, paths), choice.named_method(sde.method, stratonovich)
+    centre, method = starts.centre_of(start, paths), choice.named_method(sde.method, stratonovich)
     sample = fields.sample_states(centre, T, 1)
     for_drift = fields.sample_states(centre, T, 3) if method.own_times else sample
 
@@ -303,7 +250,7 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
     if ours or sde.method == "auto":
         coefficients = _sampled_near_the_start(coefficients, centre, T)
     fits = (ours and fitted) or sde.method == "auto"
-    form = structure.read(coefficients, _outermost(start, centre, -1), T) if fits else None
+    form = structure.read(coefficients, starts.outermost(start, centre, -1), T) if fits else None
     methods = choice.fitted_methods(form, coefficients, T) if form else []
     if methods:
         method = choice.named_method("euler", stratonovich)
@@ -318,7 +265,7 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
     given = listed("walls", sde.walls, Walls)
     boundary = (
-        walls.build_boundary(given, _outermost(start, centre, -1), _outermost(start, centre, 1))
+        walls.build_boundary(given, starts.outermost(start, centre, -1), starts.outermost(start, centre, 1))
         if given
         else Boundary()
     )
@@ -342,30 +289,6 @@ def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float
         for each in (coefficients.drift, coefficients.diffusion)
     ]
     return replace(coefficients, drift=moved[0], diffusion=moved[1])
-
-
-def _outermost(start: Sequence[Scalar] | Tensor, centre: Tensor, sign: int) -> Tensor:
-    """The least start of each component, or with the sign 1 the largest."""
-    if isinstance(start, Tensor):
-        return sign * (sign * start.detach()).amax(0)
-    parts = (torch.as_tensor(x, dtype=centre.dtype, device=centre.device).detach() for x in start)
-    return sign * torch.stack([(sign * x).max() for x in parts])
-
-
-def _centre(start: Sequence[Scalar] | Tensor, paths: Paths) -> Tensor:
-    """The start of the first path, (d,)."""
-    if isinstance(start, Tensor):
-        centre = start[0].detach()
-    else:
-        like = torch.empty(
-            0, dtype=paths.dtype, device=paths.device
-        )  # to fill, unlike to copy, does not wait for a GPU
-        parts = (like.new_full((), x) if isinstance(x, int | float) else torch.as_tensor(x).to(like) for x in start)
-        centre = torch.stack([x.detach().flatten()[0] for x in parts])
-    if centre.is_cpu and readable(centre) and not centre.isfinite().all():  # a GPU is not waited for
-        first = int(torch.nonzero(~centre.isfinite())[0])
-        raise InputError(f"y0 must be finite; component {first} is {float(centre[first])}.")
-    return centre
 
 
 def _exact(function: Function, state: State, origin: Tensor, T: float) -> Field:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import Default
 from ito_noise._base.types import Device
-from ito_noise.model import equation, integrand
+from ito_noise.model import equation, integrand, starts
 from ito_noise.model.scheme import Problem
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
@@ -19,7 +19,7 @@ def defaults(
 ) -> tuple[int, torch.dtype | None, Device]:
     """Where they were not given, a tensor y0 sets the paths, the dtype and the device."""
     if isinstance(f, SDE):
-        paths = (equation.rows_of(f) or paths) if paths is PATHS else paths
+        paths = (starts.rows_of(f) or paths) if paths is PATHS else paths
         if isinstance(f.y0, Tensor) and f.y0.ndim:
             dtype = f.y0.dtype if dtype is None and f.y0.dtype == torch.float64 else dtype
             device = f.y0.device if device is None and f.y0.is_cuda else device

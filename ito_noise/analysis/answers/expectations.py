@@ -23,7 +23,7 @@ from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision
 from ito_noise.backends import costs
 from ito_noise.compiler.tracing import parameters
-from ito_noise.model import equation, problems, smoothing
+from ito_noise.model import problems, smoothing, starts
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
@@ -76,7 +76,7 @@ class Expectation:
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
         f = parameters.current(self.f)
         if self.goal or paths.sobol:
-            f = equation.one_start(f, equation.CHOOSES_PATHS)
+            f = starts.one_start(f, starts.CHOOSES_PATHS)
         if self.plain and self.mesh is None and isinstance(f, SDE):
             f = replace(f, method="euler")
         problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)

@@ -16,7 +16,7 @@ from ito_noise.analysis.samples import intervals
 from ito_noise.app.config import targets
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
-from ito_noise.model import equation
+from ito_noise.model import starts
 from ito_noise.model.checks import probe
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
@@ -58,8 +58,8 @@ class Simulation:
         self.config = config = panels[0][1]
         self.given = targets.build(config["problem"])
         if config["rtol"] or config["tolerance"]:
-            self.given = equation.one_start(self.given, equation.CHOOSES_PATHS)
-        paths, dtype = equation.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
+            self.given = starts.one_start(self.given, starts.CHOOSES_PATHS)
+        paths, dtype = starts.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
         self.settings = Settings.from_keywords(
             paths, 0, config["seed"], dtype, device_of(config), config["backend"], group
         )
