@@ -24,7 +24,7 @@ class _TorchSDE(Protocol):
 class _Keywords(TypedDict, total=False):
     correlation: Matrix | None
     exact: Function | None
-    method: str
+    method: str | Function
     jumps: Jumps | Sequence[Jumps] | None
     walls: Walls | Sequence[Walls] | None
 
@@ -46,8 +46,9 @@ class SDE:
         Error curves then need no fine mesh.
     calculus: "ito" or "stratonovich".
     method: "euler", which is Euler–Heun for a Stratonovich equation; "randomized_euler", which reads the drift at a
-        uniform time within each step; "milstein", which needs noise that commutes; or "auto", a step that fits each
-        component. With a tolerance and no n the step is ours to choose.
+        uniform time within each step; "milstein", which needs noise that commutes; "heun", the predictor-corrector
+        step; "auto", a step that fits the equation; or a step of your own, as a function of (drift, diffusion, t, dt,
+        y, dw) that returns the next state. With a tolerance and no n the step is ours to choose.
     jumps, walls: a `Jumps` and a `Walls`, or lists of them.
 
     >>> gbm = SDE(drift=lambda t, y: 0.05 * y, diffusion=lambda t, y: 0.2 * y, y0=100.0)
@@ -61,13 +62,14 @@ class SDE:
     correlation: Matrix | None = None
     exact: Function | None = None
     calculus: str = "ito"
-    method: str = "euler"
+    method: str | Function = "euler"
     jumps: Jumps | Sequence[Jumps] | None = None
     walls: Walls | Sequence[Walls] | None = None
 
     def __post_init__(self) -> None:
         one_of("calculus", self.calculus, ("ito", "stratonovich"))
-        one_of("method", self.method, METHODS)
+        if not callable(self.method):
+            one_of("method", self.method, METHODS)
         if [*listed("jumps", self.jumps, Jumps), *listed("walls", self.walls, Walls)] and self.exact:
             raise InputError("exact is a function of W(T), which cannot tell of jumps or walls. Set exact=None.")
         for name, given in (("drift", self.drift), ("diffusion", self.diffusion), ("exact", self.exact or print)):
@@ -186,6 +188,48 @@ def ornstein_uhlenbeck(
     """dY = κ (θ − Y) dt + σ dW."""
     _check(y0=y0, kappa=kappa, theta=theta, sigma=sigma)
     return SDE(lambda t, y: kappa * (theta - y), lambda t, y: sigma, y0, method=method)
+
+
+def lorenz96(size: int = 40, forcing: float = 8.0, sigma: float = 0.5, method: str = "euler") -> SDE:
+    """dxᵢ = ((xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F) dt + σ dWᵢ on a ring, from xᵢ = F + sin i."""
+    _check(forcing=forcing, sigma=sigma)
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing
+
+    return SDE(drift, lambda t, x: sigma, forcing + _places(size).sin(), method=method)
+
+
+def kuramoto(
+    size: int = 1000, coupling: float = 2.0, spread: float = 1.0, sigma: float = 0.5, method: str = "euler"
+) -> SDE:
+    """dθᵢ = (ωᵢ + K meanⱼ sin(θⱼ − θᵢ)) dt + σ dWᵢ. The ω run evenly from −spread to spread, and θ(0) from 0 to 3."""
+    _check(coupling=coupling, spread=spread, sigma=sigma)
+    shares = _places(size) / max(size - 1, 1)
+
+    def drift(t: Tensor, theta: Tensor) -> Tensor:
+        sin, cos = theta.sin(), theta.cos()
+        pull = sin.mean(-1, keepdim=True) * cos - cos.mean(-1, keepdim=True) * sin
+        return spread * (2 * shares.to(theta) - 1) + coupling * pull
+
+    return SDE(drift, lambda t, theta: sigma, 3 * shares, method=method)
+
+
+def allen_cahn(size: int = 128, length: float = math.pi, sigma: float = 0.2**0.5, method: str = "auto") -> SDE:
+    """du = (∂²u/∂x² + u − u³) dt + σ dW(x), from u = 0, with white noise in space on a ring of `size` cells."""
+    _check(sigma=sigma)
+    parameter("length", length, at_least=1e-300)
+    start = 0 * _places(size)
+    cell = length / size
+
+    def drift(t: Tensor, u: Tensor) -> Tensor:
+        return (u.roll(1, -1) + u.roll(-1, -1) - 2 * u) / cell**2 + u - u**3
+
+    return SDE(drift, lambda t, u: sigma / cell**0.5, start, method=method)
+
+
+def _places(size: int) -> Tensor:
+    return torch.arange(whole("size", size, 1, _LARGEST_SIZE), dtype=torch.float32, device="cpu")
 
 
 def _check(**given: float) -> None:

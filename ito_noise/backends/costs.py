@@ -12,7 +12,9 @@ SMALL_WORK = 2**20
 OPEN_ENDED = math.inf  # the work of a search, which goes on until it is satisfied and is always worth a kernel
 TORCH_COST = 20  # of a path-step on the torch back end
 OF_A_PATH = 16  # beside its steps: its start, its payoff and its part in the sums
+OF_TRANSFORMS = 6  # what an exponential integrator adds to a step
 OF_A_JUMP = 4  # it takes two draws and a logarithm, and the other paths of its tile wait for it
+_COMPONENTS_IN_A_STEP = 32
 _MOST_FOR_A_TILE = 2**13  # components; the arrays of a tile of paths then take about 10 MB
 _PYTHON_STEP = 4096  # a state needs a step of Python on torch, which costs as much as so many paths do
 
@@ -27,11 +29,17 @@ _THREADS_OF_A_GPU = 200
 _FOR_A_STREAM, _CROWDED, _FEW_STREAMS = 0.2, 48, 6
 _TORCH_BESIDE_COMPILING = 1e-8  # a path-step of one driver
 _FOR_AN_ELEMENT, _FOR_AN_OPERATION = 1e-9, 4e-6  # each operation of a step, on one path and in Python
+_COMPILING_LOOPS, _PLAIN_DRAW = 0.7, 1e-7  # that kernel; and a step of one component with torch's own Philox
 _GPU_AHEAD = 400  # both together; an estimate, since no GPU has been timed
 
 
-def of_step(backend: str) -> int:
-    return 1 if backend == "fused" else TORCH_COST
+def of_size(components: int) -> int:
+    """How many path-steps one step of so many components counts as."""
+    return max(components // _COMPONENTS_IN_A_STEP, 1)
+
+
+def of_step(backend: str, components: int) -> int:
+    return (1 if backend == "fused" else TORCH_COST) * of_size(components)
 
 
 def least(backend: str, steps: float) -> float:
@@ -42,6 +50,11 @@ def least(backend: str, steps: float) -> float:
 def is_small(work: float, steps: int, sequential: bool) -> bool:
     """Whether torch would be done with so many path-steps sooner than a compiler."""
     return max(work, _PYTHON_STEP * steps * sequential) <= SMALL_WORK
+
+
+def calls_worth_loops(component_steps: float, steps: int) -> float:
+    """After so many calls of a small job with a large state, torch has taken as long as compiling its kernel would."""
+    return _COMPILING_LOOPS / (component_steps * _PLAIN_DRAW + steps * _LEAST_STEP["torch"])
 
 
 def fits_tile(components: int) -> bool:

@@ -20,6 +20,8 @@ from ito_noise.paths import sobol, walk
 from ito_noise.paths.mesh import BLOCK, Mesh
 from ito_noise.paths.philox import Paths
 
+_WIDEST_CHUNK = 64  # A state with more components gets fewer paths in a chunk, so that its memory does not grow.
+
 
 def chunks(
     paths: Paths, mesh: Mesh, width: int = 1, sequential: bool = False, together: bool = False
@@ -27,7 +29,7 @@ def chunks(
     """Batches of paths, each with its windows of time, sized for a CPU's cache or to keep a GPU busy."""
     elements = 2**18 if paths.device.type == "cpu" else 2**23
     if sequential:  # each step costs some lines of Python, which many paths should share
-        elements = max(4 * elements // width, elements)
+        elements = max(min(max(4 * elements // width, elements), _WIDEST_CHUNK * elements // width), BLOCK)
     elif width > 8:
         elements = max(8 * elements // width, BLOCK)
     size = elements // min(mesh.n, BLOCK)
@@ -86,7 +88,9 @@ class Eager:
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
         drivers = self.scheme.problem.processes.drivers
         together = any(batches.is_bound(each) for each in self.scheme.problem.functions)  # each call takes all rows
-        layout = chunks(paths, self.mesh, len(drivers), self.scheme.sequential, together)
+        layout = chunks(
+            paths, self.mesh, max(len(drivers), self.scheme.problem.state.size), self.scheme.sequential, together
+        )
         chosen, nodes = (nodes, None) if self.running else (None, nodes)
         record = torch.empty(
             len(drivers), 0 if nodes is None else len(nodes), paths.count, dtype=paths.dtype, device=paths.device

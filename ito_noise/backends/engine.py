@@ -76,8 +76,8 @@ def _loaded(fused: _Kernel) -> _Kernel:
     return fused
 
 
-def _in_a_loop(job: Hashable) -> bool:
-    return next(memo.once(job, "calls", itertools.count)) >= _PATIENCE
+def _in_a_loop(job: Hashable, patience: float = _PATIENCE) -> bool:
+    return next(memo.once(job, "calls", itertools.count)) >= patience
 
 
 def walker(drivers: Sequence[Driver], mesh: Mesh, paths: Paths, work: float, counted: bool = False) -> Walk:
@@ -147,14 +147,18 @@ def engine(
     refusals: list[str] = memo.once(scheme.outline if small else None, "refusals", list)
     if settings.backend == "torch" or refusals:
         return eager()
-    explain = partial(_explain, scheme.problem.name, settings.backend)
+    # A step that needs torch was our choice, and so is no reason to refuse a state that Euler's step could fuse.
+    may_refuse = not (scheme.problem.needs_torch and size <= MOST_COMPONENTS)
+    explain = partial(_explain, scheme.problem.name, settings.backend if may_refuse else "auto")
     needs_loops = size > MOST_COMPONENTS or scheme.problem.needs_torch
     try:
         if needs_loops or size > _FEW_COMPONENTS:
-            if small and not (counted and _in_a_loop((scheme.outline, paths.device))):
+            patience = costs.calls_worth_loops(work * size, mesh.n)
+            if small and not (counted and _in_a_loop((scheme.outline, paths.device), patience)):
+                counted = False  # nor is the generator compiled for it
                 return eager()
             with contextlib.nullcontext() if needs_loops else contextlib.suppress(Untraceable):
-                looped = _looped(scheme, mesh, settings, mode, auto and needs_loops, explain)
+                looped = _looped(scheme, mesh, settings, mode, needs_loops and (auto or not may_refuse), explain)
                 return looped if paths.device.type == "cpu" else Standby(lambda: looped, eager, lambda _: True, explain)
             counted, small = False, False
         step = unrolled_steps.trace(scheme, mesh, paths.dtype, paths.device)

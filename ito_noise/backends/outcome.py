@@ -1,6 +1,6 @@
 """What every back end takes and gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 import torch
@@ -29,6 +29,9 @@ class Kernel(Protocol):
     def wanted_tasks(self, device: torch.device) -> int: ...
 
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None: ...
+
+    def relauncher(self, tasks: int, arguments: Arguments) -> Callable[[int, Mapping[str, int]], None]:
+        """Gives a function that launches with so much work and with some integers changed, at less cost each time."""
 
 
 Load = Callable[[Program | Loops], Kernel]

@@ -4,7 +4,7 @@ The few things that are done in another way to a stand-in are here, so that no c
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, cast
 
 import torch
@@ -110,6 +110,20 @@ def components(x: Tensor) -> Sequence[Tensor]:
 def columns(x: Tensor) -> list[Tensor]:
     """Inside a recurrence: gives the components of a vector, or the entries of a matrix row by row, as (paths, 1)."""
     return list(x.flatten(1).split(1, -1))
+
+
+def column(x: Tensor, k: int) -> Tensor:
+    """Inside a recurrence: gives one component of a vector, as (paths, 1)."""
+    return x[:, k : k + 1]
+
+
+def with_columns(x: Tensor, replaced: Mapping[int, Tensor]) -> Tensor:
+    """Gives the vector with some of its components replaced. The work does not grow with the number of the others."""
+    parts, start = [], 0
+    for k, new in sorted(replaced.items()):
+        parts += [x[:, start:k], new.expand(len(x), 1)]
+        start = k + 1
+    return torch.cat([part for part in (*parts, x[:, start:]) if part.shape[1]], -1)
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:

@@ -22,6 +22,7 @@ Domain = Literal["first positive", "first not negative", "last not zero", None] 
 Sign = Literal["positive", "not negative", "of the operand", None]
 Partials = Callable[..., tuple[Tensor | int, ...]]  # from the result and the operands
 Selection = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], Tensor]  # from those, and the operands' tangents
+Degree = Callable[[Sequence[float]], float]
 
 
 class Continuity(enum.IntEnum):
@@ -68,6 +69,9 @@ class Operation(NamedTuple):
     partials: Partials | None = None
     selection: Selection | None = None  # it picks tangents, so that an infinite one that is not picked does no harm
     stops_gradient: bool = False
+
+    # If it is a polynomial in its operands: its degree in some variable, from theirs.
+    degree: Degree | None = None
 
     dim_argument: int = 1  # where `dim` stands among the positional arguments
     dtype: torch.dtype | None = None  # that it converts its operand to, whether as a conversion or before it computes
@@ -295,6 +299,24 @@ OPERATIONS: dict[str, Operation] = {
         Operation(Axes.UNKNOWN, _SMOOTH),
     ),
 }
+
+
+def _linear_in_first(degrees: Sequence[float]) -> float:
+    return math.inf if any(degrees[1:]) else degrees[0]
+
+
+def _linear_in_branches(degrees: Sequence[float]) -> float:
+    return math.inf if degrees[0] else max(degrees)
+
+
+_DEGREES: dict[str, Degree] = {
+    **dict.fromkeys(("add", "sub", "neg", "sum", "mean", "cumsum"), max),
+    **dict.fromkeys(("mul", "matmul", "einsum", "tensordot"), sum),
+    **dict.fromkeys(("div", "linear", "conv1d", "conv2d", "conv3d"), _linear_in_first),
+    "square": lambda degrees: 2 * degrees[0],
+    "where": _linear_in_branches,
+}
+OPERATIONS |= {name: OPERATIONS[name]._replace(degree=degree) for name, degree in _DEGREES.items()}
 
 _NAMES = {alias: name for name, row in OPERATIONS.items() for alias in row.aliases}
 

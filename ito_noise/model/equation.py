@@ -20,7 +20,8 @@ from ito_noise.model.checks import batches, fields
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
-from ito_noise.model.methods import choice, structure
+from ito_noise.model.methods import choice, heun, own, structure
+from ito_noise.model.methods.choice import Needs
 from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
@@ -35,6 +36,7 @@ from ito_noise.model.steps import Start, Steps, Track
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
 
+_MOST_NAMED = 8  # components in a text
 _SUSPICIOUS = 1e12  # times the size of the problem: a state beyond it is examined for a blow-up
 
 
@@ -66,7 +68,6 @@ class Equation:
     name = "The SDE"
     has_drift = True
     sequential = True
-    needs_torch = False
 
     @property
     def processes(self) -> Processes:
@@ -74,7 +75,13 @@ class Equation:
 
     @property
     def functions(self) -> list[Checked]:
-        return [self.coefficients.drift, self.coefficients.diffusion, *(f for x in self.sources for f in x.functions)]
+        of_jumps = [function for source in self.sources for function in source.functions]
+        own_steps = [each.function for each in self.methods if each.function]
+        return [self.coefficients.drift, self.coefficients.diffusion, *of_jumps, *own_steps]
+
+    @property
+    def needs_torch(self) -> bool:
+        return self.methods[0].solved_rate is not None
 
     @property
     def events(self) -> frozenset[str]:
@@ -153,12 +160,12 @@ class Equation:
 
     @property
     def takes_fitted_steps(self) -> bool:
-        return any(each.components for each in self.methods)
+        return self.needs_torch or any(each.components for each in self.methods)
 
     @property
     def is_fitted(self) -> bool:
         """True if every component takes a step that was fitted to its form, which is stable on any mesh."""
-        return all(each.components for each in self.methods)
+        return all(each.components or each.exact for each in self.methods)
 
     def exact_end(self, T: float, drivers: Tensor) -> Tensor:
         assert self.exact is not None
@@ -174,7 +181,19 @@ class Equation:
         return [Suspect.on_its_sample(each, [1] * moves) for each in self.functions]
 
     def method_of(self, component: int) -> Method:
-        return next(each for each in self.methods if component in (each.components or [component]))
+        block = self._block_of(component)
+        return next(each for each in self.methods if block in (each.components or [block]))
+
+    def _block_of(self, component: int) -> int:
+        return int(self.structure.blocks.of_component[component]) if self.structure else component
+
+    def joined_by(self, method: Method) -> Sequence[int]:
+        """Lists the components that one step of the method mixes, beyond what their coefficients do."""
+        if method.solved_rate is not None:
+            return range(self.state.size)
+        if self.structure is None or method.components is None or len(method.components) == 1:
+            return []
+        return self.structure.blocks.components(method.components)
 
     def normal_part(self, component: int) -> tuple[Scale, Normal]:
         method = self.method_of(component)
@@ -192,11 +211,11 @@ class Equation:
         alone = len(drawn) <= 1 and not (self.walls.reflecting and within) and not (self.walls.absorbing and size > 1)
         if not (all(each.exact for each in self.methods) and bridged and alone):
             return False
-        assert self.structure is not None
+        relied_on = self.structure.relied_on if self.structure else ()
         return all(
             not components
             and each.commutes(self.method_of(k), k, size)
-            and not (each.moves(k) and k in self.structure.relied_on)
+            and not (each.moves(k) and self._block_of(k) in relied_on)
             for each in self.sources
             for k in range(size)
         )
@@ -206,9 +225,25 @@ class Equation:
         """The text that tells which component takes which step."""
         if len({each.name for each in self.methods}) == 1:
             return self.methods[0].name
-        names = {k: each.name for each in reversed(self.methods) for k in each.components or range(self.state.size)}
-        listed = {name: [str(k) for k in sorted(names) if names[k] == name] for _, name in sorted(names.items())}
-        return "; ".join(f"component {', '.join(own)}: {name}" for name, own in listed.items())
+        stepped_by: dict[str, list[int]] = {}
+        for k in range(self.state.size):
+            stepped_by.setdefault(self.method_of(k).name, []).append(k)
+        return "; ".join(f"{_in_words(listed)}: {name}" for name, listed in stepped_by.items())
+
+    def fitted(self, needs: Needs) -> "Equation":
+        """Returns the equation with the methods that suit it, if any suit it better than its own."""
+        coefficients = self.coefficients
+        form = structure.read(coefficients, starts.outermost(self.start.value, self.centre, -1), self.T)
+        needs = needs._replace(between_nodes=needs.between_nodes or bool(self.events))
+        methods = choice.fitted_methods(form, coefficients, self.centre, self.T, needs)
+        if not methods or (methods[0] is heun.FOR_ADDITIVE_NOISE and self.methods[0].own_times):
+            return replace(self, structure=form)
+        if form and all(each.components for each in methods):
+            is_complete = sum(len(each.components or ()) for each in methods) == len(form.forms)
+            methods += [] if is_complete else [choice.named_method("euler", coefficients.stratonovich)]
+        if needs.law_only:
+            coefficients = replace(coefficients, processes=self.processes.by_principal_components())
+        return replace(self, coefficients=coefficients, methods=tuple(methods), structure=form)
 
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         row = None if steps.first_path is None else (steps.first_path - self.start.first_path) * bool(self.rows)
@@ -222,8 +257,30 @@ class Equation:
         return stepper.tracks(self.start, self.state.size)
 
 
-def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Equation:
-    """ours: only the limit is wanted, so that any method will do."""
+def _in_words(components: Sequence[int]) -> str:
+    if len(components) <= _MOST_NAMED:
+        return f"component {', '.join(map(str, components))}"
+    return f"{len(components):,} components from {components[0]} on"
+
+
+def _own_method(sde: SDE, coefficients: Coefficients, T: float, ours: bool) -> Method:
+    """Returns the method that the user has asked for. If the choice is ours, Euler's replaces one that cannot serve."""
+    euler = choice.named_method("euler", coefficients.stratonovich)
+    if not isinstance(sde.method, str):
+        return euler if ours else own.method(sde.method, coefficients, T)
+    method = euler if ours and sde.method == "heun" else choice.named_method(sde.method, coefficients.stratonovich)
+    try:
+        if method.require:
+            method.require(coefficients, T)
+    except InputError:
+        if not ours:
+            raise
+        return euler
+    return method
+
+
+def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
+    """ours: only the limit is wanted, so that any method will do. The caller then asks for it to be `fitted`."""
     if (rows := starts.rows_of(sde)) and rows != paths.count:
         sde, rows = starts.one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
     model = model_of(sde.drift)
@@ -232,9 +289,10 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
     if rows and any(shape not in ((), (1,), (rows,)) for shape in shapes):
         raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
     stratonovich = sde.calculus == "stratonovich"
-    centre, method = starts.centre_of(start, paths), choice.named_method(sde.method, stratonovich)
+    centre = starts.centre_of(start, paths)
+    own_times = isinstance(sde.method, str) and choice.named_method(sde.method, stratonovich).own_times
     sample = fields.sample_states(centre, T, 1)
-    for_drift = fields.sample_states(centre, T, 3) if method.own_times else sample
+    for_drift = fields.sample_states(centre, T, 3) if own_times else sample
 
     def field(function: Function, role: str, sample: Sequence[Tensor]) -> Field:
         if (model := model_of(function)) is None:
@@ -247,21 +305,10 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
-    if ours or sde.method == "auto":
+    fits = ours or sde.method == "auto"
+    if fits:
         coefficients = _sampled_near_the_start(coefficients, centre, T)
-    fits = (ours and fitted) or sde.method == "auto"
-    form = structure.read(coefficients, starts.outermost(start, centre, -1), T) if fits else None
-    methods = choice.fitted_methods(form, coefficients, T) if form else []
-    if methods:
-        method = choice.named_method("euler", stratonovich)
-    elif method.require:
-        try:
-            method.require(coefficients, T)
-        except InputError:
-            if not ours:
-                raise
-            method = choice.named_method("euler", stratonovich)
-    methods += [method] * (sum(len(each.components or ()) for each in methods) < state.size)
+    method = _own_method(sde, coefficients, T, ours)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
     given = listed("walls", sde.walls, Walls)
     boundary = (
@@ -269,11 +316,10 @@ def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False, fitted: bool 
         if given
         else Boundary()
     )
-    sources = tuple(
-        jumps.build_source(each, state, centre, T, bool(form)) for each in listed("jumps", sde.jumps, Jumps)
-    )
+    sources = tuple(jumps.build_source(each, state, centre, T, fits) for each in listed("jumps", sde.jumps, Jumps))
     first = Start(start, paths.first)
-    return Equation(state, T, first, centre, rows, coefficients, exact, tuple(methods), form, boundary, sources)
+    equation = Equation(state, T, first, centre, rows, coefficients, exact, (method,), None, boundary, sources)
+    return equation.fitted(Needs()) if fits and not ours else equation
 
 
 def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float) -> Coefficients:

@@ -6,6 +6,8 @@ from torch import Tensor
 from ito_noise._base.checks import Default
 from ito_noise._base.types import Device
 from ito_noise.model import equation, integrand, starts
+from ito_noise.model.methods.choice import Needs
+from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE
@@ -26,10 +28,23 @@ def defaults(
     return paths, dtype, device
 
 
-def build(f: object, T: float, paths: Paths, ours: bool = False, fitted: bool = True) -> Problem:
-    """Checks either kind. If the choice of the step is `ours`, it is fitted to the equation unless told otherwise."""
+def build(f: object, T: float, paths: Paths, ours: bool = False) -> Problem:
+    """Checks either kind. If the choice of the step is `ours`, `fitted` makes it once the payoff is known."""
     return (
-        equation.from_sde(f, T, paths, ours, fitted)
+        equation.from_sde(f, T, paths, ours)
         if isinstance(f, SDE)
         else integrand.from_function(f, T, paths.dtype, paths.device)
     )
+
+
+def fitted(problem: Problem, payoff: Payoff, order: int) -> Problem:
+    """Gives the problem with the steps that suit the limit of a payoff's mean, or of its derivative of that order."""
+    if not isinstance(problem, equation.Equation):
+        return problem
+    within_steps = [each for each in payoff.statistics if each.dates is None]
+    needs = Needs(
+        law_only=order == 0,  # a difference quotient compares the paths of nearby equations
+        between_nodes=bool(within_steps),
+        smoothing=order > 0 or payoff.traced.may_jump or bool(problem.events) or any(x.sides for x in within_steps),
+    )
+    return problem.fitted(needs)

@@ -168,6 +168,13 @@ class Processes:
             factor = self._matrix(dtype, device)
             return factor @ factor.T
 
+    def correlations_with(self, k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Returns one row of the correlations."""
+        if self.factor is None:
+            return (torch.arange(self.channels, device=device) == k).to(dtype)
+        factor = self._matrix(dtype, device)
+        return (factor * factor[k]).sum(-1)
+
     def correlation(self, i: int, j: int) -> Scalar | None:
         """Returns ρ_ij, or None where it is known to be zero."""
         if i == j:

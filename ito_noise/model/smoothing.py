@@ -14,6 +14,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ito_noise.compiler.passes.algebra import OTHERS
+from ito_noise.compiler.passes.lowering import MOST_ELEMENTS
 from ito_noise.model.checks import probe, thresholds
 from ito_noise.model.checks.thresholds import Reading
 from ito_noise.model.equation import Equation
@@ -70,12 +72,12 @@ def _may_be_certain(problem: Problem, k: int) -> bool:
         return True
     if problem.structure is None:
         return False
-    forms = problem.structure.forms
+    forms, k = problem.structure.forms, problem.structure.form_of(k).k
     random = {form.k for form in forms if form.diffusion}
     while True:
         reached = {form.k for form in forms if form.reads & random}
         if reached <= random:
-            return not forms[k].reads & (random - {k})
+            return not forms[k].reads & {OTHERS, *(random - {k})}
         random |= reached
 
 
@@ -359,6 +361,8 @@ def smooth_payoff(payoff: Payoff, problem: Problem, kinks: bool) -> Smoothed | N
 
     The scheme must have no noise. A second derivative needs the `kinks` smoothed as well as the jumps.
     """
+    if problem.state.size > MOST_ELEMENTS:  # its graph is not unrolled
+        return None
     jumps = payoff.traced.may_jump
     needed = kinks or jumps
     reads_end_only = not payoff.statistics

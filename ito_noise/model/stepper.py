@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ito_noise._noise.site import Site
-from ito_noise.compiler.either import columns, in_kernel, joined, one_step, stacked
+from ito_noise.compiler.either import column, columns, in_kernel, one_step, stacked
+from ito_noise.model.blocks import Blocks
 from ito_noise.model.checks import batches
 from ito_noise.model.methods import choice
 from ito_noise.model.methods.method import Coefficients, Method, Move, Scale, Step
@@ -61,9 +62,8 @@ def _compensated_sum(total: Tensor, lost: Tensor, term: Tensor) -> list[Tensor]:
     return [new_total, new_lost.detach()]
 
 
-def _overwrite(state: Sequence[Tensor], components: Sequence[Tensor]) -> list[Tensor]:
-    """Sets Y to these components. Where that changes it, what rounding had taken from it no longer counts."""
-    y = joined(components)
+def _overwrite(state: Sequence[Tensor], y: Tensor) -> list[Tensor]:
+    """Sets Y to this vector. Where that changes it, what rounding had taken from it no longer counts."""
     compensation = [torch.where(y == state[0], lost, 0.0) for lost in state[1:]]
     return [y, *compensation]
 
@@ -81,8 +81,12 @@ class Stepper:
 
     @cached_property
     def _fitted(self) -> dict[int, Method]:
-        """Maps each component that has a fitted step to its method."""
+        """Maps each block that has a fitted step to its method."""
         return {k: method for method in self.methods for k in method.components or ()}
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return self.structure.blocks if self.structure else Blocks.singles(self.coefficients.drift.state.size)
 
     @cached_property
     def _state_vectors(self) -> int:
@@ -121,27 +125,21 @@ class Stepper:
 
     def _select(self, condition: Tensor, if_true: _Carry, if_false: _Carry) -> _Carry:
         """Chooses between two carries on each path."""
-        chosen = []
-        for place, (a, b) in enumerate(zip(if_true.flat(), if_false.flat(), strict=True)):
-            if a is b:
-                chosen.append(a)
-            elif place < self._state_vectors:  # These have an axis of components.
-                chosen.append(torch.where(joined([condition]), a, b))
-            else:
-                chosen.append(torch.where(condition, a, b))
-        return self._unflatten(chosen)
+        pairs = zip(if_true.flat(), if_false.flat(), strict=True)
+        return self._unflatten([a if a is b else torch.where(condition, a, b) for a, b in pairs])
 
-    def _stopped_flag(self, components: Sequence[Tensor]) -> list[Tensor]:
+    def _stopped_flag(self, y: Tensor) -> list[Tensor]:
         if not self.walls.absorbing:
             return []
-        return [self.walls.absorbs(components).to(components[0].dtype)]
+        return [self.walls.absorbs(y).to(y.dtype)]
 
     def _fitted_moves(self, step: Step) -> list[Move]:
         assert self.structure is not None
         nonnegative = sorted(self.structure.relied_on)
         noise_keeps_signs = self.noises.scale_coefficients and not self.noises.sum
         if noise_keeps_signs:  # Only a jump can then take a component below zero.
-            nonnegative = [k for k in nonnegative if any(source.moves(k) for source in self.sources)]
+            members = self._blocks.members
+            nonnegative = [k for k in nonnegative if any(x.moves(i) for x in self.sources for i in members[k])]
         return choice.moves(self.methods, step, nonnegative)
 
     def _add(self, sites: Sites, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
@@ -157,19 +155,21 @@ class Stepper:
             return self._add(step.sites, state, cast(Tensor, self.methods[0].change(step)))
         if len(state) == 1 and not self.noises.sum:
             pairs = zip(moves, step.components, strict=True)
-            return [joined([y + move.change if move.value is None else move.value for move, y in pairs])]
-        summed = self._add(step.sites, state, joined([move.change for move in moves]))
+            return [step.blocks.join([y + move.change if move.value is None else move.value for move, y in pairs])]
+        summed = self._add(step.sites, state, step.blocks.join([move.change for move in moves]))
         if self.steps.many or self.noises.sum:
             return summed
         # On few steps, a value that a method gives directly is more accurate than the compensated sum.
-        pairs = zip(moves, columns(summed[0]), strict=True)
-        return _overwrite(summed, [y if move.value is None else move.value for move, y in pairs])
+        pairs = zip(moves, step.blocks.split(summed[0]), strict=True)
+        return _overwrite(summed, step.blocks.join([y if move.value is None else move.value for move, y in pairs]))
 
-    def _bridge(self, step: Step, k: int, move: Move | None, end_value: Tensor) -> Bridge:
+    def _bridge(self, step: Step, k: int, moves: Sequence[Move], y_end: Tensor) -> Bridge:
         """Returns the bridge of component k. Unless its move gives a variance, it is that of Euler's step."""
         scale: Scale
+        block, place = step.blocks.place(k)
+        move = moves[block].of_member(place) if moves else None
         if move and move.variance is not None:
-            scale = self._fitted[k].scale
+            scale = self._fitted[block].scale
             variance = move.variance
             normal_part, normal_variance = move.normal_part, move.normal_variance
         else:
@@ -177,10 +177,10 @@ class Stepper:
             rate = row.square() if step.b.ndim == 2 else self.coefficients.processes.variance(row)
             scale = "plain"
             variance = columns(rate[:, None])[0] * step.dt
-            normal_part, normal_variance = columns(step.diffusion_increment)[k], variance
+            normal_part, normal_variance = column(step.diffusion_increment, k), variance
         return Bridge(
-            a=step.components[k],
-            b=end_value,
+            a=column(step.y, k),
+            b=column(y_end, k),
             variance=variance,
             scale=scale,
             sites=step.sites,
@@ -196,20 +196,20 @@ class Stepper:
         carry = self._unflatten(flat)
         y = carry.state[0]
         t, dt, end, dw = inputs
-        step = Step(self.coefficients, self.noises, sites, t=t, dt=in_kernel(dt), end=end, y=y, dw=dw)
+        step = Step(
+            self.coefficients, self.noises, sites, t=t, dt=in_kernel(dt), end=end, y=y, dw=dw, blocks=self._blocks
+        )
         moves = self._fitted_moves(step) if self._fitted else []
         state = self._free_state(step, carry.state, moves)
         if not (self._carried_statistics or self.walls.barriers or self.sources):
             return state
 
-        ends = columns(state[0])
         walled = [barrier.component for barrier in self.walls.barriers]
         bridged = sorted({*bridged_components(self._carried_statistics), *walled})
-        bridges = {k: self._bridge(step, k, moves[k] if moves else None, ends[k]) for k in bridged}
+        bridges = {k: self._bridge(step, k, moves, state[0]) for k in bridged}
         if self.walls.barriers:
-            keep_sign = [k for k, method in self._fitted.items() if method.scale != "plain"]
-            ends = self.walls.apply(step, ends, bridges, self._sides, keep_sign)
-            state = _overwrite(state, ends)
+            keep_sign = step.blocks.components([k for k, method in self._fitted.items() if method.scale != "plain"])
+            state = _overwrite(state, self.walls.apply(step, state[0], bridges, self._sides, keep_sign))
 
         segment = PathSegment(t, step.dt, end, before=one_step(y), after=one_step(state[0]), bridges=bridges)
         statistics = [
@@ -219,7 +219,7 @@ class Stepper:
         clocks = [
             source.check_rate(self.steps, t, y, clock) for source, clock in zip(self.sources, carry.clocks, strict=True)
         ]
-        moved = carry._replace(state=state, statistics=statistics, clocks=clocks, stopped=self._stopped_flag(ends))
+        moved = carry._replace(state=state, statistics=statistics, clocks=clocks, stopped=self._stopped_flag(state[0]))
         if carry.stopped:
             moved = self._select(carry.stopped[0] == 0, moved, carry)
         return moved.flat()
@@ -242,17 +242,16 @@ class Stepper:
             is_small = 2 * change.abs() < y.abs()
             state = _compensated_sum(y, torch.where(is_small, lost, 0.0), change)
         else:
-            state = _overwrite(carry.state, columns(carry.state[0] + change))
+            state = _overwrite(carry.state, carry.state[0] + change)
 
-        components = columns(state[0])
         if self.walls.barriers:
-            components = [self.walls.clamp(k, x) for k, x in enumerate(components)]
-            state = _overwrite(state, components)
+            state = _overwrite(state, self.walls.clamped(state[0]))
+        components = columns(state[0]) if self._carried_statistics else []
         statistics = [
             statistic.after_jump(so_far, site.t, components)
             for statistic, so_far in zip(self._carried_statistics, carry.statistics, strict=True)
         ]
-        return carry._replace(state=state, statistics=statistics, stopped=self._stopped_flag(components))
+        return carry._replace(state=state, statistics=statistics, stopped=self._stopped_flag(state[0]))
 
     def _take_candidate(self, arrivals: Arrivals, flat: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
         """Takes the earliest candidate of all sources on each path. A tie goes to the source that is listed first."""

@@ -60,7 +60,9 @@ def test_a_call_under_jumps_at_a_loose_tolerance(unchecked):
 def level_of(values, changes=lambda p: 0 * p):
     """A level whose path p has the value values(p), and the change changes(p)."""
     settings = Settings.from_keywords(64, 0, 0, torch.float64, "cpu", "torch")
-    traits = SimpleNamespace(expected_candidates=0, components=1, drivers=1, outputs=1)
+    traits = SimpleNamespace(
+        needs_torch=False, rounding_growth=1, expected_candidates=0, components=1, drivers=1, outputs=1
+    )
     evaluator = SimpleNamespace(
         settings=settings, traits=traits, payoff=SimpleNamespace(values=1), has_no_variance=False
     )

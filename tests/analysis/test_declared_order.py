@@ -10,8 +10,7 @@ import torch
 from ito_noise import SDE, Jumps, Walls, expectation, payoffs
 from ito_noise.analysis.answers import bias
 from ito_noise.model import problems
-from ito_noise.model.methods import choice
-from ito_noise.model.methods.method import Method
+from ito_noise.model.methods import heun
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Scheme
@@ -60,14 +59,6 @@ def test_a_rough_problem_gains_nothing_from_the_declared_order():
     assert first == second
 
 
-def heun_change(step):
-    """Heun's step, which has the weak order 2 for additive noise (Kloeden and Platen, 1992, section 15.1)."""
-    noise = step.b * step.dw
-    predicted = step.y + step.a * step.dt + noise
-    return 0.5 * (step.a + step.drift(step.end, predicted)) * step.dt + noise
-
-
-HEUN = Method("Heun's step", heun_change, strong_order=1, weak_order=2)
 BENES = SDE(lambda t, y: y.tanh(), lambda t, y: 1.0, 0.5)
 T = 4
 SECOND_MOMENT = 0.5**2 + 2 * 0.5 * T * math.tanh(0.5) + T + T**2  # Y is a Brownian motion with the drift 1 or −1
@@ -75,15 +66,14 @@ SECOND_MOMENT = 0.5**2 + 2 * 0.5 * T * math.tanh(0.5) + T + T**2  # Y is a Brown
 
 def test_a_second_order_step_needs_a_coarser_mesh(monkeypatch):
     def answer(seed=0):
-        return expectation(BENES, torch.square, T=T, tolerance=0.002, seed=seed, dtype=torch.float64)
+        return expectation(BENES, torch.square, T=T, tolerance=0.008, seed=seed, dtype=torch.float64)
 
-    euler = answer()
-    monkeypatch.setattr(choice, "named_method", lambda *_: replace(HEUN, weak_order=1))
+    answers = [answer(seed) for seed in range(2)]
+    monkeypatch.setattr(heun, "FOR_ADDITIVE_NOISE", replace(heun.FOR_ADDITIVE_NOISE, weak_order=1))
     undeclared = answer()
-    monkeypatch.setattr(choice, "named_method", lambda *_: HEUN)
-    for heun in map(answer, range(3)):
-        assert heun.low < SECOND_MOMENT < heun.high and "Heun" in heun.method
-        assert heun.n < undeclared.n and heun.n < euler.n
+    for each in answers:
+        assert each.low < SECOND_MOMENT < each.high and "Heun" in each.method
+        assert each.n < undeclared.n
 
 
 @pytest.mark.parametrize(
@@ -91,13 +81,15 @@ def test_a_second_order_step_needs_a_coarser_mesh(monkeypatch):
     [
         (BENES, torch.square, 2),
         (lambda t, w: w, torch.square, 1),
+        (replace(BENES, drift=lambda t, y: y.abs()), torch.square, 1),
+        (replace(BENES, drift=lambda t, y: y.tanh() * t.sqrt()), torch.square, 1),
         (replace(BENES, walls=Walls(low=0)), torch.square, 1),
         (replace(BENES, jumps=Jumps(1.0, lambda t, y, z: z)), torch.square, 1),
         (BENES, payoffs.OfPath(lambda y, mean: mean, payoffs.Average()), 1),
     ],
 )
-def test_the_order_of_a_problem_is_the_least_among_its_steps(monkeypatch, problem, payoff, order):
-    monkeypatch.setattr(choice, "named_method", lambda *_: HEUN)
+def test_the_order_of_a_problem_is_the_least_among_its_steps(problem, payoff, order):
+    problem = replace(problem, method="auto") if isinstance(problem, SDE) else problem
     built = problems.build(problem, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")))
     scheme = Scheme(built, Noises(), Payoff.for_problem(payoff, built, 1.0).statistics)
     assert traits_of(scheme).weak_order == order

@@ -9,6 +9,7 @@ from scipy.stats import norm
 import ito_noise as ito
 from ito_noise import SDE, Jumps, Walls, expectation
 from ito_noise.model import problems
+from ito_noise.model.methods.choice import Needs
 from ito_noise.model.noises import Noises
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.traits import resolution
@@ -23,7 +24,9 @@ def needs(drift, diffusion, length=1.0, origin=0.0):
     """For states that fill the range from −2 to 2, written in other units."""
     x = lambda y: (y - origin * length) / length
     equation = SDE(lambda t, y: length * drift(x(y)), lambda t, y: length * diffusion(x(y)), origin * length)
-    problem = problems.build(equation, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")), ours=True)
+    problem = problems.build(equation, 1.0, Paths(0, 0, 8, torch.float64, torch.device("cpu")), ours=True).fitted(
+        Needs(smoothing=True)
+    )
     ends = length * (origin + torch.linspace(-2, 2, 2048, dtype=torch.float64))
     return resolution.examine(Scheme(problem, Noises()), ends[None], accuracy=0.01)
 

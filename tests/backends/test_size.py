@@ -38,11 +38,17 @@ def test_a_small_stack_is_enough(two_threads):
         threading.stack_size(0)
 
 
+def unrolled():
+    """Its gradient needs the kernel that has code for each component."""
+    rate = torch.tensor(1.0, requires_grad=True)
+    return ito.SDE(lambda t, y: -rate * y, lambda t, y: 0.3 * y.cos(), torch.ones(32))
+
+
 def test_a_long_compile_waits_until_it_pays(monkeypatch):
     compiled = []
     monkeypatch.setattr(engine, "_compiled", lambda ready, eager: compiled.append(ready) or 1 / 0)
     monkeypatch.setattr(costs, "_TORCH_BESIDE_COMPILING", 1e-6)
-    sde = ito.SDE(lambda t, y: -y, lambda t, y: 0.3 * y.cos(), torch.ones(32))
+    sde = unrolled()
     with pytest.raises(ZeroDivisionError):
         for calls in range(99):  # noqa: B007
             ito.solve(sde, 260, 256)
@@ -75,5 +81,5 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, cap
 def test_a_job_that_waits_for_its_kernel_says_why(monkeypatch, caplog):
     monkeypatch.setattr(engine, "_explained", set())
     monkeypatch.setattr(engine, "_NOTICEABLE", 0)
-    ito.solve(ito.SDE(lambda t, y: -y, lambda t, y: 0.3 * y.cos(), torch.ones(32)), 260, 16)
+    ito.solve(unrolled(), 260, 16)
     assert "is put off until that pays" in caplog.text

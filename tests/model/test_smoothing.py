@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import ito_noise as ito
 from ito_noise.model import problems, smoothing
+from ito_noise.model.methods.choice import Needs
 from ito_noise.model.payoff import Payoff
 from ito_noise.paths.philox import Paths
 from ito_noise.payoffs import Maximum, Minimum, OfPath
@@ -94,7 +95,9 @@ def test_the_logarithm_of_a_price_below_a_level():
 )
 def test_an_end_is_certain_only_if_nothing_random_can_reach_it(drift, noise, certain):
     sde = ito.SDE(drift, lambda t, y, x: (1.0, noise), (0.0, 0.0))
-    problem = problems.build(sde, 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")), True)
+    problem = problems.build(sde, 1.0, Paths(0, 0, 64, torch.float64, torch.device("cpu")), True).fitted(
+        Needs(smoothing=True)
+    )
     assert (
         smoothing.smooth_payoff(Payoff.for_problem(lambda y, x: y > 1, problem, 1.0), problem, False).certain == certain
     )

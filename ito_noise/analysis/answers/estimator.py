@@ -68,7 +68,8 @@ def rounding(level: Level) -> np.ndarray:
     # The slope misses a payoff that varies on the scale of the state's spread, if that is far below the state's size.
     variation = size if level.evaluator.has_no_variance else moments.values.spreads
     by_spread = precision.coarseness(moments.state, level.paths.dtype) * variation
-    return precision.LAST_BITS * (eps * size + np.maximum(by_slope, by_spread))
+    by_stiffness = (level.traits.rounding_growth - 1) * np.maximum(by_slope, by_spread) / 2  # each error is half a bit
+    return precision.LAST_BITS * (eps * size + np.maximum(by_slope, by_spread)) + by_stiffness
 
 
 @dataclass(frozen=True)

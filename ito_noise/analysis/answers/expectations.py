@@ -31,12 +31,13 @@ from ito_noise.model.settings import Settings
 from ito_noise.model.traits.record import Stiffness
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
-from ito_noise.paths.sobol import UNIT
+from ito_noise.paths.sobol import MOST_PROCESSES, UNIT
 from ito_noise.sde import SDE
 
 SAMPLERS = ("random", "sobol")
 _CHECK_SHARE = 1 / 4  # of the budget may go to the check against plain Monte Carlo
 _SHORT_HORIZON = 8  # times the time in which a stiff drift acts
+_UNSTABLE_STEP = 4  # times that time, which is twice what Euler's step can take
 
 
 def goal(tolerance: object, rtol: object, budget: object) -> Goal | None:
@@ -79,8 +80,12 @@ class Expectation:
             f = starts.one_start(f, starts.CHOOSES_PATHS)
         if self.plain and self.mesh is None and isinstance(f, SDE):
             f = replace(f, method="euler")
-        problem = problems.build(f, self.T, paths, self.mesh is None, fitted=not self.plain)
+        problem = problems.build(f, self.T, paths, self.mesh is None)
         payoff = Payoff.for_problem(parameters.current(self.payoff), problem, self.T)
+        if self.mesh is None and not self.plain:
+            problem = problems.fitted(problem, payoff, self.order)
+        if self.sampler is None and len(problem.processes.drivers) > MOST_PROCESSES:
+            paths = replace(paths, sobol=False)
         scheme = Scheme(problem, self.noises(paths), payoff.statistics)
         return Evaluator(scheme, payoff, replace(self.settings, paths=paths))
 
@@ -211,12 +216,18 @@ class Expectation:
             half_widths = np.array([(each.high - each.low) / 2 for each in found.means])
             claim = Claim(values, half_widths)
         finer = mesh.refined(math.ceil(plain_check.STEPS / mesh.n)) if refines else mesh
-        verdict = claim and check.agrees(claim, finer, refines)
+        traits = self.evaluator.traits
+        is_unstable = refines and traits.needs_torch and finer.longest_step > _UNSTABLE_STEP * traits.relaxation_time()
+        verdict = None if is_unstable else claim and check.agrees(claim, finer, refines)
         if verdict is not None or not refines or self.evaluator.scheme.dates(self.T):
             return verdict
         # Euler's steps cannot follow a stiff drift all the way to T, but they can for a short time.
-        short = Mesh(4 * plain_check.STEPS, self.evaluator.traits.relaxation_time() * _SHORT_HORIZON)
-        own = Mesh(1, short.T) if shortcut.evaluator.scheme.is_exact else short
+        short = Mesh(4 * plain_check.STEPS, traits.relaxation_time() * _SHORT_HORIZON)
+        own = short
+        if shortcut.evaluator.scheme.is_exact:
+            own = Mesh(1, short.T)
+        elif traits.needs_torch:  # these steps resolve the fastest mode, which is all that it needs
+            own = Mesh(2 * _SHORT_HORIZON, short.T)
         claim = check.claim_of(shortcut, own) if short.T < self.T else None
         return claim and check.agrees(claim, short, refines)
 

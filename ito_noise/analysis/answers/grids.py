@@ -13,12 +13,15 @@ _SAME_TIME = 1e-9  # times that differ by less than this share of T are one node
 _MOST_HALVINGS = 28
 
 
-def _toward_zero(rate: float, T: float) -> list[float]:
-    """Gives the times T/2, T/4, ..., down to the time 1 / rate in which the drift acts."""
+def _toward_zero(rate: float, T: float, is_solved: bool) -> list[float]:
+    """Gives the times T/2, T/4, ..., down to the time 1 / rate in which the drift acts.
+
+    If that drift `is_solved`, it is enough that the fourth level resolves each scale, which cuts each step into 16.
+    """
     if not rate:
         return []
     halvings = min(math.ceil(math.log2(rate * T)), _MOST_HALVINGS)
-    return [T / 2**j for j in range(1, halvings)]
+    return [T / 2**j for j in (range(3, halvings - 1, 3) if is_solved else range(1, halvings))]
 
 
 def coarsest(times: Sequence[float], T: float, stiffness: Stiffness, step: float = math.inf) -> Mesh:
@@ -27,8 +30,8 @@ def coarsest(times: Sequence[float], T: float, stiffness: Stiffness, step: float
     Under a stiff drift its steps shrink toward both ends, so that every level sees the drift act, however stable the
     step is without that.
     """
-    near_start = _toward_zero(stiffness.start, T)
-    near_end = [T - time for time in _toward_zero(stiffness.end, T)]
+    near_start = _toward_zero(stiffness.start, T, stiffness.is_solved)
+    near_end = [T - time for time in _toward_zero(stiffness.end, T, stiffness.is_solved)]
     inner = np.unique([*times, *near_start, *near_end])
     is_distinct = (np.diff(inner, prepend=0) > _SAME_TIME * T) & (inner < T * (1 - _SAME_TIME))
     inner = inner[is_distinct]

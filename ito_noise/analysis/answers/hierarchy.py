@@ -14,7 +14,7 @@ from ito_noise.paths.sobol import UNIT
 FEWEST_LEVELS = 4  # the bound on the bias needs so many
 LARGEST_N = 2**20  # a batch of paths on a finer mesh would not fit in memory
 LARGE_WORK = 2**25  # path-steps, beyond which a level grows by quarters and is not doubled lightly
-_FIRST_PATHS = 2**11
+_FIRST_PATHS, _FEWEST_FIRST_PATHS = 2**11, 2**8  # on a new level; the larger the state, the fewer
 _FIRST_SHARE = 1 / 8  # of the budget that is left, at most, for a new level
 _BLOW_UP_SHARE = 1 / 16  # of the budget; what still blows up when that is spent is taken to do so in truth
 _ALWAYS_TRIED = 32  # steps are tried whatever the budget, as on the finest of the first levels
@@ -49,6 +49,10 @@ class Hierarchy:
         """What remains of the budget."""
         return self.budget - self.spent
 
+    @property
+    def first_paths(self) -> int:
+        return max(power_of_two(_FIRST_PATHS // costs.of_size(self.traits.components)), _FEWEST_FIRST_PATHS)
+
     def begin(self, mesh: Mesh) -> None:
         """Replaces all levels by the first few above that mesh, or by a single level on it."""
         self.levels = []
@@ -58,14 +62,14 @@ class Hierarchy:
             self.levels.append(self.new_level(mesh, None, mesh.n))
         self.replace_failed_levels()
 
-    def new_level(self, mesh: Mesh, coarser: Mesh | None, stream: int, count: int = _FIRST_PATHS) -> Level:
+    def new_level(self, mesh: Mesh, coarser: Mesh | None, stream: int, count: int | None = None) -> Level:
         """Makes a level with its first paths. Levels of different streams have independent paths."""
         level = Level(self.quantity, mesh, coarser, self.evaluator.settings.paths.apart(stream), costs.OPEN_ENDED)
         affordable = int(max(self.left, 0) * _FIRST_SHARE / level.cost)
-        self._add(level, min(count, max(power_of_two(affordable), UNIT)))
+        self._add(level, min(count or self.first_paths, max(power_of_two(affordable), UNIT)))
         return level
 
-    def _open_above(self, coarser: Mesh, count: int = _FIRST_PATHS) -> None:
+    def _open_above(self, coarser: Mesh, count: int | None = None) -> None:
         self.levels.append(self.new_level(coarser.refined(2), coarser, 2 * coarser.n, count))
 
     def _add(self, level: Level, count: int) -> None:
@@ -77,7 +81,7 @@ class Hierarchy:
         """Adds a finer level. False if it cannot."""
         if not self.is_multilevel or self.finest.mesh.n >= LARGEST_N:
             return False
-        if 2 * self.finest.work(_FIRST_PATHS) > self.left:
+        if 2 * self.finest.work(self.first_paths) > self.left:
             return False
         self._open_above(self.finest.mesh)
         return True
@@ -126,7 +130,7 @@ class Hierarchy:
             return False
         broken_share = failed.broken / failed.count if failed.broken else 1
         count = power_of_two(int(_BREAKDOWNS_WANTED / broken_share))
-        self._open_above(failed.mesh, min(max(count, 2 * UNIT), _FIRST_PATHS))
+        self._open_above(failed.mesh, min(max(count, 2 * UNIT), self.first_paths))
         return True
 
 

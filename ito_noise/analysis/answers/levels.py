@@ -30,6 +30,7 @@ _LEAST_EFFECTIVE_SIZE = 200  # with this effective sample size a variance is kno
 _KEPT_PATHS = 2**11  # their outputs are kept, as a sample of where the paths go
 # A batch records so many values of the drivers: what fits a CPU's cache, or is enough to fill a GPU.
 _RECORDED_ON_CPU, _RECORDED_ON_GPU = 2**22, 2**26
+_MORE_IF_LARGE = 4  # A large state fits no cache anyway, and each of its steps may cost some lines of Python.
 
 
 class Weight(NamedTuple):
@@ -122,7 +123,9 @@ class Level:
         meshes, runs = [mesh, coarser] if coarser else [mesh], self.sampler.runs
         self.steps = sum(each.n for each in meshes) * runs  # for each path
         jumps = self.traits.expected_candidates * costs.OF_A_JUMP * len(meshes) * runs
-        self.cost = round(self.steps + jumps) * costs.of_step(self.sampler.backend) + costs.OF_A_PATH * runs
+        of_step = costs.of_step(self.sampler.backend, 1) + costs.OF_TRANSFORMS * self.traits.needs_torch
+        of_path = round(self.steps + jumps) * of_step + costs.OF_A_PATH * runs
+        self.cost = of_path * costs.of_size(self.traits.components)
 
         self.count = self.broken = self.overflows = 0
         self.sums = torch.zeros((), device="cpu")  # as in _Totals, with their gradient
@@ -196,6 +199,7 @@ class Level:
     @property
     def _batch_size(self) -> int:
         recorded, least_units = (_RECORDED_ON_CPU, 2) if self.paths.device.type == "cpu" else (_RECORDED_ON_GPU, 8)
+        recorded *= _MORE_IF_LARGE if costs.of_size(self.traits.components) > 1 else 1
         fitting = recorded // (self.mesh.n * self.traits.drivers)
         largest = sampling.batch_size(
             self.paths, (self.traits.outputs + self.evaluator.payoff.values) * self.sampler.copies

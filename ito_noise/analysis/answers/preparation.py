@@ -67,7 +67,7 @@ def resolve(hierarchy: Hierarchy, times: list[float], goal: Goal) -> Resolution:
     # The first level halves the steps of the mesh that a hierarchy begins above, so those may be twice as long.
     if too_coarse and affordable:
         hierarchy.begin(grids.coarsest(times, T, asked.stiffness, 2 * asked.resolving.step))
-    elif any(asked.stiffness):
+    elif asked.stiffness.start or asked.stiffness.end:
         stable_step = coarsest.mesh.longest_step if hierarchy.wasted else math.inf
         hierarchy.begin(grids.coarsest(times, T, asked.stiffness, 2 * stable_step))
     return asked if too_coarse and not affordable else asked._replace(resolving=StepLimit())

@@ -50,8 +50,9 @@ _TAIL_IN_DERIVATIVE = 32  # a tail at z standard deviations has about z² times 
 
 # The test on a much finer mesh
 _TEST_REFINEMENT = 24  # it is no power of two, so that a wave in tune with the levels is not in tune with it
+_FOR_AN_EXPONENTIAL = 6  # Its steps are costly, and its levels are already graded to the fastest mode.
 _HARMLESS_SHARE = 1 / 100  # of the tolerance; where paths do not vary, rounding alone fails that test by less
-_TEST_PATHS = 2**9
+_TEST_SHARE = 4  # it has so many times fewer paths than a new level
 _STIFF_STEP = 0.5  # a step sees a stiff drift if it takes at most this share of the time in which the drift acts
 
 # Strategy. These change the time to an answer, and not what its interval means.
@@ -247,7 +248,9 @@ class Search:
         refinement = self._test_refinement()
         with torch.no_grad():
             mesh = finest.mesh.refined(refinement)
-            test = hierarchy.new_level(mesh, finest.mesh, finest.mesh.n * refinement + 1, _TEST_PATHS)
+            test = hierarchy.new_level(
+                mesh, finest.mesh, finest.mesh.n * refinement + 1, hierarchy.first_paths // _TEST_SHARE
+            )
             if self._diffusion_is_steep:
                 self._sharpen(test, target)
         if test.failed:
@@ -286,6 +289,8 @@ class Search:
     def _test_refinement(self) -> int:
         """Chooses how many times finer the test's mesh is, and notes if that is too coarse for a stiff drift."""
         hierarchy, finest = self.hierarchy, self.hierarchy.finest
+        if hierarchy.traits.needs_torch:
+            return _FOR_AN_EXPONENTIAL
         rate = 0 if hierarchy.traits.solves_linear_drift else self.resolution.stiffness.end
         needed = math.ceil(rate * finest.mesh.longest_step / _STIFF_STEP)
         self.stiffness_untested = needed > _TEST_REFINEMENT and needed * finest.cost * UNIT > hierarchy.left

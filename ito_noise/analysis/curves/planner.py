@@ -162,7 +162,7 @@ class Search:
     def _cost(self, steps: Sequence[int], noises: int) -> float:
         """Gives the cost of one path. Rounding makes a step over recorded paths cost as much as a fresh one."""
         fine = sum(each.fine.n for each in self._study(steps, 1).passes())
-        return (1.25 * fine + (noises + 1) * sum(steps)) * costs.of_step(self.backend)
+        return (1.25 * fine + (noises + 1) * sum(steps)) * costs.of_step(self.backend, self.study.problem.state.size)
 
     def _measure(self, steps: Sequence[int], names: Sequence[str]) -> dict[str, tuple[list[Point], Result]] | None:
         """Measures these formats at these n, on fresh paths. None if the budget does not allow it."""

@@ -46,7 +46,7 @@ class _Point:
     def cost(self, noises: int) -> float:
         """Gives the cost of one path. A step over recorded paths counts as half."""
         steps = self.fine * (1.25 if self.study.extrapolation else 1) + noises * self.study.meshes[0].n / 2
-        return steps * costs.of_step(self.sampler.backend)
+        return steps * costs.of_step(self.sampler.backend, self.study.problem.state.size)
 
     def add(self, count: int, active: Sequence[int]) -> None:
         settings = self.study.settings.having(self.paths, self.count, count)

@@ -166,15 +166,15 @@ def _state_of_equation(problem: Equation, direction: Direction, noiseless: bool)
         own = [[*a, *b] for a, b in rows]
         jumps = [_by_component(change([*state, _FIXED]), size) for change in changes]
         reached = moving | {k for k in range(size) if any(map(_any_moves, [own[k], *(each[k] for each in jumps)]))}
-        for method in problem.methods:  # a step of several components mixes them
-            if reached.intersection(method.components or ()):
-                reached.update(method.components or ())
+        for joined in map(problem.joined_by, problem.methods):
+            if reached.intersection(joined):
+                reached.update(joined)
         if reached == moving:
             break
         moving = reached
     _require(not any(_any_moves(rate(state)) for rate in rates))
     for k in moving:
-        needed = next(each for each in problem.methods if k in (each.components or [k])).continuous_if
+        needed = problem.method_of(k).continuous_if
         _require(needed is not None and all(each.continuity >= needed for each in own[k]))
     return state
 

@@ -28,6 +28,7 @@ _NEAREST, _FARTHEST, _POINTS = 3, 7.5, 46  # standard deviations, and the points
 _SAFETY = 4  # an error of 2% in the scale changes the chance of a far tail by about that factor
 _ORDINARY = 4  # times the largest deviation in the sample: a square grows so much at twice the distance
 _MOST_RAYS = 32
+_CLEAR = 4  # standard errors, which few of a thousand outputs pass by chance
 _SEEN = 3  # a sample that should hold so many marks from a tail has none only once in twenty times
 
 
@@ -114,6 +115,10 @@ def _far_tails(evaluator: Evaluator, outputs: Tensor) -> tuple[Tensor, Tensor] |
     tails = outputs[:, torch.cat([order[:, :count], order[:, -count:]])]
     middle = outputs.median(-1, keepdim=True).values[..., None]
     rays = (tails - middle).mean(-1) / _TAIL_MEAN  # each is one standard deviation long
+    if len(outputs) > _MOST_RAYS:
+        # Among many outputs the noise of a ray adds up, and the median lies far from every path. Both look like a tail.
+        noise = outputs.std(-1, keepdim=True) / math.sqrt(count) / _TAIL_MEAN
+        rays, middle = torch.where(rays.abs() > _CLEAR * noise, rays, 0), outputs[:, :1, None]
 
     distances = torch.linspace(_NEAREST, _FARTHEST, _POINTS, dtype=torch.float64, device="cpu")
     points = middle + rays[..., None] * distances[1:].to(rays)

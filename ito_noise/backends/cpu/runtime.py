@@ -5,7 +5,7 @@ import functools
 import importlib.metadata
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -53,7 +53,7 @@ class CPUKernel:
         k = LLVMEmitter(processor(), real)
         write(k)
         self.lanes, self.arguments, self.source = k.lanes, list(k.arguments), k.source()
-        self._heap = k.heap
+        self._heap, self._places = k.heap, {name: place for place, name in enumerate(self.arguments, 1)}
         with _lock, interrupts.deferred():
             code = cache.cached(_versions() + self.source, lambda: object_code(self.source))
             # Loading needs llvmlite alone, which spares a warm start the import of Numba.
@@ -70,13 +70,24 @@ class CPUKernel:
         return 8 * count if count > 1 else 1
 
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
-        count = min(torch.get_num_threads(), tasks) if work > _SERIAL_WORK else 1
-        given = {**arguments, "tasks": tasks, "grain": max(1, tasks // (32 * count))}
+        self.relauncher(tasks, arguments)(work, {})
+
+    def relauncher(self, tasks: int, arguments: Arguments) -> Callable[[int, Mapping[str, int]], None]:
+        most = min(torch.get_num_threads(), tasks)
+        given = {**arguments, "tasks": tasks, "grain": max(1, tasks // (32 * most))}
         if self._heap:
-            given["heap"] = torch.empty(count * self._heap, dtype=torch.uint8, device="cpu")
+            given["heap"] = torch.empty(most * self._heap, dtype=torch.uint8, device="cpu")
         values = [x.data_ptr() if isinstance(x := given[name], Tensor) else x for name in self.arguments]
-        words = (ctypes.c_int64 * (1 + len(values)))(0, *values)
-        threads.run(self._address, ctypes.addressof(words), count)
+        first = (ctypes.c_int64 * (1 + len(values)))(0, *values)
+
+        def launch(work: int, changed: Mapping[str, int], held: Arguments = given) -> None:
+            """`held` keeps the tensors alive. The kernel writes to its words, so each launch gets a copy of them."""
+            words = type(first).from_buffer_copy(first)
+            for name, value in changed.items():
+                words[self._places[name]] = value
+            threads.run(self._address, ctypes.addressof(words), most if work > _SERIAL_WORK else 1)
+
+        return launch
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ import hashlib
 import linecache
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -95,6 +95,9 @@ class CUDAKernel:
             if self._failure:
                 raise Untraceable(self._failure)
             self._compiled = True
+
+    def relauncher(self, tasks: int, arguments: Arguments) -> Callable[[int, Mapping[str, int]], None]:
+        return lambda work, changed: self.launch(tasks, work, {**arguments, **changed})
 
     def launch(self, tasks: int, work: int, arguments: Arguments) -> None:
         like = next(x for name in self.arguments if isinstance(x := arguments.get(name), torch.Tensor))

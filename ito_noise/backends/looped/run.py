@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from ito_noise.compiler.graph import Varies
 from ito_noise.compiler.passes import evaluation
 from ito_noise.compiler.passes.evaluation import Evaluation
 from ito_noise.kernel.loops import Loops
-from ito_noise.kernel.program import Node
+from ito_noise.kernel.program import Node, Shape
 from ito_noise.model.checks.probe import explaining
 from ito_noise.paths import sobol
 from ito_noise.paths.mesh import BLOCK, Mesh
@@ -188,43 +189,50 @@ class Looped:
         """Takes the steps of a window. The kernel is stopped wherever torch, or another part, must be waited for."""
         schedule, rows = self._layout.schedule, window.stop - window.start
         work = paths.count * self._size(self.step.outputs[0])
-
-        def launch(first_row: int, last_row: int, first_level: int, last_level: int) -> None:
-            arguments.update(first_row=first_row, last_row=last_row, first_level=first_level, last_level=last_level)
-            self._kernel.launch(tasks, work * (last_row - first_row), arguments)
-
-        stops = range(schedule.levels) if arguments["parts"] != 1 else sorted({0, *schedule.calls.values()})
-        if len(stops) == 1 and not schedule.calls and arguments["parts"] == 1:
-            launch(0, rows, 0, schedule.levels)
+        everything = {"first_row": 0, "last_row": rows, "first_level": 0, "last_level": schedule.levels}
+        launch = self._kernel.relauncher(tasks, {**arguments, **everything})
+        if arguments["parts"] == 1 and not schedule.calls:
+            launch(work * rows, {})
             return
-        rounds = [
-            (first, last, [i for i, level in schedule.calls.items() if level == first])
-            for first, last in zip(stops, [*stops[1:], schedule.levels], strict=True)
-        ]
-        for row in range(rows):
-            for first, last, calls in rounds:
-                for index in calls:
-                    self._call(index, window, row, paths, held)
-                if any(first <= stage.level < last for stage in schedule.stages):
-                    launch(row, row + 1, first, last)
+        stops = sorted({0, *schedule.calls.values()}) if arguments["parts"] == 1 else range(schedule.levels)
+        rounds = []
+        for first, last in pairwise([*stops, schedule.levels]):
+            calls = [self._call(i, window, paths, held) for i, level in schedule.calls.items() if level == first]
+            has_stages = any(first <= stage.level < last for stage in schedule.stages)
+            rounds.append((calls, {"first_level": first, "last_level": last} if has_stages else None))
+        with explaining("problem", self._like), torch.no_grad():
+            for row in range(rows):
+                for calls, levels in rounds:
+                    for call in calls:
+                        call(row)
+                    if levels:
+                        launch(work, {"first_row": row, "last_row": row + 1, **levels})
 
-    def _call(self, index: int, window: _Window, row: int, paths: Paths, held: Memory) -> None:
-        """Lets torch compute a node. Its operands are views of the kernel's memory, with a row for each path."""
+    def _call(self, index: int, window: _Window, paths: Paths, held: Memory) -> Callable[[int], None]:
+        """Gives a function that lets torch compute a node in a step, on views of the kernel's memory."""
         nodes, original = self._layout.nodes, self.step.graph.nodes
-        node, step, operands = original[nodes[index].detail], window.start + row, []
-        for operand, shape in zip(nodes[index].args, (original[i].shape for i in node.args), strict=True):
-            if operand in window.columns:
-                x = window.columns[operand]
-                x = x[row : row + 1] if len(x) > 1 else x
-            else:
-                x = held.of(operand, step, paths.count)[:, 0, :, 0]
-            operands.append(x.expand(-1, math.prod(shape)).unflatten(1, shape))
-        if node.op == "call":
-            with explaining("problem", operands[-1]), torch.no_grad():
-                result = self.step.calls[node.detail](*(x[:, 0] for x in operands))
-        else:
-            result = evaluation.product(node, operands)
-        held.of(index, step, paths.count)[:, 0, :, 0] = result.flatten(1)
+        node, rows = original[nodes[index].detail], window.stop - window.start
+        is_product = node.op == "matmul"
+
+        def in_memory(index: int) -> list[Tensor]:
+            """Gives its place in the window's first two steps, as (paths, size). The others repeat them."""
+            return [held.of(index, window.start + row, paths.count)[:, 0, :, 0] for row in range(min(rows, 2))]
+
+        def by_step(operand: int, shape: Shape) -> list[Tensor]:
+            values = window.columns[operand].split(1) if operand in window.columns else in_memory(operand)
+            own_shape = shape if is_product else shape[1:]  # a function was traced with an axis for its one path
+            return [x.expand(-1, math.prod(shape)).unflatten(1, own_shape) for x in values]
+
+        operands = [by_step(i, original[j].shape) for i, j in zip(nodes[index].args, node.args, strict=True)]
+        targets = in_memory(index)
+
+        def call(row: int) -> None:
+            given = [each[row % len(each)] for each in operands]
+            result = evaluation.product(node, given) if is_product else self.step.calls[node.detail](*given)
+            target = targets[row % 2]
+            target.copy_(result if result.ndim == 2 else result.reshape(len(result), -1))
+
+        return call
 
     @cached_property
     def _columns(self) -> list[int]:

@@ -33,6 +33,7 @@ from ito_noise.paths.philox import Purpose
 Source = Literal["generator", "nodes", "knots"]
 # What is kept along the way: nothing, the Wiener processes, or the scheme's outputs.
 Recorded = Literal[None, "drivers", "outputs"]
+_LEFT = "left to torch"
 
 
 class Request(NamedTuple):
@@ -173,6 +174,12 @@ def left_to_torch(scheme: Scheme) -> list[tuple[Checked, str]]:
 
     Raises `Untraceable` if torch cannot be called for one within the kernel either.
     """
+    if _LEFT not in scheme.traces:
+        scheme.traces[_LEFT] = _left_to_torch(scheme)
+    return cast(list[tuple[Checked, str]], scheme.traces[_LEFT])
+
+
+def _left_to_torch(scheme: Scheme) -> list[tuple[Checked, str]]:
     found: list[tuple[Checked, str]] = []
     for function in scheme.functions:
         try:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ito_noise.compiler.passes.lowering import Lowered
 
 TIME = -1  # among the inputs that an atom depends on
+OTHERS = -2  # Where an input stands for a block of components, the atom also depends on other members of a block.
 _MOST_TERMS = 64
 
 
@@ -76,7 +77,7 @@ class Algebra:
         self.sums: list[Sum] = []
         self._inputs: list[frozenset[int]] = []
         for index, (op, args, detail, *_) in enumerate(graph.nodes):
-            own = {"value": [detail], "column": [TIME]}.get(op, [])
+            own = {"value": [detail], "column": [TIME], "others": [OTHERS]}.get(op, [])
             self._inputs.append(frozenset(own).union(*(self._inputs[i] for i in args)))
             found = self._taken_apart(index)
             self.sums.append(

@@ -65,6 +65,19 @@ class Evaluation:
         return result if result.ndim else result[None]
 
 
+def in_float64(graph: Graph) -> Graph:
+    """Gives the same computation with float64 in place of float32."""
+
+    def widened(node: Node) -> Node:
+        detail = node.detail
+        if isinstance(detail, Spelling) and detail.operand_dtype == torch.float32:
+            detail = detail._replace(operand_dtype=torch.float64)
+        return node._replace(detail=detail, dtype=torch.float64 if node.dtype == torch.float32 else node.dtype)
+
+    constants = [x.double() if isinstance(x, Tensor) and x.dtype == torch.float32 else x for x in graph.constants]
+    return Graph(graph.device, [*map(widened, graph.nodes)], graph.varies, constants)
+
+
 def _with_axes(x: Tensor, ndim: int) -> Tensor:
     """Gives a value so many axes after its rows, as broadcasting would."""
     return x if x.ndim == 1 + ndim else x.reshape(len(x), *[1] * (1 + ndim - x.ndim), *x.shape[1:])
@@ -89,7 +102,7 @@ def product(node: Node, operands: Sequence[Tensor]) -> Tensor:
     left, right = operands
     if len(right) == 1 and right.ndim == 3:  # one matrix for all rows, so that it is a single product
         with torch.autocast(left.device.type, enabled=False):
-            return left @ right[0]
+            return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(len(left), *node.shape)
     left, right = left[:, None] if left.ndim == 2 else left, right[..., None] if right.ndim == 2 else right
     ndim = max(left.ndim, right.ndim) - 1
     with torch.autocast(left.device.type, enabled=False):

@@ -3,8 +3,10 @@
 Each function is given the nodes that the results depend on, in order.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from ito_noise.compiler.graph import Graph, Spelling, Varies
@@ -30,6 +32,36 @@ def descendants(graph: Graph, nodes: Sequence[int], sources: Collection[int], by
         if passes and not found.isdisjoint(node.args):
             found.add(index)
     return found
+
+
+def degree(graph: Graph, nodes: Sequence[int], results: Sequence[int]) -> float:
+    """Bounds the degree of the computation as a polynomial in its inputs, the time aside. It is infinite if it is none.
+
+    So 0 proves that it does not depend on them, and 1 that it is affine.
+    """
+    degrees: dict[int, float] = {}
+    for index in nodes:
+        node = graph.nodes[index]
+        given, rule = [degrees[i] for i in node.args], row_of(node.op).degree
+        if node.op == "input":
+            degrees[index] = 1
+        elif not any(given) or (node.op == "mul" and 0 in map(graph.number, node.args)):
+            degrees[index] = 0
+        elif node.dtype not in (torch.float32, torch.float64):  # it rounds
+            degrees[index] = math.inf
+        else:
+            rule = max if node.op in _LINEAR and node.op != "lookup" else rule
+            degrees[index] = rule(given) if rule else math.inf
+    return max((degrees[index] for index in results), default=0)
+
+
+def has_singular_points(graph: Graph, nodes: Sequence[int]) -> bool:
+    """True if a root, a logarithm, a power or a quotient may meet the edge of its domain."""
+    for node in (graph.nodes[i] for i in nodes):
+        domain = row_of(node.op).domain
+        if domain and graph.varies[node.args[-1 if domain == "last not zero" else 0]] is not Varies.NEVER:
+            return True
+    return False
 
 
 def is_clip(nodes: Sequence[Node], index: int, number: Callable[[int], float | None]) -> bool:

@@ -46,7 +46,20 @@ class TracedFunction:
     @cached_property
     def nodes(self) -> list[int]:
         """The nodes that its results depend on, in order."""
-        return ancestors(self.graph.nodes, [cast(Operand, x).node for x in leaves_of(self.results)])
+        return ancestors(self.graph.nodes, self._result_nodes)
+
+    @property
+    def _result_nodes(self) -> list[int]:
+        return [cast(Operand, x).node for x in leaves_of(self.results)]
+
+    @cached_property
+    def degree(self) -> float:
+        """A bound on its degree as a polynomial in the arguments after the time; infinite if it may be none."""
+        return questions.degree(self.graph, self.nodes, self._result_nodes)
+
+    @property
+    def is_smooth_everywhere(self) -> bool:
+        return not (self.may_have_kinks or questions.has_singular_points(self.graph, self.nodes))
 
     @property
     def reads_time(self) -> bool:

@@ -55,7 +55,8 @@ def _convolution(
         channels = [output // (outputs // groups) * inputs + channel for output in range(outputs)]
         firsts = [place * step for place, step in zip(point, dilations, strict=True)]
         window = [slice(a, a + length, step) for a, length, step in zip(firsts, lengths, strides, strict=True)]
-        terms.append(padded[(slice(None), channels, *window)] * for_each_output(weight[(slice(None), channel, *point)]))
+        weights = weight[:, channel].movedim(0, -1)[tuple(point)]
+        terms.append(padded[:, channels][(slice(None), slice(None), *window)] * for_each_output(weights))
     return sum(terms[1:], terms[0])
 
 
@@ -73,5 +74,7 @@ def _difference(
 
 EXPANSIONS: dict[str, Callable[..., Tensor]] = {
     "diff": _difference,
-    **dict.fromkeys(("conv1d", "conv2d", "conv3d"), _convolution),
+    "conv1d": _convolution,
+    "conv2d": _convolution,
+    "conv3d": _convolution,
 }

@@ -144,15 +144,25 @@ def _is_for_one_path(function: Function, state: State, sample: Sequence[Tensor])
 
 
 def check_field(
-    function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool = False
+    function: Function,
+    role: str,
+    state: State,
+    sample: Sequence[Tensor],
+    size: int | None,
+    matrix: bool = False,
+    forms: Sequence[TimeForm] = (),
 ) -> Field:
     """size is how many values it must return, or rows if it may return a matrix.
 
     A sample with a single time means that all paths will share their time. It has more paths than that size.
+    `forms` are those in which it may be given the time, if not all.
     """
     probe.check_signature(function, role, ["t", *state.names, *["z"] * (len(sample) - 2)])
+    if not forms:
+        forms = ["column", "row"] if state.form == "tensor" else ["row"]
+        forms = ["number", *forms] if sample[0].numel() == 1 else forms
     try:
-        return _checked(function, role, state, sample, size, matrix)
+        return _checked(function, role, state, sample, size, matrix, forms)
     except (InputError, IndexError, RuntimeError) as error:
         if size is None or not _is_for_one_path(function, state, sample):
             raise
@@ -165,11 +175,15 @@ def check_field(
 
 
 def _checked(
-    function: Function, role: str, state: State, sample: Sequence[Tensor], size: int | None, matrix: bool
+    function: Function,
+    role: str,
+    state: State,
+    sample: Sequence[Tensor],
+    size: int | None,
+    matrix: bool,
+    forms: Sequence[TimeForm],
 ) -> Field:
     """Tries each form of the time in turn, and raises the error of the first if none works."""
-    forms: list[TimeForm] = ["number"] if sample[0].numel() == 1 else []
-    forms += ["column", "row"] if state.form == "tensor" else ["row"]
     t = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1)
     y, *marks = (x.flatten(0, 1) for x in sample[1:])
     errors: list[Exception] = []

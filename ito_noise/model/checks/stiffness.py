@@ -19,7 +19,8 @@ def rate(drift: Field, t: float, states: Tensor, among: list[int] | None = None)
     deviations = (states - states.nanmedian(0).values).abs().nanmedian(0).values
     sizes = torch.maximum(_NUDGE * deviations, least).nan_to_num(0, 0)
     sizes = torch.where(sizes > 0, sizes, _NUDGE)  # a component that is 0 on all paths has no scale of its own
-    mask = torch.tensor([among is None or k in among for k in range(len(sizes))], device=states.device)
+    mask = torch.full_like(sizes, among is None)
+    mask[among or []] = 1
     direction, logs = (torch.arange(len(sizes), device=states.device) + 1).sin().to(states) * mask, []
     plain = drift(time, states)
     for _ in range(_ROUNDS if len(sizes) > 1 else 1):

@@ -23,14 +23,14 @@ from ito_noise.model.methods.structure import Form
 from ito_noise.paths.philox import Purpose
 
 MOST_COUPLED = 4  # The work grows with the cube of the number of components that are linearised together.
-_LARGEST_EXPONENT = 1.0  # Once the distance from a fixed point has grown e-fold, a nonlinear drift has changed.
+LARGEST_EXPONENT = 1.0  # Once the distance from a fixed point has grown e-fold, a nonlinear drift has changed.
 _SERIES_RANGE = 1 / 8  # Up to this ‖J‖ h, the series in `_exponential_integrals` give five digits.
 
 
 def limit_exponent(z: Tensor) -> Tensor:
     """Limits z = J h for a nonlinear drift, whose linearisation holds only nearby. A NaN becomes 0."""
     is_number = z == z
-    return torch.where(is_number, z.clamp(-1e30, _LARGEST_EXPONENT), 0.0)
+    return torch.where(is_number, z.clamp(-1e30, LARGEST_EXPONENT), 0.0)
 
 
 def _slopes(step: Step, varied: Sequence[int], twice: bool = False) -> list[Tensor]:
@@ -40,7 +40,7 @@ def _slopes(step: Step, varied: Sequence[int], twice: bool = False) -> list[Tens
         direction = step.direction(varied)
         along = partial(slope, direction=direction, has_parameters=step.equation.drift.traced.has_parameters)
         first = partial(along, partial(step.equation.drift, step.midpoint))
-        return columns(along(first, step.y) if twice else first(step.y))
+        return step.blocks.split(along(first, step.y) if twice else first(step.y))
 
     return step.cached(("slopes", twice, *varied), compute)
 

@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ito_noise.compiler.either import columns, slope
+from ito_noise.compiler.either import slope
 from ito_noise.compiler.passes import algebra
 from ito_noise.compiler.passes.algebra import TIME
 from ito_noise.kernel.operations import Continuity
@@ -92,11 +92,11 @@ def _linearised_rate(form: Form, step: Step) -> tuple[Tensor, Tensor]:
     y = torch.where(own == 0, underflow_guard(step.y) ** 0.5, own)
     state = step.state_with({form.k: y})
     unit = step.direction([form.k])
-    mu = columns(step.drift(step.midpoint, state))[form.k] / y
+    mu = step.blocks.split(step.drift(step.midpoint, state))[form.k] / y
 
     exact = partial(step.equation.drift, step.midpoint)
-    derivative = columns(slope(exact, state, unit, step.equation.drift.traced.has_parameters))[form.k]
-    noiseless_mu = columns(exact(state))[form.k] / y
+    derivative = step.blocks.split(slope(exact, state, unit, step.equation.drift.traced.has_parameters))[form.k]
+    noiseless_mu = step.blocks.split(exact(state))[form.k] / y
     z = (derivative - noiseless_mu) * step.dt
     return mu, linearised.limit_exponent(z)
 

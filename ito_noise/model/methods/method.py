@@ -13,8 +13,9 @@ from torch import Tensor
 
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site
-from ito_noise.compiler.either import columns, joined
+from ito_noise.compiler.either import column, columns
 from ito_noise.kernel.operations import Continuity
+from ito_noise.model.blocks import Blocks
 from ito_noise.model.checks.fields import Field
 from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.processes import Processes
@@ -33,6 +34,11 @@ class Coefficients:
     processes: Processes
     stratonovich: bool
 
+    @property
+    def is_additive(self) -> bool:
+        """True if the graph proves that the diffusion does not depend on the state."""
+        return self.diffusion.traced.degree == 0
+
     @torch.no_grad()
     def sizes(self, time: float, states: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the magnitude of each component's drift and diffusion at these states. Each is (paths, d)."""
@@ -45,7 +51,10 @@ class Coefficients:
 
 @dataclass
 class Step:
-    """A step holds all that a method may read on the way from t to end = t + dt."""
+    """A step holds all that a method may read on the way from t to end = t + dt.
+
+    To a fitted method, "component k" is block k: (paths, 1) in a small state, and (paths, members) in a large one.
+    """
 
     equation: Coefficients
     noises: Noises
@@ -55,6 +64,7 @@ class Step:
     end: Tensor
     y: Tensor  # the state at t, (paths, d)
     dw: Tensor  # the Wiener increments as they are observed, (paths, m)
+    blocks: Blocks
     _cache: dict[Hashable, object] = field(default_factory=dict, init=False)
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
@@ -96,11 +106,11 @@ class Step:
 
     @cached_property
     def components(self) -> list[Tensor]:
-        return columns(self.y)
+        return self.blocks.split(self.y)
 
     @cached_property
     def wiener_increments(self) -> list[Tensor]:
-        return columns(self.dw)
+        return columns(self.dw) if self.blocks.are_singles else self.blocks.split(self.dw)
 
     def cached(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Computes a value once in this step, so that the methods of several components can share it."""
@@ -113,38 +123,55 @@ class Step:
         components = list(self.components)
         for k, value in replaced.items():
             components[k] = torch.full_like(components[k], value) if isinstance(value, float) else value
-        return joined(components)
+        return self.blocks.join(components)
 
     def direction(self, along: Sequence[int]) -> Tensor:
         """Returns the vector that is 1 in these components and 0 in the others."""
-        return joined([torch.full_like(x, 1 if k in along else 0) for k, x in enumerate(self.components)])
+        return self.blocks.join([torch.full_like(x, 1 if k in along else 0) for k, x in enumerate(self.components)])
 
     def at_midpoint(self, role: Literal["drift", "diffusion"], replaced: Mapping[int, Scalar]) -> list[Tensor]:
         """Returns the entries of a coefficient at the time t + h/2 and at the state `state_with(replaced)`."""
         coefficient = self.drift if role == "drift" else self.diffusion
         values = [(k, x if isinstance(x, float) else id(x)) for k, x in sorted(replaced.items())]
-        return self.cached((role, *values), lambda: columns(coefficient(self.midpoint, self.state_with(replaced))))
+        return self.cached(
+            (role, *values), lambda: self.blocks.split(coefficient(self.midpoint, self.state_with(replaced)))
+        )
 
     def diffusion_row(self, entries: Sequence[Tensor], k: int, processes: Iterable[int]) -> dict[int, Tensor]:
-        """Picks b_kj for each of these processes j from the entries of a diffusion, which are listed row by row."""
+        """Picks b_kj for each of these processes j from the entries of a diffusion, which are listed row by row.
+
+        The rows of a matrix that belong to a large block stay together, as (paths, members, m).
+        """
         shape = self.equation.diffusion.shape
-        if len(shape) == 1:
+        if len(shape) == 1 or not self.blocks.are_singles:
             return dict.fromkeys(processes, entries[k])
         return {j: entries[k * shape[1] + j] for j in processes}
 
     def weighted_increment(self, weights: Mapping[int, Tensor]) -> Tensor:
         """Returns Σ_j weights_j ΔW_j."""
-        return self.total(weight * self.wiener_increments[j] for j, weight in weights.items())
+        return self.total(
+            apply_diffusion(weight, self.dw) if weight.ndim > 2 else weight * self.wiener_increments[j]
+            for j, weight in weights.items()
+        )
+
+    def _correlation(self, i: int, j: int) -> Scalar | None:
+        """Returns ρ_ij, or None where it is zero. For two blocks it is that of each member with its counterpart."""
+        processes = self.equation.processes
+        if self.blocks.are_singles or processes.factor is None:
+            return processes.correlation(i, j)
+        return processes.correlations(self.y.dtype, self.y.device)[self.blocks.members[i], self.blocks.members[j]]
 
     def covariance(self, u: Mapping[int, Scalar], v: Mapping[int, Scalar]) -> Tensor:
         """Returns Σ_ij u_i v_j ρ_ij, the covariance of Σ u_i W_i and Σ v_j W_j in a unit of time."""
         terms = []
-        for i in u:
+        for i, weight in u.items():
+            if isinstance(weight, Tensor) and weight.ndim > 2:  # No method pairs such rows with others.
+                assert u is v
+                return self.equation.processes.variance(weight)
             for j in v:
-                rho = self.equation.processes.correlation(i, j)
                 if i == j:
                     terms.append(u[i] * v[j])
-                elif rho is not None:
+                elif (rho := self._correlation(i, j)) is not None:
                     terms.append(u[i] * v[j] * rho)
         return self.total(terms)
 
@@ -172,6 +199,11 @@ class Move(NamedTuple):
     normal_variance: Tensor | None = None  # the variance of that term
     log_change: Tensor | None = None  # log(Y′ / Y), which is still known where Y′ underflows
 
+    def of_member(self, place: int) -> "Move":
+        """Returns the move of one component of a block. A part that has a single column is the same for all."""
+        change, *others = (x if x is None or x.shape[-1] == 1 else column(x, place) for x in self)
+        return Move(cast(Tensor, change), *others)
+
 
 # The transform under which a component's diffusion does not depend on the component: Y, log Y or √Y.
 Scale = Literal["plain", "log", "root"]
@@ -184,6 +216,7 @@ class Method:
     """A method is a way to take a step. Its orders are those for smooth coefficients and general noise.
 
     Without `components`, `change` returns Y′ − Y as (paths, d). With them, it returns a `Move` for each of them.
+    In a large state they are the numbers of blocks.
     """
 
     name: str
@@ -203,3 +236,6 @@ class Method:
     # What the coefficients must be for the step to be continuous in the state and the parameters. A step that takes
     # their derivatives jumps at a kink. None where the step itself jumps, or where that is not known.
     continuous_if: Continuity | None = None
+    # An exponential integrator solves a linear part exactly, by torch. This is the size of its largest eigenvalue.
+    solved_rate: float | None = None
+    function: Field | None = None  # a user's own step, as it was put to trial

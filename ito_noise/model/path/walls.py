@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._base.torch_internals import readable
-from ito_noise.compiler.either import columns
+from ito_noise.compiler.either import column, with_columns
 from ito_noise.events import Walls
 from ito_noise.model.methods.method import Step
 from ito_noise.model.methods.numerics import underflow_guard
@@ -23,14 +23,17 @@ from ito_noise.model.scheme import Side
 _ROUNDING = 2e-7  # A start that is meant to be on a wall may miss it by this share of the wall's value.
 
 
-def _regression_slopes(step: Step, k: int) -> list[Tensor]:
+def _regression_slopes(step: Step, k: int) -> Tensor:
     """Returns the slope of the regression of each component's diffusion increment on that of component k."""
-    entries = columns(step.b)
-    shape = step.equation.diffusion.shape
-    is_diagonal = len(shape) == 1
-    rows = [step.diffusion_row(entries, i, [i] if is_diagonal else range(shape[1])) for i in range(shape[0])]
-    variance = step.covariance(rows[k], rows[k]) + underflow_guard(step.y)
-    return [step.covariance(row, rows[k]) / variance for row in rows]
+    b, processes = step.b, step.equation.processes
+    if b.ndim == 2:
+        covariances = b * column(b, k) * processes.correlations_with(k, b.dtype, b.device)
+    else:
+        own = b[:, k : k + 1]
+        if processes.factor is not None:
+            own = (own * processes.correlations(b.dtype, b.device)).sum(-1)[:, None]
+        covariances = (b * own).sum(-1)
+    return covariances / (column(covariances, k) + underflow_guard(step.y))
 
 
 def _drawn_extremes(bridge: Bridge, sides: Sequence[Side]) -> dict[int, Tensor]:
@@ -63,9 +66,13 @@ class Boundary:
                 x = barrier.clamp(x)
         return x
 
-    def absorbs(self, components: Sequence[Tensor]) -> Tensor:
+    def clamped(self, y: Tensor) -> Tensor:
+        """Does the same for a whole state."""
+        return with_columns(y, {k: self.clamp(k, column(y, k)) for k, _, _ in self.barriers})
+
+    def absorbs(self, y: Tensor) -> Tensor:
         """Tells for each path whether this state is on an absorbing wall, or beyond one."""
-        reached = (barrier.reached_by(components[barrier.component]) for barrier in self.absorbing)
+        reached = (barrier.reached_by(column(y, barrier.component)) for barrier in self.absorbing)
         return functools.reduce(torch.logical_or, reached)
 
     def _reflect(self, bridge: Bridge, sides: Sequence[Side]) -> Tensor:
@@ -86,8 +93,8 @@ class Boundary:
         return end
 
     def _state_at_passage(
-        self, step: Step, free_ends: Sequence[Tensor], barrier: Barrier, share: Tensor, keep_sign: Sequence[int]
-    ) -> list[Tensor]:
+        self, step: Step, free_end: Tensor, barrier: Barrier, share: Tensor, keep_sign: Sequence[int]
+    ) -> Tensor:
         """Returns the state at the moment when the barrier is met, after this share of the step.
 
         The other components are interpolated linearly. They then follow the barrier's component from its own straight
@@ -95,58 +102,54 @@ class Boundary:
         """
         k = barrier.component
         wall = torch.zeros_like(share) + barrier.value
-        if len(free_ends) == 1:
-            return [wall]
-        interpolated = [a + share.clamp(max=1) * (b - a) for a, b in zip(step.components, free_ends, strict=True)]
-        state = []
-        for j, slope in enumerate(_regression_slopes(step, k)):
-            if j == k:
-                state.append(wall)
-                continue
-            x = interpolated[j] + slope * (wall - interpolated[k])
-            if j in keep_sign:
-                x = torch.where(x * interpolated[j] > 0, x, interpolated[j])
-            state.append(self.clamp(j, x))
-        return state
+        if free_end.shape[1] == 1:
+            return wall
+        interpolated = step.y + share.clamp(max=1) * (free_end - step.y)
+        state = interpolated + _regression_slopes(step, k) * (wall - column(interpolated, k))
+        if keep_sign:
+            may_cross = torch.ones(free_end.shape[1], dtype=torch.bool, device=free_end.device)
+            may_cross[list(keep_sign)] = False
+            state = torch.where(may_cross | (state * interpolated > 0), state, interpolated)
+        return with_columns(self.clamped(state), {k: wall})
 
     def _absorb(
         self,
         step: Step,
-        free_ends: Sequence[Tensor],
+        free_end: Tensor,
         bridges: Mapping[int, Bridge],
         sides: Sequence[Side],
         keep_sign: Sequence[int],
-    ) -> list[Tensor]:
+    ) -> Tensor:
         """Stops each path at the first absorbing wall that it meets, and revises the extremes of its bridges."""
         shares = [bridges[barrier.component].passage(barrier) for barrier in self.absorbing]
         first_share = functools.reduce(torch.minimum, shares)
         stops = first_share < NEVER
-        ends = list(free_ends)
+        end = free_end
         for barrier, share in zip(self.absorbing, shares, strict=True):
-            at_wall = self._state_at_passage(step, free_ends, barrier, share, keep_sign)
+            at_wall = self._state_at_passage(step, free_end, barrier, share, keep_sign)
             stops_here = stops & (share == first_share)
-            ends = [torch.where(stops_here, stopped, end) for stopped, end in zip(at_wall, ends, strict=True)]
+            end = torch.where(stops_here, at_wall, end)
         for k, bridge in bridges.items():
             bridge.stopped_at = first_share
             for sign, extreme in _drawn_extremes(bridge, sides).items():
-                bridge.set_extreme(sign, torch.where(stops, more_extreme(sign, bridge.a, ends[k]), extreme))
-        return ends
+                bridge.set_extreme(sign, torch.where(stops, more_extreme(sign, bridge.a, column(end, k)), extreme))
+        return end
 
     def apply(
         self,
         step: Step,
-        free_ends: Sequence[Tensor],
+        free_end: Tensor,
         bridges: Mapping[int, Bridge],
         sides: Sequence[Side],
         keep_sign: Sequence[int],
-    ) -> list[Tensor]:
-        """Returns the components at the end of the step, given where they would end without walls.
+    ) -> Tensor:
+        """Returns the state at the end of the step, given where it would end without walls.
 
         The extremes that `sides` names are revised in the bridges. The components in `keep_sign` cannot cross zero.
         """
         reflected = {barrier.component for barrier in self.reflecting}
-        ends = [self._reflect(bridges[k], sides) if k in reflected else end for k, end in enumerate(free_ends)]
-        return self._absorb(step, ends, bridges, sides, keep_sign) if self.absorbing else ends
+        end = with_columns(free_end, {k: self._reflect(bridges[k], sides) for k in sorted(reflected)})
+        return self._absorb(step, end, bridges, sides, keep_sign) if self.absorbing else end
 
 
 def build_boundary(given: Sequence[Walls], least: Tensor, largest: Tensor) -> Boundary:

@@ -23,10 +23,12 @@ def traits_of(scheme: Scheme) -> Traits:
         steps_in_words="",
         takes_fitted_steps=False,
         solves_linear_drift=False,
+        rounding_growth=1.0,
         draws_extremes="wall" in problem.events or any(each.sides for each in scheme.statistics),
         components=problem.state.size,
         outputs=scheme.outputs,
         drivers=len(problem.processes.drivers),
+        needs_torch=problem.needs_torch,
         sequential=scheme.sequential,
         expected_candidates=0.0,
         rarest_jump=min((count for count in problem.expected_jumps if count > 0), default=math.inf),
@@ -43,6 +45,7 @@ def traits_of(scheme: Scheme) -> Traits:
         steps_in_words=problem.steps_in_words,
         takes_fitted_steps=problem.takes_fitted_steps,
         solves_linear_drift=_solves_linear_drift(problem),
+        rounding_growth=_rounding_growth(problem),
         expected_candidates=sum(each.expected_candidates for each in problem.sources),
         relaxation_time=partial(_relaxation_time, problem),
         starts_without_noise=partial(_starts_without_noise, scheme, problem),
@@ -50,17 +53,25 @@ def traits_of(scheme: Scheme) -> Traits:
 
 
 def _weak_order(scheme: Scheme, equation: Equation) -> float:
-    """Gives the least order among the steps. Those of walls, jumps and statistics of the whole path have order 1."""
+    """Gives the least order among the steps. Walls, jumps, kinks, poles and statistics of the path leave order 1."""
     declared = min(method.weak_order for method in equation.methods)
-    if equation.events or resolution.reads_whole_path(scheme):
+    is_smooth = all(function.traced.is_smooth_everywhere for function in equation.functions)
+    if equation.events or resolution.reads_whole_path(scheme) or not is_smooth:
         return min(declared, 1)
     return declared
 
 
 def _solves_linear_drift(equation: Equation) -> bool:
-    if equation.structure is None or not equation.is_fitted or equation.state.size > linearised.MOST_COUPLED:
+    if equation.needs_torch:  # What is left of the drift takes plain steps, which show it if they are unstable.
+        return True
+    if equation.structure is None or not equation.is_fitted or len(equation.structure.forms) > linearised.MOST_COUPLED:
         return False
     return all(form.linear for form in equation.structure.forms)
+
+
+def _rounding_growth(equation: Equation) -> float:
+    """Each component of a stiff drift is off by a last bit of its large terms. A slow mode sums those errors to T."""
+    return max((equation.methods[0].solved_rate or 0) * equation.T / math.sqrt(equation.state.size), 1)
 
 
 def _relaxation_time(equation: Equation) -> float:

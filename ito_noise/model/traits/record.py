@@ -13,6 +13,7 @@ class Stiffness(NamedTuple):
 
     start: float = 0
     end: float = 0
+    is_solved: bool = False  # an exponential integrator solves the stiff part, so that few steps need to be short
 
 
 class StepLimit(NamedTuple):
@@ -38,13 +39,15 @@ class Traits:
     weak_order: float  # p: their bias falls like n^(−p), unless the problem is rough
     steps_in_words: str  # which component takes which step; empty for an integrand
     takes_fitted_steps: bool  # some component takes a step that was chosen for its form
-    solves_linear_drift: bool  # the drift is linear and is solved as such, so its stiffness does no harm
+    solves_linear_drift: bool  # what makes the drift stiff is linear and is solved as such, so it does no harm
+    rounding_growth: float  # by so many last bits the steps themselves may move the state
     draws_extremes: bool  # a wall or a statistic draws an extreme of the bridge within each step
 
     # The size of a path
     components: int  # of the state
     outputs: int  # the components, and the values of the statistics
     drivers: int  # Wiener and Poisson processes
+    needs_torch: bool  # each step has transforms or matrix products of its own
     sequential: bool  # the steps must be taken in turn
 
     # The jumps, as mean numbers on one path

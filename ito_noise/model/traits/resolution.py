@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ from ito_noise.model.traits.record import Resolution, StepLimit, Stiffness
 
 _POINTS, _FEWEST_POINTS = 2**15, 2**8  # on a line through the states
 _MOST_VALUES, _MOST_ROWS_WITHOUT_GRAPH = 2**22, 2**13  # a function that has no graph may be a costly network
-_MOST_LINES = 32
+_MOST_LINES, _FEWEST_LINES = 32, 4  # The more components there are, the more each line costs.
 _ZOOM = 1 / 1021  # a second, short line shows waves that the first would alias; a prime shares no period with it
 _OUTLIERS = 1 / 512  # of the end states on each side, which coarse steps may have thrown where no true path goes
 # Over a lag that is 4 times longer, squared second differences grow 256-fold for a smooth function, 64-fold for a kink
@@ -113,13 +114,15 @@ def _is_polynomial(equation: Equation, k: int) -> bool:
     if equation.structure is None:
         return False
     sums = [x for form in equation.structure.forms for x in (form.drift, *form.diffusion.values())]
-    return all(0 <= power < math.inf for x in sums for power in algebra.powers(x, k))
+    return all(0 <= power < math.inf for x in sums for power in algebra.powers(x, equation.structure.form_of(k).k))
 
 
 def _of_coefficients(equation: Equation, states: Tensor, accuracy: float) -> Iterator[_Finding]:
     """Examines the coefficients along a long and a short line for each component, through the range of the states."""
     size, outliers = equation.state.size, int(_OUTLIERS * len(states))
-    stride = math.ceil(size / _MOST_LINES)
+    if max(equation.coefficients.drift.traced.degree, equation.coefficients.diffusion.traced.degree) < math.inf:
+        return
+    stride = math.ceil(size / np.clip(_MOST_LINES**2 // size, _FEWEST_LINES, _MOST_LINES))
     components = [k for k in range(0, size, stride) if not _is_polynomial(equation, k)]
     rows = _MOST_VALUES // (size + math.prod(equation.coefficients.diffusion.shape))
     rows = rows if equation.structure else min(rows, _MOST_ROWS_WITHOUT_GRAPH)
@@ -224,4 +227,4 @@ def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     stiff_rates = [rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)]
     resolving = min(each for each in found if isinstance(each, StepLimit))
     smooth_step = min([smooth_step, *(each.step for each in found if isinstance(each, _Roughness))])
-    return Resolution(Stiffness(*stiff_rates), resolving, smooth_step)
+    return Resolution(Stiffness(stiff_rates[0], stiff_rates[1], is_solved=equation.needs_torch), resolving, smooth_step)
