@@ -154,3 +154,11 @@ def test_a_true_explosion_ends_in_a_warning():
     with pytest.warns(ito.ResultWarning, match="grew without bound"):
         found = expectation(SDE(lambda t, y: y * y.abs(), lambda t, y: 0.1, 1.0), torch.tanh, T=2, rtol=0.1, budget=1e7)
     assert math.isnan(found.high)
+
+
+def test_a_narrow_pulse_in_time_is_found_in_a_large_state():
+    def drift(t, y):
+        return torch.where((t > 0.30110) & (t < 0.30113), 1e4, 0.0) - y.roll(1, -1)
+
+    found = ito.expectation(ito.SDE(drift, lambda t, y: 0.1, torch.zeros(4000)), lambda y: y.mean(-1), tolerance=0.005)
+    assert found.value == pytest.approx(0.3 * math.exp(-0.699), abs=0.005)

@@ -1,6 +1,7 @@
 """Scans a function along t for jumps and narrow features, which a coarse mesh would step over."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from ito_noise.model.checks.probe import Checked
 POINTS = 2**17
 _ONE_AT_A_TIME = 2**11  # points, for a function that takes no more than one time
 _CHUNK = 2**21  # values
+_FEW_VALUES = 32  # A function of a larger state is scanned on fewer points, so that the work does not grow.
 _MOST_JUMPS, _MOST_CUTS = 2**14, 2**9  # a function that needs more is rough everywhere, which the levels will show
 _FAINT = 1e-4  # of the function's mean size; it lies well above float32's rounding
 _UNRESOLVED = 0.4  # on four times the points, the error of interpolation falls to 1/16 if they resolve the function
@@ -46,7 +48,9 @@ def _caller(function: Checked, others: Sequence[Tensor]) -> tuple[Callable[[Tens
         found = (many or function).all(t[None].clone(), *(x.expand(-1, len(t), *x.shape[2:]) for x in others))
         return torch.cat([torch.atleast_3d(x).flatten(2) for x in found], -1)
 
-    return lambda t: torch.cat([part(each) for each in t.split(size)], 1), POINTS if many else _ONE_AT_A_TIME
+    width = max((x[0].numel() for x in others), default=1)
+    count = max(POINTS >> ((width - 1) // _FEW_VALUES).bit_length(), _ONE_AT_A_TIME) if many else _ONE_AT_A_TIME
+    return lambda t: torch.cat([part(each) for each in t.split(size)], 1), count
 
 
 def _grid(function: Checked, count: int, T: float) -> Tensor:
@@ -122,14 +126,36 @@ def switches(function: Checked, T: float) -> list[float]:
     return _jumps(mixed, times, mixed(times), T)[1].tolist()
 
 
+def _parts_of_time(function: Checked) -> Callable[[Tensor], Tensor] | None:
+    """Gives the last small values in its graph that depend on the time alone, in the form of `_caller`."""
+    graph, nodes = function.traced.graph, function.traced.nodes
+    small = {i for i in nodes if graph.varies[i] is Varies.WITH_TIME and math.prod(graph.nodes[i].shape) <= _FEW_VALUES}
+    last = sorted(small & {arg for i in nodes if i not in small for arg in graph.nodes[i].args} | small & {nodes[-1]})
+    if not last or function.traced.refusal:
+        return None
+
+    def call(t: Tensor) -> Tensor:
+        value = Evaluation(graph, lambda node: t)
+        return torch.cat([value(i).reshape(len(t), -1).to(t.dtype) for i in last], -1)[None]
+
+    return call
+
+
 @torch.no_grad()
 def features(function: Checked, T: float) -> list[float]:
     """The times that belong in a mesh."""
     if not function.traced.reads_time:
         return []
+    call, count = _caller(function, [x[1:3, :1] for x in function.sample[1:]])
+    found = _features(call, _grid(function, count, T), T)
+    if count < POINTS and function.sample[-1][0, 0].numel() > _FEW_VALUES and (parts := _parts_of_time(function)):
+        found += _features(parts, _grid(function, POINTS, T), T)
+    return found
+
+
+def _features(call: Callable[[Tensor], Tensor], times: Tensor, T: float) -> list[float]:
     try:
-        call, count = _caller(function, [x[1:3, :1] for x in function.sample[1:]])
-        found = call(times := _grid(function, count, T)).nan_to_num(0, 0, 0)
+        found = call(times).nan_to_num(0, 0, 0)
     except Exception:  # it may refuse states that a real run will never give it
         return []
     # One mixture, with uneven weights, stands for all of its values.
@@ -141,7 +167,7 @@ def features(function: Checked, T: float) -> list[float]:
         return (found.nan_to_num(0, 0, 0) * weights).sum((0, 2))
 
     cells, jumps = _jumps(lambda t: mixed(call(t)), times, values := mixed(found), T)
-    edges, cuts = [0, *(cells + 1).tolist(), count], list[int]()
+    edges, cuts = [0, *(cells + 1).tolist(), len(times)], list[int]()
     for cut in _cuts(values.double().cpu().numpy(), list(zip(edges, edges[1:], strict=False))):
         if len(cuts := [*cuts, cut]) > _MOST_CUTS:
             return jumps.tolist()
