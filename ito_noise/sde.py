@@ -8,12 +8,13 @@ from typing import Protocol, TypedDict, Unpack, cast
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError, one_of, parameter
+from ito_noise._base.checks import InputError, one_of, parameter, whole
 from ito_noise._base.modules import Model
 from ito_noise._base.types import Function, Matrix, Scalar
 from ito_noise.events import Jumps, Walls, listed
 
-METHODS = ("auto", "euler", "randomized_euler", "milstein")
+METHODS = ("auto", "euler", "randomized_euler", "milstein", "heun")
+_LARGEST_SIZE = 2**24  # float32 counts no further
 
 
 class _TorchSDE(Protocol):

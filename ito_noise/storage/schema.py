@@ -149,6 +149,17 @@ class Fan(TypedDict):
     dates: list[float]
 
 
+class Picture(TypedDict):
+    """A large state on one path that was simulated for the figure. Not every node and component may be kept."""
+
+    n: int
+    shape: list[int]
+    times: list[float]
+    stride: int  # from each kept component to the next, along the last axis
+    values: list[list[float]]  # at each of the times, along the last axis and through the middle of any others
+    end: NotRequired[list[list[float]]]  # at T, over the last two axes
+
+
 class StoredLevel(TypedDict):
     """The estimate if the levels had ended at this n, and its half-width against the finest."""
 
@@ -163,6 +174,7 @@ class Answer(Heading):
 
     trace: NotRequired[Trace]
     fans: NotRequired[list[Fan]]
+    field: NotRequired[Picture]
     levels: NotRequired[list[StoredLevel]]
     wrt: NotRequired[str]  # the key that it is a derivative in
     component: int | None  # its place, where the payoff has several values

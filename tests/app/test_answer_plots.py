@@ -1,5 +1,6 @@
 """What the figure and the dashboard show of an answer."""
 
+import json
 import math
 from pathlib import Path
 
@@ -88,3 +89,15 @@ def test_a_record_keeps_its_dates_notes_and_plain_sum(command):
     assert code == 0 and row.plain == pytest.approx((record.holding * record.price.diff().shift(-1)).sum())
     assert "plain sum" in printed and "date" in row.notes
     assert drawn()[0].lines[0].get_xydata()[-1, 0] == pytest.approx(dates.date2num(record.date.iloc[-1]))
+
+
+def test_a_field_is_drawn_over_space_and_time(command):
+    source = "import torch, ito_noise as ito\nstart = torch.arange(15.0).reshape(1, 3, 5)\n"
+    Path("mine.py").write_text(source + "sde = ito.SDE(lambda t, u: 1.0, lambda t, u: 0.0, start)\n")
+    code, printed = command("integrand=mine.sde", "task=expectation", "payoff=mean_square", "n=4", "hydra.run.dir=out")
+    (answer,) = json.loads(Path("out/results.json").read_text())["answers"]
+    assert code == 0 and answer["value"] == pytest.approx(np.mean(np.arange(1, 16) ** 2)), printed
+    assert answer["field"]["values"] == [[k + t / 4 for k in range(5, 10)] for t in range(5)]
+    assert answer["field"]["end"] == np.arange(1, 16).reshape(3, 5).tolist() and "fans" not in answer
+    tags = EventAccumulator("out").Reload().Tags()["images"]
+    assert {"field/space_and_time", "field/at_T"} <= set(tags)

@@ -1,4 +1,4 @@
-"""The payoffs that the command line knows by name. Each reads the first component of any form of state."""
+"""The payoffs that the command line knows by name. All but `mean_square` read the state's first component."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -58,3 +58,12 @@ def lookback() -> OfPath:
 def bond(T: float) -> OfPath:
     """exp(−∫ y dt)."""
     return OfPath(lambda *seen: torch.exp(-T * seen[-1]), Average())
+
+
+def _mean_square(*parts: Tensor) -> Tensor:
+    return torch.cat([part.unsqueeze(-1).flatten(1) for part in parts], -1).square().mean(-1)
+
+
+def mean_square() -> Function:
+    """The mean of the squares of all components."""
+    return _mean_square

@@ -81,7 +81,10 @@ class Means(Simulation):
                         for x in found.level_estimates
                     ]
                 if not place and asked is self.drawn:
-                    answers[-1]["fans"] = fans.of(asked, found.n)
+                    if not fans.is_field(asked):
+                        answers[-1]["fans"] = fans.of(asked, found.n)
+                    elif picture := fans.picture(asked, found.n):
+                        answers[-1]["field"] = picture
                 if keys:
                     answers[-1]["wrt"] = keys[place // values]
         return Found(found.backend, answers=answers)

@@ -118,6 +118,9 @@ def plots(runs: Sequence[Results]) -> list[Plot]:
             groups.setdefault(names, []).append(_point(results, answer, len(runs) > 1))
             name = answer["problem"] + f", {console.shown(answer['label'])}" * (answer["label"] != "exact")
             fans += [Plot(partial(path_plots.fan, name, each), 2) for each in answer.get("fans", ())]
+            if picture := answer.get("field"):
+                fans.append(Plot(partial(path_plots.field, name, picture), 0))
+                fans += [Plot(partial(path_plots.field_at_the_end, name, picture), 0)] if "end" in picture else []
     found = records[: 2 * _MOST_RECORDS]
     for (title, quantity), points in groups.items():
         first = points[0].answer

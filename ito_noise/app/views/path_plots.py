@@ -2,12 +2,15 @@
 
 import numpy as np
 import seaborn
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.lines import Line2D
 
 from ito_noise.app.views.console import estimate
 from ito_noise.app.views.plots import legend, text
-from ito_noise.storage.schema import Answer, Fan
+from ito_noise.storage.schema import Answer, Fan, Picture
 
 _SIDE = 0.18  # of the width, for the distribution of the end
 
@@ -43,6 +46,38 @@ def fan(title: str, given: Fan, axes: Axes) -> None:
     axes.set_ylabel(f"component {given['component']}")
     axes.set_title(text(f"{title}: {given['paths']:,} paths of {given['n']} steps", 60, 2), y=1)
     legend(axes, lines, [])
+
+
+def colours_of(given: Picture) -> ScalarMappable:
+    """Maps a field's values to colours. If they have both signs, zero is white."""
+    values = np.array([x for row in given["values"] + given.get("end", []) for x in row], float)
+    low, high = np.quantile(np.append(finite := values[np.isfinite(values)], [] if len(finite) else 0), [0.002, 0.998])
+    if low < 0 < high:
+        return ScalarMappable(CenteredNorm(halfrange=max(-low, high)), colormaps["RdBu_r"])
+    return ScalarMappable(Normalize(low, high), colormaps["viridis"])
+
+
+def _image(x: np.ndarray, y: np.ndarray, values: np.ndarray, given: Picture, axes: Axes) -> None:
+    colours = colours_of(given)
+    mesh = axes.pcolormesh(x, y, values, shading="nearest", cmap=colours.cmap, rasterized=True)
+    mesh.set_norm(colours.norm)
+    axes.grid(False)
+    axes.figure.colorbar(mesh, ax=axes, label="value", fraction=0.14, pad=0.02)
+
+
+def field(title: str, given: Picture, axes: Axes) -> None:
+    values, has_other_axes = np.array(given["values"], float).T, len(given["shape"]) > 1
+    _image(np.array(given["times"]), given["stride"] * np.arange(len(values)), values, given, axes)
+    axes.set(xlabel="time", ylabel="last axis, through the middle of the others" if has_other_axes else "component")
+    axes.set_title(text(f"{title}: one path of {given['n']:,} steps", 60, 2), y=1)
+
+
+def field_at_the_end(title: str, given: Picture, axes: Axes) -> None:
+    values = np.array(given["end"], float)
+    rows, columns = (given["stride"] * np.arange(size) for size in values.shape)
+    _image(columns, rows, values, given, axes)
+    axes.set(xlabel="last axis", ylabel="the axis before it")
+    axes.set_title(text(f"{title}: that path at T", 60, 2), y=1)
 
 
 def levels(title: str, answer: Answer, axes: Axes) -> None:

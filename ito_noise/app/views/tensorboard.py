@@ -12,7 +12,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from ito_noise.app.views.console import answer_name, shown
-from ito_noise.storage.schema import Cell, Curve, Results
+from ito_noise.app.views.path_plots import colours_of
+from ito_noise.storage.schema import Cell, Curve, Picture, Results
 from ito_noise.storage.table import rows
 
 _FOUND = (
@@ -67,6 +68,15 @@ def _names(labels: list[str]) -> list[str]:
     return [""] if len(names) == 1 else names
 
 
+def _field(writer: SummaryWriter, picture: Picture) -> None:
+    """Time runs to the right, and the components run upwards, as in the figure."""
+    images = {"field/space_and_time": np.array(picture["values"], float).T}
+    if "end" in picture:
+        images["field/at_T"] = np.array(picture["end"], float)
+    for tag, values in images.items():
+        writer.add_image(tag, colours_of(picture).to_rgba(values[::-1], bytes=True)[..., :3], dataformats="HWC")
+
+
 def _answers(writer: SummaryWriter, results: Results, scale: int) -> None:
     labels = list(dict.fromkeys(answer_name(results, each) for each in results["answers"]))
     names = dict(zip(labels, _names(labels), strict=True))
@@ -83,6 +93,8 @@ def _answers(writer: SummaryWriter, results: Results, scale: int) -> None:
             edges = np.array(fan["edges"])
             ends = np.repeat((edges[1:] + edges[:-1]) / 2, fan["counts"])
             writer.add_histogram(f"end_state/{fan['component']}", ends, 0, bins=cast(str, edges))
+        if picture := each.get("field"):
+            _field(writer, picture)
 
 
 def write(folder: Path, results: Results, png: bytes) -> None:

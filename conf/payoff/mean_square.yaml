@@ -1,0 +1,2 @@
+name: mean_square
+_target_: ito_noise.app.config.contracts.mean_square
