@@ -2,6 +2,7 @@
 
 The values come from closed forms (Black–Scholes, barriers, the bond, the stiff equation), from Fourier integrals
 (Heston, Merton, Kou, Bates), from repeated quadrature (dates), and from Kolmogorov's equation (the double well, walls).
+Those of the large systems come from Fourier modes and Lyapunov's equation, but Allen–Cahn's is simulated, to ±0.0004.
 They are not discounted. A unit of time is what 10⁹ of Euler's steps of a plain call take on the machine in hand.
 """
 
@@ -53,6 +54,35 @@ def _by_day(volatilities: list[float]) -> Target:
     days = torch.tensor(volatilities)
     price = ito.SDE(lambda t, s: 0 * s, lambda t, s: days[(365 * t).long().clamp(max=364)] * s, 100.0)
     return Target(lambda: (price, CALL), 1, 100 * math.erf(math.hypot(*volatilities) / math.sqrt(8 * 365)), 1e-3, 1)
+
+
+def _laplacian(u: Tensor) -> Tensor:
+    return sum(u.roll(1, axis) + u.roll(-1, axis) - 2 * u for axis in range(1, u.ndim))
+
+
+def _mean_square(u: Tensor) -> Tensor:
+    return u.square().flatten(1).mean(1)
+
+
+def _heat(coupling: float, sigma: float, *shape: int) -> ito.SDE:
+    return ito.SDE(lambda t, u: coupling * _laplacian(u) - u, lambda t, u: sigma, torch.zeros(1, *shape))
+
+
+def _oscillators(count: int) -> ito.SDE:
+    def drift(t: Tensor, y: Tensor) -> Tensor:
+        x, v = y.chunk(2, -1)
+        return torch.cat([v, 25 * _laplacian(x) - x - 0.2 * v], -1)
+
+    on_velocities = torch.cat([torch.zeros(count), torch.ones(count)])
+    return ito.SDE(drift, lambda t, y: on_velocities, torch.zeros(2 * count))
+
+
+def _basket(count: int) -> ito.SDE:
+    sigma, correlation = torch.linspace(0.1, 0.4, count), 0.4 + 0.6 * torch.eye(count)
+    return ito.SDE(lambda t, s: 0.03 * s, lambda t, s: sigma * s, torch.full((count,), 100.0), correlation=correlation)
+
+
+_MEAN_FIELD = ito.SDE(lambda t, x: x.mean(-1, keepdim=True) - 1.5 * x, lambda t, x: 1.0, torch.ones(1000))
 
 
 def _well(y0: float, sigma: float) -> ito.SDE:
@@ -131,6 +161,14 @@ GROUPS: dict[str, dict[str, Target]] = {
             lambda: (sde.ornstein_uhlenbeck(0.0, 2.0, 0.0, 0.6), _HIGH), 2, 1.7909e-5, 5e-2, 5
         ),
         "far in any direction": Target(lambda: (_CLOUD, lambda y: y.square().sum(-1) > 45), 1, 4.680213e-8, 5e-2, 5),
+    },
+    "large": {
+        "heat": Target(lambda: (_heat(6553.6, 8.0, 256), _mean_square), 1, 0.1981908, 3e-3, 2),
+        "heat in the plane": Target(lambda: (_heat(50, 4.0, 32, 32), _mean_square), 1, 0.0933716, 1e-2, 2),
+        "Allen–Cahn": Target(lambda: (sde.allen_cahn(), _mean_square), 1, 0.1714, 1e-2, 3),
+        "oscillators": Target(lambda: (_oscillators(100), lambda y: _mean_square(y[:, :100])), 10, 0.2143344, 3e-3, 1),
+        "mean field": Target(lambda: (_MEAN_FIELD, _mean_square), 2, 0.4683745, 1e-3, 2),
+        "basket": Target(lambda: (_basket(100), lambda s: CALL(s.log().mean(-1).exp())), 1, 6.768819, 1e-3, 2),
     },
     "events": {
         "Merton": Target(lambda: (sde.merton(), CALL), 0.25, 4.4464808, 1e-3, 2),
