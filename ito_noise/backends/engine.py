@@ -159,7 +159,7 @@ def engine(
                 return eager()
             with contextlib.nullcontext() if needs_loops else contextlib.suppress(Untraceable):
                 looped = _looped(scheme, mesh, settings, mode, needs_loops and (auto or not may_refuse), explain)
-                return looped if paths.device.type == "cpu" else Standby(lambda: looped, eager, lambda _: True, explain)
+                return Standby(lambda: looped, eager, lambda _: True, explain, looped.backend)
             counted, small = False, False
         step = unrolled_steps.trace(scheme, mesh, paths.dtype, paths.device)
         job = (step.lowered.scalars, paths.device)

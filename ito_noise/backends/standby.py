@@ -11,15 +11,15 @@ from ito_noise.paths.philox import Paths
 
 
 class Standby:
-    backend = "fused"  # whichever runs, so that a search takes the same course in every call
-
     def __init__(
         self,
         fused: Callable[[], Engine],
         eager: Callable[[], Engine],
         pays: Callable[[Paths], bool],
         explain: Callable[[str], None],
+        backend: str = "fused",
     ) -> None:
+        self.backend = backend  # whichever runs, so that a search takes the same course in every call
         self._fused, self._eager, self._pays, self._explain, self._failed = (
             cache(fused),
             cache(eager),

@@ -134,6 +134,12 @@ def test_a_gradient_is_not_lost(opaque):
     assert torch.autograd.grad(mean, rate)[0] == pytest.approx(-1 / math.e, rel=1e-2)
 
 
+def test_a_gradient_that_appears_late_is_not_lost():
+    pull = torch.tensor(1.0, requires_grad=True)
+    sde = equation(lambda t, y: pull + 0 * y if t > 0.99 else 0 * y, lambda t, y: 0.0, torch.ones(D))
+    assert torch.autograd.grad(ito.solve(sde, 512, 1).mean(), pull)[0] == pytest.approx(5 / 512)
+
+
 def test_one_kernel_serves_every_size(monkeypatch):
     written, write = [], loops.write
     monkeypatch.setattr(loops, "write", lambda k, program: written.append(write(k, program)))

@@ -14,7 +14,7 @@ from ito_noise.backends import inputs
 from ito_noise.backends.looped import layout, memory
 from ito_noise.backends.looped.layout import Layout
 from ito_noise.backends.looped.memory import Memory
-from ito_noise.backends.looped.steps import LoopedStep
+from ito_noise.backends.looped.steps import LoopedStep, require_no_gradient
 from ito_noise.backends.outcome import Arguments, Kernel, Load, Outcome, Replay
 from ito_noise.backends.tensor_steps import first_value
 from ito_noise.compiler.graph import Varies
@@ -200,7 +200,7 @@ class Looped:
             calls = [self._call(i, window, paths, held) for i, level in schedule.calls.items() if level == first]
             has_stages = any(first <= stage.level < last for stage in schedule.stages)
             rounds.append((calls, {"first_level": first, "last_level": last} if has_stages else None))
-        with explaining("problem", self._like), torch.no_grad():
+        with explaining("problem", self._like):
             for row in range(rows):
                 for calls, levels in rounds:
                     for call in calls:
@@ -229,6 +229,7 @@ class Looped:
         def call(row: int) -> None:
             given = [each[row % len(each)] for each in operands]
             result = evaluation.product(node, given) if is_product else self.step.calls[node.detail](*given)
+            require_no_gradient([result])  # a function may read its parameters only at some times
             target = targets[row % 2]
             target.copy_(result if result.ndim == 2 else result.reshape(len(result), -1))
 

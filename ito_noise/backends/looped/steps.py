@@ -187,12 +187,12 @@ def _left_to_torch(scheme: Scheme) -> list[tuple[Checked, str]]:
         except Untraceable as reason:
             if not isinstance(function, Field) or batches.is_bound(function):
                 raise
-            _require_no_gradient(function.all(*function.sample) if function.traced.has_parameters else [])
+            require_no_gradient(function.all(*function.sample) if function.traced.has_parameters else [])
             found.append((function, str(reason)))
     return found
 
 
-def _require_no_gradient(values: Iterable[object]) -> None:
+def require_no_gradient(values: Iterable[object]) -> None:
     for x in values:
         if not isinstance(x, Tensor):
             continue
@@ -211,5 +211,5 @@ def trace(scheme: Scheme, mesh: Mesh, dtype: torch.dtype, device: torch.device, 
 
     step = cached(scheme, mesh, (dtype, device, *request[:3]), attempt)
     starts = [first.value if isinstance(first, Start) else first for first in step.firsts.values()]
-    _require_no_gradient([*step.graph.constants, *leaves_of(starts)])
+    require_no_gradient([*step.graph.constants, *leaves_of(starts)])
     return step
