@@ -227,7 +227,7 @@ def _looped(
     recorded: looped_steps.Recorded = (
         "drivers" if mode == "record" else None if mode in ("sum", "replay") else "outputs"
     )
-    with_position = problem.exact is not None and mode in ("sum", "record")
+    with_position = mode == "record" or (mode == "sum" and problem.exact is not None)
     request = looped_steps.Request(source, recorded, with_position, tuple(each for each, _ in left_to_torch))
     step = looped_steps.trace(scheme, mesh, paths.dtype, paths.device, request)
     lanes_are_paths = paths.count >= _FEW_PATHS and not step.stops_for_torch and costs.fits_tile(problem.state.size)
@@ -236,7 +236,7 @@ def _looped(
         Looped(kernels(paths.device), step, mesh, paths.dtype, len(drivers), lanes_are_paths, knots, backend)
     )
     for _, reason in left_to_torch[:1]:
-        explain(f"{reason}. The rest of its step is fused")
+        explain(f"{reason}. That holds for this function alone; a kernel computes the rest of each step")
     return looped
 
 

@@ -120,7 +120,7 @@ def test_an_error_curve_agrees_with_torch():
 def test_torch_computes_a_function_that_the_kernel_cannot(caplog):
     sde = equation(lambda t, y: torch.fft.irfft(torch.fft.rfft(y) * -t, D))
     found = ito.solve(sde, 300, 80, noise_drift=noise.Gaussian(0.1))
-    assert "The rest of its step is fused" in caplog.text
+    assert "a kernel computes the rest of each step" in caplog.text
     torch.testing.assert_close(found, ito.solve(sde, 300, 80, noise_drift=noise.Gaussian(0.1), backend="torch"))
     with pytest.raises(ito.InputError, match="cannot be fused"):
         ito.solve(sde, 4, backend="fused")
@@ -138,6 +138,13 @@ def test_a_gradient_that_appears_late_is_not_lost():
     pull = torch.tensor(1.0, requires_grad=True)
     sde = equation(lambda t, y: pull + 0 * y if t > 0.99 else 0 * y, lambda t, y: 0.0, torch.ones(D))
     assert torch.autograd.grad(ito.solve(sde, 512, 1).mean(), pull)[0] == pytest.approx(5 / 512)
+
+
+@pytest.mark.parametrize("size", [9, D])
+def test_error_curves_need_no_exact_solution(size):
+    sde = equation(lambda t, y: -y, start=torch.ones(size))
+    fused, plain = (ito.strong_error(sde, [4, 16], 64, refine=8, backend=each) for each in ("fused", "torch"))
+    assert list(fused.error) == pytest.approx(list(plain.error), rel=1e-3)
 
 
 def test_one_kernel_serves_every_size(monkeypatch):
