@@ -109,3 +109,13 @@ def test_a_derivative_in_a_parameter_of_the_linear_part():
     equation = ito.SDE(lambda t, u: 40 * laplacian(u, "periodic", "roll") - decay * u, lambda t, u: 0.1, WEIGHTS)
     found = ito.sensitivity(equation, lambda u: u.mean(-1), decay, rtol=0.03)
     assert found.low < -1.25 / math.e < found.high
+
+
+def test_a_drift_that_is_stiff_for_a_while_gets_stable_steps():
+    def drift(t, u):
+        return 100 * (t < 0.25) * (u.roll(1, -1) + u.roll(-1, -1) - 2 * u) + u
+
+    start = 1 + torch.sin(2 * math.pi * torch.arange(40) / 40) / 2
+    found = ito.expectation(ito.SDE(drift, lambda t, u: 0.1, start), lambda u: u[:, 10], tolerance=0.02)
+    truth = math.e * (1 + math.exp(-100 * math.sin(math.pi / 40) ** 2) / 2)
+    assert found.low < truth < found.high < found.low + 0.04

@@ -33,6 +33,7 @@ _OF_A_JUMP = 0.4  # that share is 1 for a jump, 1/2 for a square root at zero, a
 _FAINT = 1e-4  # of a function's size; a smaller jump may be the rounding of float32
 _NEGLIGIBLE = 0.1  # of the tolerance
 _STABLE = 2  # Euler's step is stable while the rate of the drift times the step is below it
+_TIMES_BETWEEN = [k / 16 for k in range(1, 16, 2)]  # as shares of T. Grading serves the two ends.
 
 
 class _Roughness(NamedTuple):
@@ -224,6 +225,10 @@ def examine(scheme: Scheme, ends: Tensor, accuracy: float) -> Resolution:
     # A fitted step gives the right law at its end however stiff the drift is, but not the path in between.
     if at_end and (reads_whole_path(scheme) or equation.walls.barriers or not equation.takes_fitted_steps):
         found.append(StepLimit(_STABLE / at_end, f"the drift acts within a time of about {1 / at_end:.2g}"))
+    if drift.traced.reads_time and not equation.takes_fitted_steps:  # It may be stiff for a while only.
+        between = max(stiffness.rate(drift, share * T, states) for share in _TIMES_BETWEEN)
+        if between * T > stiffness.STIFF:
+            found.append(StepLimit(_STABLE / between, f"the drift acts within a time of about {1 / between:.2g}"))
     stiff_rates = [rate if rate * T > stiffness.STIFF else 0 for rate in (at_start, at_end)]
     resolving = min(each for each in found if isinstance(each, StepLimit))
     smooth_step = min([smooth_step, *(each.step for each in found if isinstance(each, _Roughness))])
