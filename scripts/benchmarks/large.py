@@ -135,9 +135,11 @@ def large(options: Namespace) -> str:
         ours = _ours(system, n)
         first = seconds(ours, 0)
         calls = {"ours": ours, PEERS[1]: _by_hand(system, n), **{size: _in_jax(system, n, size) for size in CHUNKS}}
-        expected = np.mean(ours(0) ** 2)
+        squares = (ours(0) ** 2).reshape(system.paths, -1).mean(-1)
+        expected = squares.mean()
+        allowed_gap = 0.02 * expected + 5 * squares.std() * math.sqrt(2 / system.paths)
         for peer, call in calls.items():
-            if not options.quick and not math.isclose(found := np.mean(call(1) ** 2), expected, rel_tol=0.03):
+            if not options.quick and not abs((found := np.mean(call(1) ** 2)) - expected) < allowed_gap:
                 raise SystemExit(f"{peer} differs on {name}: the mean square is {found}, and ours is {expected}.")
         times = interleaved(calls, options.rounds)
         times[PEERS[0]] = min(times[size] for size in CHUNKS)
