@@ -22,8 +22,9 @@ from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
-from ito_noise.model import problems, starts
+from ito_noise.model import problems
 from ito_noise.model.noises import Noises
+from ito_noise.model.posing import starts
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
 from ito_noise.paths.philox import Paths

@@ -21,9 +21,10 @@ from ito_noise.backends.costs import OPEN_ENDED, SMALL_WORK
 from ito_noise.backends.engine import announce, engine, walker
 from ito_noise.backends.outcome import Engine, Mode
 from ito_noise.drivers import Wiener
-from ito_noise.model import problems, starts
+from ito_noise.model import problems
 from ito_noise.model.checks import discontinuities, memo
 from ito_noise.model.noises import Noises
+from ito_noise.model.posing import starts
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import walk

@@ -15,7 +15,6 @@ from ito_noise._base.modules import model_of
 from ito_noise._base.types import Function, Scalar
 from ito_noise.compiler.either import stacked
 from ito_noise.events import Jumps, Walls, listed
-from ito_noise.model import starts
 from ito_noise.model.checks import batches, fields
 from ito_noise.model.checks.discontinuities import Suspect
 from ito_noise.model.checks.fields import Field, State
@@ -29,6 +28,7 @@ from ito_noise.model.path import jumps, walls
 from ito_noise.model.path.jumps import JumpSource
 from ito_noise.model.path.statistics import NormalPart, sides_of
 from ito_noise.model.path.walls import Boundary
+from ito_noise.model.posing import starts
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.stepper import Stepper

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ito_noise._base.checks import Default
 from ito_noise._base.types import Device
-from ito_noise.model import equation, integrand, starts
+from ito_noise.model import equation, integrand
 from ito_noise.model.methods.choice import Needs
 from ito_noise.model.payoff import Payoff
+from ito_noise.model.posing import starts
 from ito_noise.model.scheme import Problem
 from ito_noise.paths.philox import Paths
 from ito_noise.sde import SDE

@@ -23,9 +23,10 @@ from ito_noise.analysis.rare.proposal import Proposal
 from ito_noise.analysis.samples import precision
 from ito_noise.backends import costs
 from ito_noise.compiler.tracing import parameters
-from ito_noise.model import problems, smoothing, starts
+from ito_noise.model import problems, smoothing
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
+from ito_noise.model.posing import starts
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.model.traits.record import Stiffness

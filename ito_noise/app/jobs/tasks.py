@@ -16,9 +16,9 @@ from ito_noise.analysis.samples import intervals
 from ito_noise.app.config import targets
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
-from ito_noise.model import starts
 from ito_noise.model.checks import probe
 from ito_noise.model.payoff import Payoff
+from ito_noise.model.posing import starts
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
