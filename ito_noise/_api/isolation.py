@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar, cast
 
 import torch
 
-from ito_noise._base import torch_internals
+from ito_noise._base import progress, torch_internals
 from ito_noise._base.types import Device
 from ito_noise.model.settings import checked_device
 
@@ -32,12 +32,13 @@ def _isolating_contexts(device: Device) -> list[contextlib.AbstractContextManage
 
 def isolated_from_modes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     def inside(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        if not (contexts := _isolating_contexts(cast(Device, keywords.get("device")))):
-            return function(*args, **keywords)
-        with contextlib.ExitStack() as stack:
-            for each in contexts:
-                stack.enter_context(each)
-            return function(*args, **keywords)
+        with progress.reported():
+            if not (contexts := _isolating_contexts(cast(Device, keywords.get("device")))):
+                return function(*args, **keywords)
+            with contextlib.ExitStack() as stack:
+                for each in contexts:
+                    stack.enter_context(each)
+                return function(*args, **keywords)
 
     uncompiled: list[Callable[_Arguments, _Result]] = []
 

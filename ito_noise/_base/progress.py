@@ -1,6 +1,7 @@
 """How long work tells a progress bar, if there is one, how far it has come. The unit is the path-step."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,6 +20,7 @@ listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 _LONG = 600  # seconds
+_FIRST_REPORT, _WORTH_TELLING = 20, 90  # seconds that have passed, and that are left
 
 
 @contextmanager
@@ -31,10 +33,73 @@ def unseen() -> Iterator[None]:
         listener.reset(token)
 
 
+def _in_words(seconds: float) -> str:
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+
+
 def foretell(seconds: float, cause: str) -> None:
     if seconds > _LONG:
-        length = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
-        logging.getLogger("ito_noise").warning("This job will take roughly %s: %s.", length, cause)
+        logging.getLogger("ito_noise").warning("This job will take roughly %s: %s.", _in_words(seconds), cause)
+
+
+class Reporter:
+    """Logs how far a call has come and what is left, from the speed that it has had. Short work logs nothing."""
+
+    def __init__(self) -> None:
+        self.expected = self.done = 0
+        self.allowed = 0.0  # what the budget allows, where the work is not known ahead
+        self.began = time.monotonic()
+        self.next_report = self.began + _FIRST_REPORT
+
+    def expect(self, work: int) -> None:
+        self.expected += work
+
+    def status(self, text: str) -> None:
+        pass
+
+    def advance(self, work: int) -> None:
+        self.done += work
+        self.report(self.done)
+
+    def report(self, done: int) -> None:
+        if (now := time.monotonic()) < self.next_report or not done:
+            return
+        elapsed = now - self.began
+        self.next_report = now + max(_FIRST_REPORT, elapsed / 2)
+        left, at_most = (elapsed * (total / done - 1) for total in (self.expected, self.allowed))
+        texts = []
+        if left > _WORTH_TELLING:
+            texts.append(
+                f"{done / self.expected:.1%} of the work in hand is done, and about {_in_words(left)} are left."
+            )
+        if at_most > max(left, _LONG):
+            texts.append(
+                f"The budget allows about {_in_words(at_most)} more at this speed; lower budget= to stop sooner."
+            )
+        if texts:
+            logging.getLogger("ito_noise").warning("After %.0f s: %s", elapsed, " ".join(texts))
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Gives a call a `Reporter`, unless something listens already."""
+    token = listener.set(listener.get() or Reporter())
+    try:
+        yield
+    finally:
+        listener.reset(token)
+
+
+def under_way(work: int) -> None:
+    """Tells how many path-steps are done of a piece of work that `advance` will count when it is finished."""
+    if isinstance(current := listener.get(), Reporter):
+        current.report(current.done + work)
+
+
+def allow(work: float) -> None:
+    """Tells how many path-steps a budget allows."""
+    if isinstance(current := listener.get(), Reporter):
+        current.allowed = max(current.allowed, work)
 
 
 def expect(work: int) -> None:

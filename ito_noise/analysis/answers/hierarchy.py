@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS
 from ito_noise.analysis.answers.levels import Level
 from ito_noise.analysis.answers.means import Evaluator
@@ -65,6 +66,7 @@ class Hierarchy:
     def new_level(self, mesh: Mesh, coarser: Mesh | None, stream: int, count: int | None = None) -> Level:
         """Makes a level with its first paths. Levels of different streams have independent paths."""
         level = Level(self.quantity, mesh, coarser, self.evaluator.settings.paths.apart(stream), costs.OPEN_ENDED)
+        progress.allow(self.budget * mesh.n / level.cost)
         affordable = int(max(self.left, 0) * _FIRST_SHARE / level.cost)
         self._add(level, min(count or self.first_paths, max(power_of_two(affordable), UNIT)))
         return level
