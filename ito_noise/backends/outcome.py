@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ito_noise.kernel.levy import WeightedNormals
 from ito_noise.kernel.loops import Loops
 from ito_noise.kernel.program import Program
 from ito_noise.paths.philox import Paths
@@ -34,7 +35,8 @@ class Kernel(Protocol):
         """Gives a function that launches with so much work and with some integers changed, at less cost each time."""
 
 
-Load = Callable[[Program | Loops], Kernel]
+AnyProgram = Program | Loops | WeightedNormals
+Load = Callable[[AnyProgram], Kernel]
 
 
 class Replay(NamedTuple):

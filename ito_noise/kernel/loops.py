@@ -69,6 +69,9 @@ class Loops:
     nodes: tuple[Node, ...]
     stages: tuple[Stage, ...]
 
+    def write(self, k: Emitter) -> None:
+        write(k, self)
+
 
 def stored_as(dtype: torch.dtype) -> torch.dtype:
     return torch.int32 if dtype == torch.bool else dtype

@@ -38,6 +38,8 @@ class Purpose(IntEnum):
     JUMPS = 12
     NOISE_JUMPS = 13
     PASSAGES = 14
+    STARTS = 15
+    BROWNIAN_PATH = 16
 
 
 def philox(

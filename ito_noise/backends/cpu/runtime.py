@@ -16,9 +16,8 @@ from ito_noise._base import interrupts
 from ito_noise.backends.cpu import cache, threads
 from ito_noise.backends.cpu.numba_internals import object_code
 from ito_noise.backends.cpu.printer import ENTRY, LLVMEmitter, Processor
-from ito_noise.backends.outcome import Arguments
-from ito_noise.kernel import algorithm, loops
-from ito_noise.kernel.loops import Loops
+from ito_noise.backends.outcome import AnyProgram, Arguments
+from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
 
 _lock = threading.RLock()
@@ -91,7 +90,7 @@ class CPUKernel:
 
 
 @functools.lru_cache(maxsize=256)
-def load(program: Program | Loops) -> CPUKernel:
-    if isinstance(program, Loops):
-        return CPUKernel(program.real, lambda k: loops.write(k, program))
+def load(program: AnyProgram) -> CPUKernel:
+    if not isinstance(program, Program):
+        return CPUKernel(program.real, program.write)
     return CPUKernel(program.real, lambda k: algorithm.write(k, program))

@@ -17,10 +17,9 @@ import triton.language as tl
 from ito_noise._base import interrupts
 from ito_noise.backends import trust
 from ito_noise.backends.cuda.printer import ENTRY, TritonEmitter
-from ito_noise.backends.outcome import Arguments
+from ito_noise.backends.outcome import AnyProgram, Arguments
 from ito_noise.compiler.refusal import Untraceable
-from ito_noise.kernel import algorithm, loops
-from ito_noise.kernel.loops import Loops
+from ito_noise.kernel import algorithm
 from ito_noise.kernel.program import Program
 
 # Rounding relies on each operation rounding as it is written, so only an explicit fma is fused.
@@ -124,7 +123,7 @@ class CUDAKernel:
 
 
 @functools.lru_cache(maxsize=256)
-def load(program: Program | Loops) -> CUDAKernel:
-    if isinstance(program, Loops):
-        return CUDAKernel(lambda k: loops.write(k, program))
+def load(program: AnyProgram) -> CUDAKernel:
+    if not isinstance(program, Program):
+        return CUDAKernel(program.write)
     return CUDAKernel(lambda k: algorithm.write(k, program))
