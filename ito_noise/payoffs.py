@@ -76,7 +76,7 @@ class Call(Option):
 
 @dataclass(frozen=True)
 class Average:
-    """(1 / T) ∫ of(t, state) dt, by the trapezoid rule.
+    """The mean of of(t, state) over the time from t0 to T, by the trapezoid rule.
 
     of: a function of the time and the state, as the drift takes them. By default it is the first component.
     """
@@ -119,7 +119,7 @@ class Maximum(Extreme):
 class At:
     """One component of the state at the given times, on a last axis.
 
-    times: any from 0 to T, in any order. One that is not a node is added to the mesh.
+    times: any from t0 to T, in any order. One that is not a node is added to the mesh.
     component: its place in the state, from 0.
 
     >>> quarterly = OfPath(lambda y, seen: torch.relu(seen.mean(-1) - 100), At([0.25, 0.5, 0.75, 1.0]))
@@ -132,7 +132,7 @@ class At:
         given = self.times
         if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1 or isinstance(given, str):
             raise InputError(f"At takes a list of times, such as At([0.5, 1.0]); got {given!r}.")
-        if not (times := tuple(real("A time of At", each, at_least=0) for each in given)):
+        if not (times := tuple(real("A time of At", each) for each in given)):
             raise InputError("At has no times. Give at least one.")
         object.__setattr__(self, "times", times)
         _check_component(self)
@@ -141,6 +141,8 @@ class At:
 @dataclass(frozen=True)
 class FirstPassage:
     """The first time at which the continuous path is at or beyond a level, and inf if it never is.
+
+    If time runs backward, never is −inf.
 
     low, high: the levels, of which one may be None.
     component: its place in the state, from 0.

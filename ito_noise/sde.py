@@ -8,7 +8,7 @@ from typing import Protocol, TypedDict, Unpack, cast
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError, one_of, parameter, whole
+from ito_noise._base.checks import InputError, one_of, parameter, real, whole
 from ito_noise._base.modules import Model
 from ito_noise._base.types import Function, Matrix, Scalar
 from ito_noise.events import Jumps, Walls, listed
@@ -28,11 +28,33 @@ class _Keywords(TypedDict, total=False):
     method: str | Function
     jumps: Jumps | Sequence[Jumps] | None
     walls: Walls | Sequence[Walls] | None
+    t0: float
+
+
+@dataclass(frozen=True)
+class RandomStart:
+    """A start y0 that is drawn for each path. It belongs to the seed and the path, and so is the same on every mesh.
+
+    function: it takes standard normals of the shape (batch, *shape), and returns the start of those paths, as a tensor
+        or a tuple. A tensor of the shape (batch,) is a state that is a number.
+    shape: how many normals each path gets, and in what shape.
+
+    >>> noise = RandomStart(lambda z: 80 * z, (3, 32, 32))
+    """
+
+    function: Function
+    shape: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"RandomStart takes a function first, such as lambda z: 2 * z; got {self.function!r}.")
+        sizes = self.shape if isinstance(self.shape, Sequence) else [self.shape]
+        object.__setattr__(self, "shape", tuple(whole("Each size in shape", x, 1, _LARGEST_SIZE) for x in sizes))
 
 
 @dataclass(frozen=True, eq=False)
 class SDE:
-    """The equation dY = drift(t, Y) dt + diffusion(t, Y) dW, with Y(0) = y0.
+    """The equation dY = drift(t, Y) dt + diffusion(t, Y) dW, with Y(t0) = y0.
 
     drift: a function of the time and the state that returns a value for each of the state's d components.
     diffusion: the same, and then component i is driven by Wiener process i. Or it returns d rows of m values, for
@@ -41,7 +63,7 @@ class SDE:
         tensor of shape (d,) or (paths, d), and they take (t, y) with y of shape (..., d), as a network does; they
         then return (..., d), or the diffusion (..., d, m). A tensor with more axes is (paths, *shape), where a first
         axis of 1 is one start for all paths. The functions then take y of that shape, and return anything that
-        broadcasts to it.
+        broadcasts to it. Or a `RandomStart`.
     correlation: the m × m correlation matrix of the processes; they are independent if it is None.
     exact: the true Y(T) as a function of (T, w1, ..., wm) or, for a tensor state, of (T, w) with w of shape (..., m).
         Error curves then need no fine mesh.
@@ -51,6 +73,9 @@ class SDE:
         step; "auto", a step that fits the equation; or a step of your own, as a function of (drift, diffusion, t, dt,
         y, dw) that returns the next state. With a tolerance and no n the step is ours to choose.
     jumps, walls: a `Jumps` and a `Walls`, or lists of them.
+    t0: the time of y0. If a call's T lies below it, time runs backward: Y(t − h) = Y(t) − drift h + diffusion √h Z.
+    args: a tensor with a row for each path, such as labels, or a tuple of them. The drift and the diffusion take each
+        after the state.
 
     >>> gbm = SDE(drift=lambda t, y: 0.05 * y, diffusion=lambda t, y: 0.2 * y, y0=100.0)
     >>> spring = SDE(lambda t, x, v: (v, -x), lambda t, x, v: (0, 0.1), y0=(1.0, 0.0))
@@ -58,7 +83,7 @@ class SDE:
 
     drift: Function
     diffusion: Function
-    y0: Scalar | Sequence[Scalar]
+    y0: Scalar | Sequence[Scalar] | RandomStart
     _: KW_ONLY
     correlation: Matrix | None = None
     exact: Function | None = None
@@ -66,6 +91,8 @@ class SDE:
     method: str | Function = "euler"
     jumps: Jumps | Sequence[Jumps] | None = None
     walls: Walls | Sequence[Walls] | None = None
+    t0: float = 0.0
+    args: Tensor | Sequence[Tensor] | None = None
 
     def __post_init__(self) -> None:
         one_of("calculus", self.calculus, ("ito", "stratonovich"))
@@ -73,9 +100,31 @@ class SDE:
             one_of("method", self.method, METHODS)
         if [*listed("jumps", self.jumps, Jumps), *listed("walls", self.walls, Walls)] and self.exact:
             raise InputError("exact is a function of W(T), which cannot tell of jumps or walls. Set exact=None.")
+        if isinstance(self.t0, Tensor) and self.t0.requires_grad:
+            raise InputError("There is no gradient with respect to t0; pass t0.detach().")
+        object.__setattr__(self, "t0", real("t0", float(self.t0) if isinstance(self.t0, Tensor) else self.t0))
+        if self.exact and (isinstance(self.y0, RandomStart) or self.arguments):
+            raise InputError("exact is a function of W(T), which knows no random start and no args. Set exact=None.")
+        for x in self.arguments:
+            if not isinstance(x, Tensor) or not x.ndim or not x.numel() or x.is_complex():
+                raise InputError(
+                    f"args must be a real tensor with a row for each path, or a tuple of them; got {x!r}. Let the "
+                    "functions close over anything that is the same for all paths."
+                )
         for name, given in (("drift", self.drift), ("diffusion", self.diffusion), ("exact", self.exact or print)):
             if not callable(given):
                 raise InputError(f"{name} must be a function, such as lambda t, y: 0.2 * y; got {given!r}.")
+
+    @property
+    def arguments(self) -> tuple[Tensor, ...]:
+        """`args` as a tuple."""
+        return (
+            ()
+            if self.args is None
+            else tuple(self.args)
+            if isinstance(self.args, tuple | list)
+            else (cast(Tensor, self.args),)
+        )
 
     @classmethod
     def from_torchsde(
@@ -89,13 +138,15 @@ class SDE:
     ) -> "SDE":
         """The equation of an object that was written for torchsde.
 
-        module: it has f(t, y) and g(t, y), or f_and_g(t, y); and sde_type, and a noise_type, which may be any.
+        module: it has f and g, or f_and_g; or in their place g_prod or f_and_g_prod. It also has sde_type and
+            noise_type.
         y0: of shape (paths, d), as for torchsde, or (d,). Row i of it is row i of the batch in every call.
-        names: other names for the methods, by the keys drift, diffusion, prior_drift and drift_and_diffusion.
+        names: other names for the methods, by the keys drift, diffusion, prior_drift, drift_and_diffusion,
+            diffusion_prod and drift_and_diffusion_prod.
         logqp: adds one more component, last: ∫ ½ |(f − h) / g|² dt, the divergence from the prior with the drift h.
-        keywords: correlation, exact, method, jumps and walls, as for `SDE`.
+        keywords: correlation, exact, method, jumps, walls and t0, as for `SDE`.
         """
-        model = Model.checked(module, y0, names, logqp)
+        model = Model.checked(module, y0, names, logqp, keywords.get("t0", 0.0))
         if logqp and keywords.get("correlation") is not None:
             raise InputError(
                 "logqp is for independent processes. Put the correlation into a diffusion with general noise."
@@ -227,6 +278,28 @@ def allen_cahn(size: int = 128, length: float = math.pi, sigma: float = 0.2**0.5
         return (u.roll(1, -1) + u.roll(-1, -1) - 2 * u) / cell**2 + u - u**3
 
     return SDE(drift, lambda t, u: sigma / cell**0.5, start, method=method)
+
+
+def diffusion_sampler(size: int = 2, separation: float = 1.0, spread: float = 0.5, method: str = "euler") -> SDE:
+    """The reverse variance-preserving SDE of a diffusion model, from standard normals at t = 1 back toward 0.
+
+    Its score is exact, for data that is normal around one of the two points ±(separation, ..., separation), with equal
+    chances and with that spread. Y. Song and others, Score-based generative modeling through stochastic differential
+    equations (2021).
+    """
+    _check(separation=separation, spread=spread)
+
+    def beta(t: Tensor) -> Tensor:
+        return 0.1 + 19.9 * t
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        log_alpha = -0.05 * t - 4.975 * t * t
+        centre, variance = separation * log_alpha.exp(), (spread * log_alpha.exp()) ** 2 - (2 * log_alpha).expm1()
+        score = (centre * (centre / variance * x.sum(-1, keepdim=True)).tanh() - x) / variance
+        return -beta(t) * (x / 2 + score)
+
+    start = RandomStart(lambda z: z, (whole("size", size, 1, _LARGEST_SIZE),))
+    return SDE(drift, lambda t, x: beta(t).sqrt(), start, t0=1.0, method=method)
 
 
 def _places(size: int) -> Tensor:

@@ -35,6 +35,7 @@ Kind = Literal[
     "shifted",
     "record",
     "precision",
+    "batch",
     "damaged file",
 ]
 

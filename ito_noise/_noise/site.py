@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError
 from ito_noise._noise.formats import Rule, rounded
+from ito_noise.paths.clock import Clock
 
 Streams = int | range  # one stream of random numbers, or one for each entry of a vector
 
@@ -36,6 +37,10 @@ class Site:
         """A standard normal, or a uniform in (0, 1), for each node, from a stream not used before."""
         self._streams += 1
         return self.draws(self._streams - 1, normal)
+
+    def on(self, clock: Clock) -> Self:
+        """Gives a site that has drawn nothing yet the time that a user's noise gets."""
+        return self if clock.is_plain else replace(self, t=clock.shown(self.t64).to(self.t.dtype))
 
     def for_entries(self, count: int, draws_each: int) -> Self:
         """Gives the site for a vector of so many entries, each of which makes so many draws.

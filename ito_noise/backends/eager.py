@@ -48,6 +48,7 @@ class Eager:
     mesh: Mesh
     walk: Walk
     running: bool = False
+    together: bool = False  # its source gives all paths at once
     backend = "torch"
 
     def _chunk(
@@ -87,7 +88,7 @@ class Eager:
 
     def run(self, paths: Paths, *, nodes: Tensor | None = None, replay: Replay | None = None) -> Outcome:
         drivers = self.scheme.problem.processes.drivers
-        together = any(batches.is_bound(each) for each in self.scheme.problem.functions)  # each call takes all rows
+        together = self.together or any(map(batches.is_bound, self.scheme.problem.functions))
         layout = chunks(
             paths, self.mesh, max(len(drivers), self.scheme.problem.state.size), self.scheme.sequential, together
         )

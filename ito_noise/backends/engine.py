@@ -20,7 +20,7 @@ from ito_noise.backends.eager import Eager
 from ito_noise.backends.fused import Fused
 from ito_noise.backends.looped import steps as looped_steps
 from ito_noise.backends.looped.run import Looped
-from ito_noise.backends.outcome import Engine, Load, Mode, Walk
+from ito_noise.backends.outcome import AnyProgram, Engine, Kernel, Load, Mode, Walk
 from ito_noise.backends.standby import Standby
 from ito_noise.backends.unrolled_steps import MOST_COMPONENTS, TracedStep
 from ito_noise.compiler.refusal import Untraceable
@@ -62,17 +62,22 @@ def kernels(device: torch.device) -> Load:
     return for_cuda
 
 
-def _loaded(fused: _Kernel) -> _Kernel:
-    """With its kernel compiled, so that whatever a platform lacks shows before any work."""
+def loaded_kernel(load: Load, program: AnyProgram) -> Kernel:
+    """Compiles a kernel, so that whatever a platform lacks shows as `Untraceable` before any work."""
 
-    def load() -> None:
+    def compile() -> None:
         try:
-            fused.load(fused.program)
+            load(program)
         except Exception as error:
             raise Untraceable(f"its kernel cannot be loaded here ({type(error).__name__}: {error})") from error
 
     # What the caller's handler raises here is no failure of the kernel. One that has been loaded needs no thread.
-    memo.once((fused.load, fused.program), "loaded", partial(interrupts.in_background, load))
+    memo.once((load, program), "loaded", partial(interrupts.in_background, compile))
+    return load(program)
+
+
+def _loaded(fused: _Kernel) -> _Kernel:
+    loaded_kernel(fused.load, fused.program)
     return fused
 
 
@@ -203,7 +208,7 @@ def _fused(step: TracedStep, scheme: Scheme, mesh: Mesh, mode: Mode, sobol: bool
     kinds = ("replay",) * len(drivers) if mode == "replay" else Program.kinds(drivers, mesh, sobol)
     records = {"record": ("values",), "running": ("outputs",), "chosen": ("outputs",)}.get(mode, ())
     program = step.program(kinds, records, sparse=mode in ("record", "chosen"))
-    if torch.is_grad_enabled() and any(values.requires_grad for values, _ in step.starts):
+    if torch.is_grad_enabled() and any(getattr(x.components[k], "requires_grad", False) for x, k in step.starts):
         raise Untraceable("it needs a gradient in the start of each path")
     for function in scheme.functions:
         graphs.require_confirmed(function)

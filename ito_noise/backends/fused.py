@@ -13,6 +13,7 @@ from ito_noise._base import progress
 from ito_noise._base.checks import InputError
 from ito_noise.backends import inputs
 from ito_noise.backends.outcome import Arguments, Kernel, Load, Outcome, Replay
+from ito_noise.backends.tensor_steps import first_value
 from ito_noise.backends.unrolled_steps import TracedStep
 from ito_noise.compiler.passes import derivative
 from ito_noise.compiler.passes.scalars import Element
@@ -221,13 +222,16 @@ class Fused:
         if position is not None:
             carry[program.carry.position, :count] = position.flatten(0, 1)
             carry[program.carry.dues, count:].fill_(torch.inf)  # a lane without a path has no jump to come
+        drawn: dict[int, Tensor] = {}
         for i in program.having("state"):
-            first_value = program.nodes[program.states[program.nodes[i].detail][0]]
-            if first_value.op == "constant":
-                carry[program.carry.row_of[i]] = constants[first_value.detail]
+            first = program.nodes[program.states[program.nodes[i].detail][0]]
+            if first.op == "constant":
+                carry[program.carry.row_of[i]] = constants[first.detail]
             else:
-                values, first = self.step.starts[first_value.detail]
-                carry[program.carry.row_of[i], :count] = values.detach()[paths.first - first :][:count]
+                start, component = self.step.starts[first.detail]
+                if id(start) not in drawn:
+                    drawn[id(start)] = first_value(start, paths, torch.float64).detach()
+                carry[program.carry.row_of[i], :count] = drawn[id(start)][:, component]
         return carry
 
     def _tables(

@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ito_noise._base import progress
 from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site, Streams
@@ -88,6 +89,8 @@ def _on_rows(
 
 def first_value(first: Scalar | Start, paths: Paths, dtype: torch.dtype, expanded: bool = True) -> Tensor:
     """Gives the start of these paths as (paths, components). Unless it is `expanded`, one row may stand for all."""
+    if isinstance(first, Start) and first.draw:
+        return first.draw(paths).to(dtype)
     given = first.value if isinstance(first, Start) else [first]
     offset = paths.first - first.first_path if isinstance(first, Start) else 0
 
@@ -127,6 +130,9 @@ class TensorSteps:
 
     def ends(self) -> Tensor:
         return self.mesh.narrowed(self._times[:, 1:], self.paths.dtype)
+
+    def precise_times(self) -> tuple[Tensor, Tensor]:
+        return self._times[:, :-1], self._times[:, 1:]
 
     def lengths(self) -> Tensor:
         return self.mesh.steps(self.start, self.stop, self.paths.device)[None].to(self.paths.dtype)
@@ -194,6 +200,7 @@ class TensorSteps:
             elif len(rows):
                 state = _on_rows(functools.partial(advance, functools.partial(site_at, i, rows)), rows, state, now)
             history.append(self._settled(events, state, now) if events else state)
+            progress.under_way(self.paths.count * (i + 1))
         self.carried += [state.clone() for state in history[-1]]  # a view would keep the whole window alive
         columns = zip(zip(*history, strict=True), starts, strict=True)
         return [_States(states, isinstance(first, Start)) for states, first in columns]

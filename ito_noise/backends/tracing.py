@@ -105,6 +105,9 @@ class TracedSteps(ABC):
     def ends(self) -> Tensor:
         return self.mesh.narrowed(self.time("ends"), self.dtype)
 
+    def precise_times(self) -> tuple[Tensor, Tensor]:
+        return self.time("starts"), self.time("ends")
+
     def new_site(self, t: Tensor, t64: Tensor, draws: Callable[[Streams, bool], Tensor]) -> Site:
         return _TracedSite(t, t64, self.mesh.n, self.mesh.T, draws, [], self)
 

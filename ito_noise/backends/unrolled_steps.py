@@ -38,7 +38,7 @@ class TracedStep:
     outputs: tuple[int, ...] = ()
     due: int | None = None
     stopped: int | None = None
-    starts: Sequence[tuple[Tensor, int]] = ()  # for each node "start": a value for each path, and the first one's path
+    starts: Sequence[tuple[Start, int]] = ()  # for each node "start": a start that differs by path, and a component
     dates: Sequence[Tensor] = ()  # the times of each node "dated"
 
     @classmethod
@@ -84,7 +84,7 @@ class _Steps(TracedSteps):
         self._states: list[tuple[Tensor, ...]] = []  # the first value, the next and, with events, that after one
         self._due: Tensor | None = None
         self._stopped: Tensor | None = None
-        self._starts: list[tuple[Tensor, int]] = []
+        self._starts: list[tuple[Start, int]] = []
         self._dates: list[Tensor] = []
 
     def draws(self, purpose: Purpose, streams: Streams, normal: bool) -> Tensor:
@@ -107,12 +107,12 @@ class _Steps(TracedSteps):
     def _first_value(self, start: Scalar | Start) -> Tensor:
         if not isinstance(start, Start):
             return self.single(start)
-        if isinstance(start.value, Tensor) and len(start.value) == 1:
+        if isinstance(start.value, Tensor) and len(start.value) == 1 and not start.draw:
             return self.stand_in(self.node(start.value))
         parts = []
-        for x in start.value.unbind(-1) if isinstance(start.value, Tensor) else start.value:
-            if isinstance(x, Tensor) and x.numel() > 1:
-                self._starts.append((x, start.first_path))
+        for k, x in enumerate(start.components):
+            if start.draw or (isinstance(x, Tensor) and x.numel() > 1):
+                self._starts.append((start, k))
                 parts.append(self.supplied("start", detail=len(self._starts) - 1))
             else:
                 parts.append(self.single(x))

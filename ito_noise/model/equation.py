@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -28,7 +28,8 @@ from ito_noise.model.path import jumps, walls
 from ito_noise.model.path.jumps import JumpSource
 from ito_noise.model.path.statistics import NormalPart, sides_of
 from ito_noise.model.path.walls import Boundary
-from ito_noise.model.posing import starts
+from ito_noise.model.posing import beginning, starts
+from ito_noise.model.posing.random_start import StartFunction
 from ito_noise.model.processes import Processes
 from ito_noise.model.scheme import Statistic
 from ito_noise.model.stepper import Stepper
@@ -47,9 +48,11 @@ class Reach(NamedTuple):
     noise: Tensor
 
 
-def _reach(coefficients: Coefficients, centre: Tensor, T: float) -> Reach:
+def _reach(coefficients: Coefficients, centre: Tensor, start: Start, T: float) -> Reach:
+    """The spread of a random start counts as noise."""
     drift, noise = (size[0].nan_to_num(0, 0) for size in coefficients.sizes(T / 2, centre[None]))
-    return Reach(drift * T, noise * math.sqrt(T))
+    spread = cast(Tensor, start.value).detach().double().std(0).nan_to_num(0, 0) if start.draw else 0 * noise
+    return Reach(drift * T, torch.hypot(noise * math.sqrt(T), spread))
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Equation:
     structure: Structure | None = None  # if the methods were fitted to it
     walls: Boundary = Boundary()
     sources: tuple[JumpSource, ...] = ()
+    start_function: StartFunction | None = None  # that of a random start
+    arguments: Start | None = None  # the rows of the SDE's args
     name = "The SDE"
     has_drift = True
     sequential = True
@@ -95,12 +100,27 @@ class Equation:
     def breaks(self) -> str | None:
         if any(each.reads_state or each.refusal is not None for each in self.sources):
             return "number of jumps"
+        if self.start_function and self.start_function.traced.may_jump_anywhere and self._starts_move:
+            return "random start"
         return "state under an absorbing wall" if self.walls.absorbing else None
+
+    @property
+    def _starts_move(self) -> bool:
+        given = [*self._starts, *([self.arguments.value] if self.arguments else [])]
+        return any(getattr(x, "requires_grad", False) for x in given)
+
+    @property
+    def starts_alike(self) -> bool:
+        """True if all paths have one start and the same coefficients."""
+        return not (self.rows or self.start.draw or self.arguments)
 
     @property
     def constants(self) -> object:
         sums = [float(each.detach().sum()) if isinstance(each, Tensor) else each for each in self._starts]
         found = self.processes.description, sums, [each.name for each in self.methods], self.coefficients.stratonovich
+        if not self.state.clock.is_plain or self.start.draw or self.arguments:
+            rows = self.arguments and cast(Tensor, self.arguments.value).tolist()
+            return *found, self.state.clock, self.walls.barriers, self.expected_jumps, rows
         return (
             (*found, self.walls.absorbing, self.walls.reflecting, [x.candidate_rate for x in self.sources])
             if self.events
@@ -122,7 +142,7 @@ class Equation:
 
     @cached_property
     def reach(self) -> Reach:
-        return _reach(self.coefficients, self.centre, self.T)
+        return _reach(self.coefficients, self.centre, self.start, self.T)
 
     @property
     def _travel(self) -> Tensor:
@@ -176,8 +196,8 @@ class Equation:
         return replace(self, exact=None)
 
     def suspects(self) -> list[Suspect]:
-        values = [*self._starts, *(each.all(*each.sample)[0] for each in self.functions)]
-        moves = self.processes.needs_gradient or any(getattr(x, "requires_grad", False) for x in values)
+        values = (each.all(*each.sample)[0] for each in self.functions)
+        moves = self._starts_move or self.processes.needs_gradient or any(x.requires_grad for x in values)
         return [Suspect.on_its_sample(each, [1] * moves) for each in self.functions]
 
     def method_of(self, component: int) -> Method:
@@ -212,6 +232,8 @@ class Equation:
         if not (all(each.exact for each in self.methods) and bridged and alone):
             return False
         relied_on = self.structure.relied_on if self.structure else ()
+        if self.start.draw and relied_on:  # It may be negative where the form needs it to be positive.
+            return False
         return all(
             not components
             and each.commutes(self.method_of(k), k, size)
@@ -251,10 +273,9 @@ class Equation:
             batches.from_path(each, row) for each in (self.coefficients.drift, self.coefficients.diffusion)
         )
         coefficients = replace(self.coefficients, drift=drift, diffusion=diffusion)
-        stepper = Stepper(
-            coefficients, self.methods, self.structure, noises, statistics, steps, self.walls, self.sources
-        )
-        return stepper.tracks(self.start, self.state.size)
+        arguments = [self.arguments] if self.arguments else []
+        parts = self.methods, self.structure, noises, statistics, steps, self.walls, self.sources, self.start, arguments
+        return Stepper(coefficients, *parts).tracks()
 
 
 def _in_words(components: Sequence[int]) -> str:
@@ -279,55 +300,60 @@ def _own_method(sde: SDE, coefficients: Coefficients, T: float, ours: bool) -> M
     return method
 
 
+def _drawn_start(function: StartFunction, drivers: int, given: Sequence[Walls], paths: Paths) -> Tensor:
+    rows = function(paths, drivers)
+    if given:  # This raises an error if some path starts beyond a wall.
+        walls.build_boundary(given, *rows.detach().aminmax(dim=0))
+    return rows
+
+
 def from_sde(sde: SDE, T: float, paths: Paths, ours: bool = False) -> Equation:
     """ours: only the limit is wanted, so that any method will do. The caller then asks for it to be `fitted`."""
-    if (rows := starts.rows_of(sde)) and rows != paths.count:
-        sde, rows = starts.one_start(sde, f"paths is {paths.count:,}. Make them agree."), None
-    model = model_of(sde.drift)
-    state, start = starts.checked_start(model.extended(cast(Tensor, sde.y0)) if model else sde.y0, paths)
-    shapes = [start.shape[:1]] if isinstance(start, Tensor) else [getattr(part, "shape", ()) for part in start]
-    if rows and any(shape not in ((), (1,), (rows,)) for shape in shapes):
-        raise InputError(f"y0 has a start for each of {rows:,} paths, but paths is {paths.count:,}. Make them agree.")
+    begun = beginning.checked(sde, paths)
+    state, start, centre, rows = begun.state, begun.start, begun.centre, begun.rows
     stratonovich = sde.calculus == "stratonovich"
-    centre = starts.centre_of(start, paths)
     own_times = isinstance(sde.method, str) and choice.named_method(sde.method, stratonovich).own_times
     sample = fields.sample_states(centre, T, 1)
     for_drift = fields.sample_states(centre, T, 3) if own_times else sample
 
     def field(function: Function, role: str, sample: Sequence[Tensor]) -> Field:
         if (model := model_of(function)) is None:
-            return fields.check_field(function, role, state, sample, state.size, role == "diffusion")
-        batch = cast(Tensor, start).detach() if rows else model.extended(model.batch).to(centre)
-        return batches.check_batched_field(function, role, batch, bool(rows), sample, T, role == "diffusion")
+            return fields.check_field(
+                function, role, state, sample, state.size, role == "diffusion", arguments=begun.arguments
+            )
+        batch = cast(Tensor, start.value).detach() if rows else model.extended(model.batch).to(centre)
+        return batches.check_batched_field(
+            function, role, batch, bool(rows), sample, T, role == "diffusion", state.clock
+        )
 
-    drift, diffusion = field(sde.drift, "drift", for_drift), field(sde.diffusion, "diffusion", sample)
+    drift = replace(field(sde.drift, "drift", for_drift), sign=state.clock.sign)
+    diffusion = field(sde.diffusion, "diffusion", sample)
     processes = Processes.from_arguments(sde.correlation, (), T, count := diffusion.shape[-1])
     if (size := processes.channels) != count:
         raise InputError(f"correlation is {size} × {size}, but the diffusion uses {count} Wiener processes.")
     coefficients = Coefficients(drift, diffusion, processes, stratonovich)
     fits = ours or sde.method == "auto"
     if fits:
-        coefficients = _sampled_near_the_start(coefficients, centre, T)
+        coefficients = _sampled_near_the_start(coefficients, centre, start, T)
     method = _own_method(sde, coefficients, T, ours)
     exact = None if sde.exact is None else _exact(sde.exact, state, centre.new_zeros(count), T)
     given = listed("walls", sde.walls, Walls)
-    boundary = (
-        walls.build_boundary(given, starts.outermost(start, centre, -1), starts.outermost(start, centre, 1))
-        if given
-        else Boundary()
-    )
+    extremes = (starts.outermost(start.value, centre, sign) for sign in (-1, 1))
+    boundary = walls.build_boundary(given, *extremes) if given else Boundary()
     sources = tuple(jumps.build_source(each, state, centre, T, fits) for each in listed("jumps", sde.jumps, Jumps))
-    first = Start(start, paths.first)
-    equation = Equation(state, T, first, centre, rows, coefficients, exact, (method,), None, boundary, sources)
+    if begun.function:
+        start = replace(start, draw=partial(_drawn_start, begun.function, len(processes.drivers), given))
+    parts = coefficients, exact, (method,), None, boundary, sources, begun.function, begun.rows_of_arguments
+    equation = Equation(state, T, start, centre, rows, *parts)
     return equation.fitted(Needs()) if fits and not ours else equation
 
 
-def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float) -> Coefficients:
+def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, start: Start, T: float) -> Coefficients:
     """Gives the functions sample states that a path is likely to reach, whatever the units and the origin.
 
     The choice of the steps and of the mesh is made on these states.
     """
-    drift, noise = _reach(coefficients, centre, T)
+    drift, noise = _reach(coefficients, centre, start, T)
     reach = torch.where(noise > 0, noise, drift)
     t, states = fields.sample_states(centre, T, 1, reach.to(centre.dtype))
     moved = [
@@ -339,7 +365,7 @@ def _sampled_near_the_start(coefficients: Coefficients, centre: Tensor, T: float
 
 def _exact(function: Function, state: State, origin: Tensor, T: float) -> Field:
     """In float64, unless it holds tensors that forbid that."""
-    drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple", state.axes)
+    drivers = State(len(origin), "tensor" if state.form == "tensor" else "tuple", state.axes, state.clock)
     ends = fields.sample_states(origin, math.sqrt(T), 1)
     try:
         return fields.check_field(function, "exact solution", drivers, [x.double() for x in ends], state.size)

@@ -97,7 +97,7 @@ class Integral:
 
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""
-        xs, dws = self._seen_x(steps, noises), self.processes.observed_increments(steps, noises)
+        xs, dws = self._seen_x(steps, noises), self.processes.observed_increments(steps, noises, self.state.clock)
         if isinstance(xs, Tensor):
             term = (stacked(xs) * stacked(dws)).sum(-1)
         else:

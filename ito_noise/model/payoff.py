@@ -109,6 +109,9 @@ class Payoff(probe.UserFunction):
         """From (paths, 1, outputs) to (paths, 1, k)."""
         outputs, paths = args[0][:, 0].clone(), len(args[0])
         state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self.places]
+        if not (clock := self.state.clock).is_plain:  # A passage that never happens stays infinite.
+            pairs = zip(seen, self.statistics, strict=True)
+            seen = [(clock.start + clock.sign * x) if isinstance(each, statistics.Passage) else x for x, each in pairs]
         if self.columns:
             state, seen = [x[:, None] if x.ndim == 1 else x for x in state], [x[:, None] for x in seen]
         result = self.call(*state, *seen)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import Default
+from ito_noise._base.checks import Default, InputError
 from ito_noise._base.types import Device
 from ito_noise.model import equation, integrand
 from ito_noise.model.methods.choice import Needs
@@ -38,14 +38,31 @@ def build(f: object, T: float, paths: Paths, ours: bool = False) -> Problem:
     )
 
 
-def fitted(problem: Problem, payoff: Payoff, order: int) -> Problem:
+def fitted(problem: Problem, payoff: Payoff, order: int, paired: bool) -> Problem:
     """Gives the problem with the steps that suit the limit of a payoff's mean, or of its derivative of that order."""
     if not isinstance(problem, equation.Equation):
         return problem
     within_steps = [each for each in payoff.statistics if each.dates is None]
     needs = Needs(
-        law_only=order == 0,  # a difference quotient compares the paths of nearby equations
+        law_only=order == 0 and not paired,  # a difference quotient compares the paths of nearby equations too
         between_nodes=bool(within_steps),
         smoothing=order > 0 or payoff.traced.may_jump or bool(problem.events) or any(x.sides for x in within_steps),
     )
     return problem.fitted(needs)
+
+
+def require_alike(name: str, other: Problem, problem: Problem) -> None:
+    """Raises an error unless two problems can follow the same paths, and their states can be compared."""
+
+    def described(each: Problem) -> dict[str, object]:
+        return {
+            "kind": "an SDE" if each.has_drift else "an integrand",
+            "shape of the state": (each.state.form, each.state.shape),
+            "t0": each.state.clock.start,
+            "drivers": len(each.processes.drivers) if each.has_drift else each.processes.drivers,
+            "number of rows": each.rows,
+        }
+
+    for (what, own), wanted in zip(described(other).items(), described(problem).values(), strict=True):
+        if own != wanted:
+            raise InputError(f"{name} must run on the same paths, but differs in its {what}: {own} and not {wanted}.")

@@ -16,6 +16,7 @@ from ito_noise.compiler.either import components, stacked
 from ito_noise.drivers import Driver, Poisson, Wiener
 from ito_noise.model.noises import Noises, Parts, draws_of
 from ito_noise.model.steps import Steps
+from ito_noise.paths.clock import Clock
 from ito_noise.paths.philox import Purpose
 from ito_noise.paths.poisson import MAX_JUMPS
 
@@ -219,12 +220,12 @@ class Processes:
             mixed.append(sum(terms[1:], terms[0]))
         return [*mixed, *parts[self.channels :]]
 
-    def observed_increments(self, steps: Steps, noises: Noises) -> Sequence[Tensor]:
+    def observed_increments(self, steps: Steps, noises: Noises, clock: Clock) -> Sequence[Tensor]:
         """Returns W̃_k(t_{i+1}) − W̃_k(t_i) for each channel k, where W̃ is W under its noise."""
 
         def increments_of(observe: Observe) -> Sequence[Tensor]:
             def at_node(site: Site, drivers: Sequence[Tensor]) -> Sequence[Scalar]:
-                return _each_observed(observe, noises.w, site, self.correlated(drivers)[: self.channels])
+                return _each_observed(observe, noises.w, site.on(clock), self.correlated(drivers)[: self.channels])
 
             return steps.change(at_node)
 
@@ -235,7 +236,9 @@ class Processes:
             increments = components(stacked(increments) + stacked(increments_of(shift_of)))
         if not noises.dw:
             return increments
-        return cast(Sequence[Tensor], _each_observed(disturbed, noises.dw, steps.site(Purpose.NOISE_DW), increments))
+        return cast(
+            Sequence[Tensor], _each_observed(disturbed, noises.dw, steps.site(Purpose.NOISE_DW).on(clock), increments)
+        )
 
 
 def _each_observed(observe: Observe, parts: Parts, site: Site, processes: Sequence[Tensor]) -> Sequence[Scalar]:

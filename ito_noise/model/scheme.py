@@ -143,7 +143,7 @@ class Scheme:
 
     def __post_init__(self) -> None:
         if self.noises.drift and not self.problem.has_drift:
-            raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x.")
+            raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x, and in stored 'x'.")
 
     @property
     def sequential(self) -> bool:

@@ -7,6 +7,7 @@ import torch
 from ito_noise._base.checks import MAX_PATHS, InputError, one_of, whole
 from ito_noise._base.types import Device, Group
 from ito_noise.model import problems
+from ito_noise.model.posing import interval
 from ito_noise.paths import sobol
 from ito_noise.paths.philox import Paths
 
@@ -58,7 +59,8 @@ class Settings:
     ) -> "Settings":
         """For a problem, whose y0 may say what was left out."""
         paths, dtype, device = problems.defaults(f, paths, dtype, device)
-        return replace(cls.from_keywords(paths, first_path, seed, dtype, device, backend, group), adaptive=True)
+        settings = cls.from_keywords(paths, first_path, seed, dtype, device, backend, group)
+        return replace(settings, paths=interval.own_paths(f, settings.paths), adaptive=True)
 
     def having(self, paths: Paths, first: int, count: int) -> "Settings":
         return replace(self, paths=replace(paths, first=first, count=count))

@@ -66,7 +66,7 @@ def _may_be_certain(problem: Problem, k: int) -> bool:
 
     Only the form of the equation can show that, since a sample may have missed a rare event.
     """
-    if not isinstance(problem, Equation) or problem.rows:
+    if not isinstance(problem, Equation) or not problem.starts_alike:
         return False
     if problem.state.size == 1:
         return True
@@ -303,6 +303,11 @@ class _OverBridges:
         return sum(terms[1:], terms[0])
 
 
+def _starts_above_zero(problem: Problem, k: int) -> bool:
+    is_random = isinstance(problem, Equation) and problem.start.draw is not None
+    return not is_random and bool(problem.sample[0, k] > 0)
+
+
 def read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | None:
     """Finds the levels at which the payoff jumps, and with `kinks` those at which it bends too."""
     if not all(isinstance(statistic, Average | Extreme) for statistic in payoff.statistics):
@@ -311,7 +316,9 @@ def read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | 
     component_at = {k: k for k in range(payoff.state.size)}
     component_at |= {place: extreme.component for place, extreme in _extremes(payoff).items()}
     positive = [
-        place for place, k in component_at.items() if problem.normal_part(k)[0] == "log" and problem.sample[0, k] > 0
+        place
+        for place, k in component_at.items()
+        if problem.normal_part(k)[0] == "log" and _starts_above_zero(problem, k)
     ]
     return thresholds.read(payoff, positive, kinks)
 

@@ -27,6 +27,7 @@ from ito_noise.model.path.statistics import bridged_components, needs_joint_extr
 from ito_noise.model.path.walls import Boundary
 from ito_noise.model.scheme import Side, Statistic
 from ito_noise.model.steps import Arrivals, Events, Sites, Start, Steps, Track
+from ito_noise.paths.clock import Clock
 from ito_noise.paths.philox import Purpose
 
 _FEW_JUMPS = 16  # Each jump loses at most half of a last bit, and intervals allow for eight last bits.
@@ -36,6 +37,7 @@ class _Carry(NamedTuple):
     """The carry is all that the recurrence takes from one step to the next."""
 
     state: Sequence[Tensor]  # Y, and under compensated summation also what rounding has taken from it
+    arguments: Sequence[Tensor]  # if the SDE has args, each path's row of them
     statistics: Sequence[Tensor]  # the values so far of those that need a bridge
     clocks: Sequence[Tensor]  # the time of each source's next candidate jump
     counts: Sequence[Tensor]  # the index of that candidate
@@ -52,6 +54,9 @@ class _Inputs(NamedTuple):
     dt: Tensor
     end: Tensor
     dw: Tensor
+    # The methods take t and end as these give them. Near the end of shifted time, float32 would lose too much.
+    precise_t: Tensor
+    precise_end: Tensor
 
 
 def _compensated_sum(total: Tensor, lost: Tensor, term: Tensor) -> list[Tensor]:
@@ -78,11 +83,17 @@ class Stepper:
     steps: Steps
     walls: Boundary
     sources: Sequence[JumpSource]
+    start: Start
+    arguments: Sequence[Start]  # one if the SDE has args, and otherwise none
 
     @cached_property
     def _fitted(self) -> dict[int, Method]:
         """Maps each block that has a fitted step to its method."""
         return {k: method for method in self.methods for k in method.components or ()}
+
+    @property
+    def _clock(self) -> Clock:
+        return self.coefficients.drift.state.clock
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -117,6 +128,7 @@ class Stepper:
         remaining = iter(flat)
         return _Carry(
             state=list(islice(remaining, self._state_vectors)),
+            arguments=list(islice(remaining, len(self.arguments))),
             statistics=list(islice(remaining, len(self._carried_statistics))),
             clocks=list(islice(remaining, len(self.sources))),
             counts=list(islice(remaining, len(self.sources))),
@@ -137,7 +149,7 @@ class Stepper:
         assert self.structure is not None
         nonnegative = sorted(self.structure.relied_on)
         noise_keeps_signs = self.noises.scale_coefficients and not self.noises.sum
-        if noise_keeps_signs:  # Only a jump can then take a component below zero.
+        if noise_keeps_signs and not self.start.draw:  # Only a jump can then take a component below zero.
             members = self._blocks.members
             nonnegative = [k for k in nonnegative if any(x.moves(i) for x in self.sources for i in members[k])]
         return choice.moves(self.methods, step, nonnegative)
@@ -195,14 +207,13 @@ class Stepper:
         """Takes one step, without its jumps."""
         carry = self._unflatten(flat)
         y = carry.state[0]
-        t, dt, end, dw = inputs
-        step = Step(
-            self.coefficients, self.noises, sites, t=t, dt=in_kernel(dt), end=end, y=y, dw=dw, blocks=self._blocks
-        )
+        t, dt, end, dw, precise_t, precise_end = inputs
+        coefficients = self.coefficients.on_rows(*carry.arguments) if carry.arguments else self.coefficients
+        step = Step(coefficients, self.noises, sites, precise_t, in_kernel(dt), precise_end, y, dw, self._blocks)
         moves = self._fitted_moves(step) if self._fitted else []
         state = self._free_state(step, carry.state, moves)
         if not (self._carried_statistics or self.walls.barriers or self.sources):
-            return state
+            return [*state, *carry.arguments]
 
         walled = [barrier.component for barrier in self.walls.barriers]
         bridged = sorted({*bridged_components(self._carried_statistics), *walled})
@@ -232,10 +243,11 @@ class Stepper:
 
     def _after_jump(self, site: Site, carry: _Carry, change: Tensor) -> _Carry:
         """Returns the carry after a jump that adds this change to the state."""
+        seen = site.on(self._clock)
         if self.noises.x:
-            change = with_noise(self.noises.x, site, change)
+            change = with_noise(self.noises.x, seen, change)
         if self.noises.sum:
-            state = self.noises.add_to_state(site, carry.state, change)
+            state = self.noises.add_to_state(seen, carry.state, change)
         elif self._compensates_jumps:
             y, lost = carry.state
             # A jump as large as the state, such as one to zero, must land where it was aimed.
@@ -273,13 +285,13 @@ class Stepper:
             counts.append(torch.where(is_next, index + 1, index))
         return result._replace(clocks=clocks, counts=counts).flat()
 
-    def _starts(self, start: Start, size: int) -> list[Start | float]:
+    def _starts(self) -> list[Start | float]:
         """Returns the first value of each tensor of the carry."""
-        compensation = [Start([0.0] * size)] * (self._state_vectors - 1)
+        compensation = [Start([0.0] * self.start.size)] * (self._state_vectors - 1)
         statistics = [statistic.start for statistic in self._carried_statistics]
         clocks = counts = [0.0] * len(self.sources)
         stopped = [0.0] if self.walls.absorbing else []
-        return [start, *compensation, *statistics, *clocks, *counts, *stopped]
+        return [self.start, *compensation, *self.arguments, *statistics, *clocks, *counts, *stopped]
 
     def _events(self, last_place: int) -> Events | None:
         """Tells the back end of the jumps, and of the stopped flag, which has the last place in the carry."""
@@ -293,19 +305,16 @@ class Stepper:
             stopped=last_place if skips_stopped else None,
         )
 
-    def tracks(self, start: Start, size: int) -> list[Track]:
+    def tracks(self) -> list[Track]:
         """Runs the recurrence, and returns the track of the state followed by those of the statistics."""
         steps = self.steps
-        inputs = _Inputs(
-            t=steps.site(Purpose.NOISE_X).t,
-            dt=steps.lengths(),
-            end=steps.ends(),
-            dw=stacked(self.coefficients.processes.observed_increments(steps, self.noises)),
-        )
-        starts = self._starts(start, size)
+        t, end = steps.site(Purpose.NOISE_X).t, steps.ends()
+        dw = stacked(self.coefficients.processes.observed_increments(steps, self.noises, self._clock))
+        inputs = _Inputs(t, steps.lengths(), end, dw, *((t, end) if self._clock.is_plain else steps.precise_times()))
+        starts = self._starts()
         carried = steps.recur(starts, self._advance, list(inputs), self._events(len(starts) - 1))
         state = carried[0]
-        carried_statistics = iter(carried[self._state_vectors :])
+        carried_statistics = iter(carried[self._state_vectors + len(self.arguments) :])
 
         tracks = [state]
         for statistic in self.statistics:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site, Streams
-from ito_noise.paths.philox import Purpose
+from ito_noise.paths.philox import Paths, Purpose
 
 FEW_STEPS = 1024  # On no more steps than these, float32 loses too little of each to matter.
 # A step that is shorter than this share of T holds both extremes of a path with a chance like exp(−T / step), so they
@@ -64,6 +64,11 @@ class Start:
 
     value: Sequence[Scalar] | Tensor  # its components, each of shape () or (paths,); or a tensor (1 or paths, d)
     first_path: int = 0  # the path that the first row belongs to
+    draw: Callable[[Paths], Tensor] | None = None  # for a random start, which `value` then has a sample of
+
+    @property
+    def components(self) -> Sequence[Scalar]:
+        return self.value.unbind(-1) if isinstance(self.value, Tensor) else self.value
 
     @property
     def size(self) -> int:
@@ -112,6 +117,9 @@ class Steps(Protocol):
 
     def ends(self) -> Tensor:
         """Returns t_{i+1}."""
+
+    def precise_times(self) -> tuple[Tensor, Tensor]:
+        """Returns t_i and t_{i+1} in float64."""
 
     def site(self, purpose: Purpose) -> Site: ...
 

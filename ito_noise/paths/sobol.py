@@ -34,6 +34,11 @@ def knots(mesh: Mesh, drivers: int) -> int:
     return min(mesh.n, KNOTS, max(_COORDINATES // drivers, 1))
 
 
+def first_free_coordinate(drivers: int) -> int:
+    """No skeleton of so many processes uses this coordinate or a later one, on any mesh."""
+    return max(_COORDINATES, drivers)
+
+
 def _reversed(x: Tensor) -> Tensor:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)

@@ -65,6 +65,7 @@ class Expectation:
     may_widen: bool  # to float64, if the goal needs it
     order: int = 0  # of the derivative that will be taken
     plain: bool = False  # no shortcut is taken: no fitted step, no smoothing and no importance sampling
+    paired: bool = False  # its paths are compared with those of another problem
 
     def __post_init__(self) -> None:
         if self.mesh is None and not self.evaluator.scheme.noises.exact:
@@ -78,13 +79,13 @@ class Expectation:
         paths = replace(self.settings.paths, sobol=sampler == "sobol")
         f = parameters.current(self.f)
         if self.goal or paths.sobol:
-            f = starts.one_start(f, starts.CHOOSES_PATHS)
+            f = starts.for_any_paths(f)
         if self.plain and self.mesh is None and isinstance(f, SDE):
             f = replace(f, method="euler")
         problem = problems.build(f, self.T, paths, self.mesh is None)
         payoff = Payoff.for_problem(parameters.current(self.payoff), problem, self.T)
         if self.mesh is None and not self.plain:
-            problem = problems.fitted(problem, payoff, self.order)
+            problem = problems.fitted(problem, payoff, self.order, self.paired)
         if self.sampler is None and len(problem.processes.drivers) > MOST_PROCESSES:
             paths = replace(paths, sobol=False)
         scheme = Scheme(problem, self.noises(paths), payoff.statistics)

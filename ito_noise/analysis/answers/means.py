@@ -178,6 +178,7 @@ class Mean(NamedTuple):
     excess_bias: np.ndarray = np.zeros(0)  # as Estimator.excess_bias gives it
     level_estimates: Sequence[LevelEstimate] = ()
     search: Searched | None = None
+    bias: np.ndarray | float = 0.0  # the part of each half-width that bounds a bias, and is no error of sampling
 
 
 def sampled(evaluator: Evaluator, mesh: Mesh) -> Mean:

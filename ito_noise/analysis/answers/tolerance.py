@@ -323,7 +323,10 @@ class Search:
         if self.proposal:
             routes = len(self.proposal.mixture[-1].means)
             method += f", under a change of measure with {routes} {'shifts' if routes > 1 else 'shift'}"
-        return chosen.answer(half_width, cautions, method, self.hierarchy.cost, wanted)
+        sampling_error = STUDENT * np.sqrt(np.sum(now.variances, 0))
+        return chosen.answer(half_width, cautions, method, self.hierarchy.cost, wanted)._replace(
+            bias=half_width - sampling_error
+        )
 
     def _shortfall(self, now: _Assessment) -> list[Caution]:
         """Tells why the interval is wider than was asked, or cannot be trusted, if that is so."""

@@ -149,11 +149,12 @@ def _moving_starts(problem: Equation, direction: Direction) -> set[int]:
 def _state_of_equation(problem: Equation, direction: Direction, noiseless: bool) -> list[Known]:
     """A component moves if its start does, or a coefficient of its own. That is followed until no more are found."""
     size, coefficients = problem.state.size, problem.coefficients
+    _require(problem.arguments is None)  # The graphs know only its first row.
     drift, diffusion = (_results(each, direction) for each in (coefficients.drift, coefficients.diffusion))
     changes = [_results(each.change, direction) for each in problem.sources]
     rates = [_results(each.rate, direction) for each in problem.sources if each.rate]
     starts = problem.centre.tolist()
-    keeps_signs = noiseless and not problem.rows
+    keeps_signs = noiseless and problem.starts_alike
     signs = [
         POSITIVE if keeps_signs and problem.normal_part(k)[0] == "log" and x > 0 else ANY for k, x in enumerate(starts)
     ]

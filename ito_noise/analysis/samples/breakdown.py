@@ -100,5 +100,5 @@ def explained(scheme: Scheme, mesh: Mesh, settings: Settings, count: int) -> Cau
             return Caution("not finite", f"{text} Take more steps, and clip what goes under a root or logarithm.")
         before, after = _step_from(time, path, scheme, mesh, settings)
     cause = _cause(problem, time, before, after, mesh)
-    when = f"With n = {mesh.n:,} it first happened in the step from t = {time:.4g}."
+    when = f"With n = {mesh.n:,} it first happened in the step from t = {problem.state.clock.shown_number(time):.4g}."
     return Caution("not finite", f"{text} {when} {cause}")

@@ -152,7 +152,7 @@ class Looped:
         }  # fmt: skip
         for place, first in self.step.firsts.items():
             values = first_value(first, paths, plan.nodes[plan.of_state[place]].dtype, expanded=False)
-            memory.fill(held.of(plan.of_state[place], 0, blocks), values.T[:, None])
+            memory.fill(held.of(plan.of_state[place], 0, blocks), values.detach().T[:, None])
         for index, (place, record) in zip(self.step.arrays.results[len(plan.of_state) :], records.items(), strict=True):
             arguments |= {f"record{index}": record, f"pitch{index}": record.shape[2], "slots": record.shape[1]}
             if nodes is not None and nodes[0] == 0:
@@ -162,9 +162,7 @@ class Looped:
         steps = max(min(_WINDOW_WORK // work, _WINDOW_STEPS, _LARGEST_COLUMN // self._largest_column), 1)
         for start in range(0, self.mesh.n, steps):
             window = self._window(start, min(start + steps, self.mesh.n), nodes, replay is not None)
-            self._take(window, paths, held, {**arguments, **window.arguments}, blocks * parts)
-            if replay is None:
-                progress.advance(paths.count * (window.stop - start))
+            self._take(window, paths, held, {**arguments, **window.arguments}, blocks * parts, replay is None)
         if not counts:
             return 0
         return (overflows.sum(1).flatten()[: paths.count] if self.lanes_are_paths else overflows).sum()
@@ -185,7 +183,9 @@ class Looped:
         memory.fill(source[:, :, : self.drivers], values)
         return {"source": source, "source_rows": rows, "extent_source": extent}
 
-    def _take(self, window: _Window, paths: Paths, held: Memory, arguments: Arguments, tasks: int) -> None:
+    def _take(
+        self, window: _Window, paths: Paths, held: Memory, arguments: Arguments, tasks: int, is_expected: bool
+    ) -> None:
         """Takes the steps of a window. The kernel is stopped wherever torch, or another part, must be waited for."""
         schedule, rows = self._layout.schedule, window.stop - window.start
         work = paths.count * self._size(self.step.outputs[0])
@@ -193,6 +193,7 @@ class Looped:
         launch = self._kernel.relauncher(tasks, {**arguments, **everything})
         if arguments["parts"] == 1 and not schedule.calls:
             launch(work * rows, {})
+            progress.advance(paths.count * rows * is_expected)
             return
         stops = sorted({0, *schedule.calls.values()}) if arguments["parts"] == 1 else range(schedule.levels)
         rounds = []
@@ -207,6 +208,7 @@ class Looped:
                         call(row)
                     if levels:
                         launch(work, {"first_row": row, "last_row": row + 1, **levels})
+                progress.advance(paths.count * is_expected)
 
     def _call(self, index: int, window: _Window, paths: Paths, held: Memory) -> Callable[[int], None]:
         """Gives a function that lets torch compute a node in a step, on views of the kernel's memory."""

@@ -20,6 +20,8 @@ from ito_noise.compiler.tracing.tracer import StandIn
 from ito_noise.kernel.operations import Continuity
 from ito_noise.kernel.program import Node, Shape
 
+_LAYERS = ("linear", "conv", "scaled_dot_product_attention")  # with their quantised forms, such as linear_dynamic
+
 
 class Argument(NamedTuple):
     """What a function is given in one place."""
@@ -56,6 +58,15 @@ class TracedFunction:
     def degree(self) -> float:
         """A bound on its degree as a polynomial in the arguments after the time; infinite if it may be none."""
         return questions.degree(self.graph, self.nodes, self._result_nodes)
+
+    @cached_property
+    def has_layers(self) -> bool:
+        """True if it calls a layer of a network."""
+        return any(self.graph.nodes[i].op.startswith(_LAYERS) for i in self.nodes)
+
+    @property
+    def has_short_formats(self) -> bool:
+        return any(self.graph.nodes[i].dtype in (torch.float16, torch.bfloat16) for i in self.nodes)
 
     @property
     def is_smooth_everywhere(self) -> bool:

@@ -15,6 +15,7 @@ from ito_noise.compiler.tracing.functions import TracedFunction
 from ito_noise.model.checks import fields, mixing, probe
 from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.recorder import Recorder
+from ito_noise.paths.clock import Clock
 
 _ROUNDING = 1e-3  # a matrix product may round each row in its own way
 
@@ -69,9 +70,9 @@ def _require_rows_apart(bound: _Bound, role: str, t: Tensor) -> None:
             )
 
 
-def _require_rows_alike(bound: _Bound, role: str, T: float) -> None:
+def _require_rows_alike(bound: _Bound, role: str, times: Tensor) -> None:
     same = bound.batch[:1].expand_as(bound.batch)
-    for t in probe.sample_times(T, same.dtype, same.device)[0]:
+    for t in times:
         if not all(mixing.close(x := bound(t, y), x[:1], _ROUNDING) for y in (same.clone(), 1.5 * same + 0.25)):
             raise InputError(
                 f"The {role} treats the rows of its batch differently, so they are different equations. A tolerance, "
@@ -95,17 +96,25 @@ def _is_indifferent(traced: TracedFunction) -> bool:
 
 
 def check_batched_field(
-    function: Function, role: str, batch: Tensor, own_rows: bool, sample: Sequence[Tensor], T: float, matrix: bool
+    function: Function,
+    role: str,
+    batch: Tensor,
+    own_rows: bool,
+    sample: Sequence[Tensor],
+    T: float,
+    matrix: bool,
+    clock: Clock,
 ) -> Field:
     """own_rows: each row of the batch is one path. Otherwise the rows are one start, for any number of paths."""
-    state, zero, recorder = State(batch.shape[-1], "tensor"), batch.new_zeros(()), Recorder(function, 1)
+    state, recorder = State(batch.shape[-1], "tensor", clock=clock), Recorder(function, 1)
+    zero = batch.new_full((), clock.start)
     with torch.no_grad(), probe.explaining(role, batch):
         recorder(zero, batch.clone())
         traced = recorder.traced()
         bound = _Bound(traced.function, batch, by_row=own_rows and not traced.batch)
         free = _is_indifferent(traced)
         if not free and not own_rows:
-            _require_rows_alike(bound, role, T)
+            _require_rows_alike(bound, role, clock.shown(probe.sample_times(T, batch.dtype, batch.device)[0]).to(batch))
             free = _takes_any_batch(traced.function, zero, batch)
         if not free:
             _require_rows_apart(bound, role, zero)
@@ -118,4 +127,4 @@ def check_batched_field(
         raise InputError(
             "This model takes one time for its whole batch, and the method has one for each path. Use 'euler'."
         )
-    return Field(bound, role, state, "number", sample, shape, traced.writes, graph=traced)
+    return Field(bound, role, state, "number", sample, shape, traced.writes, needs_whole_batch=True, graph=traced)

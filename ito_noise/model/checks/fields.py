@@ -1,7 +1,9 @@
 """A user's function of the time and a state with several components, checked, and brought to one form."""
 
+import contextlib
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,10 +14,15 @@ from ito_noise._base.checks import InputError
 from ito_noise._base.types import Function
 from ito_noise.compiler import either
 from ito_noise.compiler.either import TimeForm
+from ito_noise.compiler.tracing.functions import TracedFunction
 from ito_noise.model.checks import memo, mixing, probe
+from ito_noise.model.checks.arguments import Arguments
 from ito_noise.model.checks.recorder import Recorder
+from ito_noise.paths.clock import Clock
 
 TWO_COMPONENTS = "Write its real and its imaginary part as two components of a real state."
+_VALUES_IN_A_CALL = {False: 2**18, True: 2**21}  # of a large state, on a CPU and on a GPU
+_ROWS_IF_LARGE = 2  # A function of a large state may be costly, so it is checked on no more rows.
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,7 @@ class State:
     size: int = 1
     form: Literal["number", "tuple", "tensor"] = "number"
     axes: tuple[int, ...] = ()  # the shape in which the user sees a tensor state, if that has several axes
+    clock: Clock = Clock()  # it gives the time that the user's functions get beside the state
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,21 +87,44 @@ class Field(probe.UserFunction):
     sample: Sequence[Tensor]  # t, (1, times); y, (paths, times, d); and the mark, if it takes one
     shape: tuple[int, ...] = ()
     copies: bool = False  # it writes to its arguments
+    sign: int = 1  # −1 for the drift of time that runs backward, so that it is a rate in the elapsed time
+    arguments: Arguments | None = None
+    rows: Tensor | None = None  # the rows of those arguments for the paths in hand; the first for all if it is None
+    needs_whole_batch: bool = False
 
     def raw(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        t = self.state.clock.shown(t).to(y.dtype)
         t = self.state.beside(either.time_beside(t, y, self.time))
-        marks = tuple(map(self.state.beside, marks))
+        others = [*map(self.state.beside, marks)]
+        if self.arguments:
+            rows = self.arguments.rows[:1] if self.rows is None else self.rows
+            others += self.arguments.unpacked(rows.expand(len(y), -1))
         if self.copies:
-            t, y, marks = t.clone(), y.clone(), tuple(x.clone() for x in marks)
-        return _assembled(self.call(t, *self.state.arguments(y), *marks), y, self.role)
+            t, y, others = t.clone(), y.clone(), [x.clone() for x in others]
+        result = _assembled(self.call(t, *self.state.arguments(y), *others), y, self.role)
+        return result if self.sign > 0 else -result
 
     def __call__(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         if either.is_left_to_torch(self.graph, y):
-            return either.by_torch(self, self.shape, t, y, *marks)
+            if self.rows is None:
+                return either.by_torch(self, self.shape, t, y, *marks)
+            return either.by_torch(lambda t, y, rows: replace(self, rows=rows)(t, y), self.shape, t, y, self.rows)
+        most = max(_VALUES_IN_A_CALL[y.is_cuda] // self.state.size, 1) if self.is_split else len(y)
+        if len(y) > most:
+            return torch.cat([self._on_rows(slice(i, i + most), t, y, *marks) for i in range(0, len(y), most)])
         result = self.raw(t, y, *marks)
         if self.state.axes and self.shape:
             return either.for_each_path(result, len(y), self.state.axes).flatten(1)
         return either.for_each_path(result, len(y), self.shape)
+
+    @property
+    def is_split(self) -> bool:
+        """True if a large batch is given to it in parts. A network holds far more for each row than the state."""
+        return self.state.size > mixing.FEW_COMPONENTS and not self.needs_whole_batch
+
+    def _on_rows(self, chosen: slice, *args: Tensor) -> Tensor:
+        own = self if self.rows is None or len(self.rows) == 1 else replace(self, rows=self.rows[chosen])
+        return own(*(x[chosen] if len(x) > 1 else x for x in args))
 
     def over(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Does the same at many times at once, from (1 or paths, times) and (paths, times, d)."""
@@ -137,10 +168,24 @@ def _is_for_one_path(function: Function, state: State, sample: Sequence[Tensor])
         return False
     t, y, *marks = (x[0, 0].clone() for x in sample)
     try:
-        result = function(t, *state.arguments(y), *marks)
+        result = function(state.clock.shown(t).to(y), *state.arguments(y), *marks)
     except Exception:
         return False
     return isinstance(result, Tensor) and result.shape[: len(state.shape)] == state.shape
+
+
+@torch.no_grad()
+def _rows_that_it_holds(trial: Field, error: Exception) -> int | None:
+    """Gives a size of batch that the error names, if the function works on a batch of just that size."""
+    named = {int(word) for word in re.findall(r"\b\d+\b", str(error))} - {0, 1}
+    counts = sorted(count for count in named if count * trial.state.size <= _VALUES_IN_A_CALL[True])
+    return next((count for count in counts if _works_on(trial, count) and not _works_on(trial, count + 1)), None)
+
+
+def _works_on(trial: Field, count: int) -> bool:
+    with contextlib.suppress(Exception):
+        return len(trial.raw(trial.sample[0][:, :1], *(x[0, :1].expand(count, -1) for x in trial.sample[1:]))) == count
+    return False
 
 
 def check_field(
@@ -151,20 +196,29 @@ def check_field(
     size: int | None,
     matrix: bool = False,
     forms: Sequence[TimeForm] = (),
+    arguments: Arguments | None = None,
 ) -> Field:
     """size is how many values it must return, or rows if it may return a matrix.
 
     A sample with a single time means that all paths will share their time. It has more paths than that size.
     `forms` are those in which it may be given the time, if not all.
     """
-    probe.check_signature(function, role, ["t", *state.names, *["z"] * (len(sample) - 2)])
+    probe.check_signature(
+        function, role, ["t", *state.names, *["z"] * (len(sample) - 2), *(arguments.names if arguments else ())]
+    )
     if not forms:
         forms = ["column", "row"] if state.form == "tensor" else ["row"]
         forms = ["number", *forms] if sample[0].numel() == 1 else forms
+    trial = Field(function, role, state, forms[0], sample, copies=True, arguments=arguments)
     try:
-        return _checked(function, role, state, sample, size, matrix, forms)
+        return _checked(trial, size, matrix, forms)
     except (InputError, IndexError, RuntimeError) as error:
-        if size is None or not _is_for_one_path(function, state, sample):
+        if size is not None and not arguments and (count := _rows_that_it_holds(trial, error)):
+            raise InputError(
+                f"The {role} seems to hold a tensor with a row for each of {count} paths, but it is given batches of "
+                "other sizes too. Pass that tensor to the SDE as args=, and take it as a further argument."
+            ) from error
+        if size is None or arguments or not _is_for_one_path(function, state, sample):
             raise
         batch_shape = ", ".join(map(str, ["paths", *state.shape]))
         raise InputError(
@@ -174,26 +228,37 @@ def check_field(
         ) from error
 
 
-def _checked(
-    function: Function,
-    role: str,
-    state: State,
-    sample: Sequence[Tensor],
-    size: int | None,
-    matrix: bool,
-    forms: Sequence[TimeForm],
-) -> Field:
+def _put_to_trial(field: Field, traced: TracedFunction, given: Sequence[Tensor], result: Tensor | None) -> None:
+    """Tries on values whether the function keeps the paths apart. If its first `result` is given, on very few."""
+    if result is None:
+        probe.require_elementwise(replace(field, graph=traced), field.sample, rough=traced.has_short_formats)
+    else:
+        shape = field.state.shape if field.state.axes and field.shape else field.shape
+        whole = either.for_each_path(result, len(given[1]), shape).reshape(len(given[1]), *field.shape)
+        probe.require_rows_apart(field.role, traced, lambda: mixing.gap_on_two_rows(field, given, whole))
+    if field.arguments and len(field.arguments.rows) > 1:
+        ends, (t, y) = field.arguments.rows[[0, -1]], (x[:1] for x in given[:2])
+
+        def gap() -> float:
+            both, alone = replace(field, rows=ends)(t, y.expand(2, -1)), replace(field, rows=ends[1:])(t, y)
+            return mixing.gap(both[1:], alone)
+
+        probe.require_rows_apart(field.role, traced, gap)
+
+
+def _checked(trial: Field, size: int | None, matrix: bool, forms: Sequence[TimeForm]) -> Field:
     """Tries each form of the time in turn, and raises the error of the first if none works."""
-    t = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1)
-    y, *marks = (x.flatten(0, 1) for x in sample[1:])
+    function, role, state, sample = trial.function, trial.role, trial.state, trial.sample
+    is_large = state.size > mixing.FEW_COMPONENTS
+    rows = slice(_ROWS_IF_LARGE if is_large else None)
+    t = sample[0].expand(sample[1].shape[:2]).reshape(-1, 1)[rows]
+    y, *marks = (x.flatten(0, 1)[rows] for x in sample[1:])
     errors: list[Exception] = []
     for form in forms:
-        recorder = Recorder(function, 1)
+        recorder, times = Recorder(function, 1), t[:1] if form == "number" else t
         try:
             with torch.no_grad(), probe.explaining(role, y):
-                result = Field(recorder, role, state, form, sample, copies=True).raw(
-                    t[:1] if form == "number" else t, y, *marks
-                )
+                result = replace(trial, function=recorder, time=form).raw(times, y, *marks)
         except Exception as error:
             errors.append(error)
             continue
@@ -204,8 +269,9 @@ def _checked(
             shape = _shape(result, len(y), size, matrix)
         if shape is not None:
             traced = recorder.traced()
-            field = Field(traced.function, role, state, form, sample, shape, traced.writes, graph=traced)
-            probe.require_elementwise(field, sample)
+            field = replace(trial, function=traced.function, time=form, shape=shape, copies=traced.writes, graph=traced)
+            if not probe.is_proved_elementwise(traced):
+                _put_to_trial(replace(field, graph=None), traced, [times, y, *marks], result if is_large else None)
             return field
         errors.append(_wrong_shape(result, len(y), role, state, size, matrix))
     raise errors[0]

@@ -5,6 +5,7 @@ the time, if it is the first argument, has one row.
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -18,6 +19,8 @@ from ito_noise.compiler.tracing.functions import Argument
 
 Call = Callable[..., Sequence[Tensor]]
 
+CHANGED = "its value at one time and path changed with the others, or from call to call"
+FEW_COMPONENTS = 32  # A function of more may be a costly network.
 _SHAPES = ((37, 41), (43, 47))  # primes: an axis whose length they divide in both trials runs over paths or times
 
 
@@ -77,10 +80,31 @@ def evidence(call: Call, args: Sequence[Tensor], whole: Sequence[Tensor], tolera
         return None
     for found, expected in _trials(call, args, whole):
         if not all(close(a, b, tolerance) for a, b in zip(found, expected, strict=True)):
-            return "its value at one time and path changed with the others, or from call to call"
+            return CHANGED
     if _culprit(call, args, _SHAPES[0]) and (name := _culprit(call, args, _SHAPES[1])):
         return f"it applies {name} along the paths or the times"
     return None
+
+
+def gap(found: Tensor, expected: Tensor) -> float:
+    """Gives the distance between two results, as a share of the size of the second. Infinities and NaN must match."""
+    found, expected = (x.detach().double() for x in torch.broadcast_tensors(found, expected))
+    differences = torch.where((found == expected) | (found.isnan() & expected.isnan()), 0, found - expected)
+    return float((differences.norm() / (expected.nan_to_num(0, 0, 0).norm() + 1e-300)).nan_to_num(torch.inf))
+
+
+def gap_on_two_rows(call: Callable[..., Tensor], args: Sequence[Tensor], whole: Tensor) -> float:
+    """Tells how much the results for two rows change if one comes alone, and the other first and beside a new row."""
+    t, *others = args
+    alone = call(*(x[:1] for x in args))
+    swapped = call(t.flip(0), *(torch.stack([x[1], 1.5 * x[0] + 0.25 * x[1].abs().amax()]) for x in others))
+    return max(gap(alone, whole[:1]), gap(swapped[:1], whole[1:]))
+
+
+def gap_on_ordinary_rows(call: Call, args: Sequence[Tensor], whole: Sequence[Tensor]) -> float:
+    """Tells how much the results change if only some of the sample's paths and times are given, in another order."""
+    pairs = itertools.islice(_trials(call, args, whole), 2)
+    return max(gap(a, b) for found, expected in pairs for a, b in zip(found, expected, strict=True))
 
 
 def varies(call: Call, args: Sequence[Tensor]) -> bool:

@@ -2,9 +2,11 @@
 
 import hashlib
 import inspect
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from types import FunctionType
 from typing import NamedTuple, Protocol, cast
 
@@ -12,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise._base.checks import InputError
+from ito_noise._base.checks import Caution, InputError, warn
+from ito_noise._base.torch_internals import transforms_active
 from ito_noise._base.types import Function, Returned
 from ito_noise.compiler import either
 from ito_noise.compiler.tracing import parameters
@@ -21,6 +24,7 @@ from ito_noise.model.checks import memo, mixing
 from ito_noise.model.checks.recorder import Recorder, trace
 
 SHAPE = (5, 7)
+_QUANTISED = 0.1  # Eight bits move a network's result by a few percent. A larger change is no rounding.
 _ONE_NUMBER = (
     "treats a tensor as one number, but it is given many times and paths at once. Write torch.exp(t) for "
     "math.exp(t), torch.where(t < 0.5, a, b) for an if, and torch.maximum(a, b) for max(a, b)"
@@ -119,7 +123,7 @@ class UserFunction:
         return self.graph
 
     def call(self, *args: Tensor) -> Returned:
-        return self.graph.inlined(args) if self.graph and either.is_traced(args[-1]) else self.function(*args)
+        return self.graph.inlined(args) if self.graph and any(map(either.is_traced, args)) else self.function(*args)
 
 
 @dataclass(frozen=True)
@@ -185,35 +189,62 @@ def explaining(role: str, like: Tensor) -> Iterator[None]:
         raise InputError(f"The {role} {cause.format(device=like.device, dtype=like.dtype)}.") from error
 
 
-def require_elementwise(function: UserFunction, sample: Sequence[Tensor], rough: bool = False) -> None:
-    """Raises an error unless the function computes each path and time by itself.
-
-    Its graph may prove that, if a second trace gives the same: Python may have drawn a number, or counted the calls.
-    Otherwise the function is put to trial.
-    """
-    traced = function.traced
+def is_proved_elementwise(traced: TracedFunction) -> bool:
+    """A graph may prove it, if a second trace gives the same: Python may have drawn a number, or counted the calls."""
     is_proof = traced.key is not None and not traced.reads_sizes
-    if is_proof and memo.once(traced.key, "repeats", lambda: traced.anew(traced.function).is_same_as(traced)):
+    return is_proof and memo.once(traced.key, "repeats", lambda: traced.anew(traced.function).is_same_as(traced))
+
+
+def require_elementwise(function: UserFunction, sample: Sequence[Tensor], rough: bool = False) -> None:
+    """Raises an error unless the function computes each path and time by itself, by its graph or else by a trial."""
+    traced = function.traced
+    if is_proved_elementwise(traced):
         return
     untraced = cast(Checked, replace(function, graph=None))
-    memo.once(
-        traced.key, ("elementwise", function.role), lambda: _put_to_trial(untraced.all, function.role, sample, rough)
-    )
+    trial = partial(_put_to_trial, untraced.all, function.role, traced, sample, rough)
+    _judge(function.role, traced, *memo.once(traced.key, ("elementwise", function.role), trial))
 
 
-def _put_to_trial(call: mixing.Call, role: str, args: Sequence[Tensor], rough: bool) -> None:
-    like = args[-1]
-    with explaining(role, like):
-        whole = call(*args)  # with gradients as they are, since those can make it fail
-    # A matrix product sums in an order that depends on its shape.
-    tolerance = 0.05 if rough or torch.is_autocast_enabled(like.device.type) else 1e-3 if like.is_cuda else 1e-4
+def require_rows_apart(role: str, traced: TracedFunction, find_gap: Callable[[], float]) -> None:
+    """Does the same from one trial, which tells by what share a row's result changes with the other rows."""
     with torch.no_grad():
-        if cause := mixing.evidence(call, args, whole, tolerance):
-            raise InputError(
-                f"The {role} is not a function of each element alone (it is not elementwise): {cause}. The result "
-                "would depend on the chunk size or look into the future. Remove cumsum, mean, shapes, random draws "
-                "and the like; put a network in eval(); for a dependence on the past use Integrand(state=, update=)."
-            )
+        gap = 0 if transforms_active() else find_gap()
+    if gap > _tolerance(traced.graph.device, traced.has_short_formats):
+        _judge(role, traced, mixing.CHANGED, gap)
+
+
+def _tolerance(device: torch.device, rough: bool) -> float:
+    """A matrix product sums in an order that depends on its shape."""
+    return 0.05 if rough or torch.is_autocast_enabled(device.type) else 1e-3 if device.type == "cuda" else 1e-4
+
+
+def _put_to_trial(
+    call: mixing.Call, role: str, traced: TracedFunction, args: Sequence[Tensor], rough: bool
+) -> tuple[str | None, float]:
+    """Gives the evidence that a function is not elementwise, if there is any, and the size of the effect."""
+    with explaining(role, args[-1]):
+        whole = call(*args)  # with gradients as they are, since those can make it fail
+    with torch.no_grad():
+        cause = mixing.evidence(call, args, whole, _tolerance(args[-1].device, rough))
+        return cause, mixing.gap_on_ordinary_rows(call, args, whole) if cause and traced.has_layers else math.inf
+
+
+def _judge(role: str, traced: TracedFunction, cause: str | None, gap: float) -> None:
+    if cause is None:
+        return
+    if traced.has_layers and gap <= _QUANTISED:
+        text = (
+            f"The {role} changes by about {gap:.1%} with the other rows of its batch, as a network does that takes "
+            "its scales of quantisation from the whole batch. The paths then depend on the batches by about as much."
+        )
+        warn(Caution("batch", f"{text} Take a scale for each row, or a fixed one, to avoid that."))
+        return
+    raise InputError(
+        f"The {role} is not a function of each element alone (it is not elementwise): {cause}. The result would depend "
+        "on the chunk size or look into the future. Remove cumsum, mean, shapes, random draws and the like; put a "
+        "network in eval(); for a dependence on the past use Integrand(state=, update=); and give an SDE what it has "
+        "for each path as args=."
+    )
 
 
 class _Passed(NamedTuple):

@@ -53,6 +53,11 @@ def _caller(function: Checked, others: Sequence[Tensor]) -> tuple[Callable[[Tens
     return lambda t: torch.cat([part(each) for each in t.split(size)], 1), count
 
 
+def _as_given(function: Checked, t: Tensor) -> Tensor:
+    """Gives the times as the user's function, and so its graph, takes them."""
+    return function.state.clock.shown(t).to(t.dtype) if isinstance(function, Field) else t
+
+
 def _grid(function: Checked, count: int, T: float) -> Tensor:
     like = function.sample[0]
     return (torch.arange(count, dtype=torch.float64, device=like.device) * (T / count)).to(like.dtype)
@@ -118,7 +123,7 @@ def switches(function: Checked, T: float) -> list[float]:
         return []
 
     def mixed(t: Tensor) -> Tensor:
-        value = Evaluation(graph, lambda node: t)
+        value = Evaluation(graph, lambda node: _as_given(function, t))
         columns = torch.cat([value(i).reshape(len(t), -1).double() for i in discrete], -1)
         return columns @ (1.5 + torch.arange(columns.shape[1], device=t.device).double().sin())
 
@@ -135,7 +140,7 @@ def _parts_of_time(function: Checked) -> Callable[[Tensor], Tensor] | None:
         return None
 
     def call(t: Tensor) -> Tensor:
-        value = Evaluation(graph, lambda node: t)
+        value = Evaluation(graph, lambda node: _as_given(function, t))
         return torch.cat([value(i).reshape(len(t), -1).to(t.dtype) for i in last], -1)[None]
 
     return call

@@ -105,7 +105,7 @@ def method(equation: Coefficients, centre: Tensor, T: float, if_stiff: bool, law
     With `if_stiff`, to be exact is not enough. With `law_only`, the paths need not follow their Wiener processes.
     """
     drift, diffusion = equation.drift.traced, equation.diffusion.traced
-    if equation.stratonovich and not equation.is_additive:
+    if (equation.stratonovich and not equation.is_additive) or equation.drift.arguments:
         return None
     # A and Q carry no gradient, so with parameters the step is not exact.
     has_parameters = diffusion.has_parameters or equation.processes.needs_gradient

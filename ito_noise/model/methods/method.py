@@ -4,7 +4,7 @@ In the formulas of this folder h is the length of the step, Y the state at its s
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
@@ -39,6 +39,10 @@ class Coefficients:
         """True if the graph proves that the diffusion does not depend on the state."""
         return self.diffusion.traced.degree == 0
 
+    def on_rows(self, rows: Tensor) -> "Coefficients":
+        """Returns the coefficients for paths that have these rows of the SDE's args."""
+        return replace(self, drift=replace(self.drift, rows=rows), diffusion=replace(self.diffusion, rows=rows))
+
     @torch.no_grad()
     def sizes(self, time: float, states: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the magnitude of each component's drift and diffusion at these states. Each is (paths, d)."""
@@ -70,7 +74,11 @@ class Step:
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """Returns the drift under its noise."""
         a = self.equation.drift(t, y)
-        return with_noise(self.noises.drift, self._drift_site, a) if self.noises.drift else a
+        if not self.noises.drift:
+            return a
+        if self.equation.drift.sign > 0:
+            return with_noise(self.noises.drift, self._drift_site, a)
+        return -with_noise(self.noises.drift, self._drift_site, -a)  # the noise acts on the drift as it was written
 
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
         """Returns the diffusion under its noise: (paths, d) if it is diagonal, and otherwise (paths, d, m)."""
@@ -79,11 +87,11 @@ class Step:
 
     @cached_property
     def _drift_site(self) -> Site:
-        return self.sites(Purpose.NOISE_DRIFT)
+        return self.sites(Purpose.NOISE_DRIFT).on(self.equation.drift.state.clock)
 
     @cached_property
     def _diffusion_site(self) -> Site:
-        return self.sites(Purpose.NOISE_X)
+        return self.sites(Purpose.NOISE_X).on(self.equation.drift.state.clock)
 
     @cached_property
     def a(self) -> Tensor:

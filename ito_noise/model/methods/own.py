@@ -1,6 +1,7 @@
 """A user's own step is a function of (drift, diffusion, t, dt, y, dw) that returns the next state."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -34,14 +35,17 @@ def _flat(state: State, x: object, paths: int) -> Tensor:
 
 def _change(function: Function, step: Step) -> Tensor:
     state, paths = step.equation.drift.state, len(step.y)
+    clock = state.clock
     is_diagonal = len(step.equation.diffusion.shape) == 1
 
     def coefficient(name: str, t: Scalar, y: Tensor) -> Tensor:
-        time = t.reshape(1, 1).to(step.t.dtype) if isinstance(t, Tensor) else torch.full_like(step.t, t)
+        time = clock.elapsed(t.reshape(1, 1) if isinstance(t, Tensor) else torch.full_like(step.t, t))
         value = (step.drift if name == "drift" else step.diffusion)(time, _flat(state, y, paths))
+        value = -value if name == "drift" and clock.sign < 0 else value
         return _shown(state, value, is_matrix=value.ndim > 2)
 
-    t, dt, y, dw = (x.clone() for x in (step.t, step.dt, step.y, step.dw))  # it may write to them
+    given = clock.shown(step.t).to(step.y.dtype), step.dt if clock.sign > 0 else -step.dt, step.y, step.dw
+    t, dt, y, dw = (x.clone() for x in given)  # it may write to them
     drift, diffusion = partial(coefficient, "drift"), partial(coefficient, "diffusion")
     increments = _shown(state, dw) if is_diagonal else dw
     following = function(drift, diffusion, t.reshape(()), dt.reshape(()), _shown(state, y), increments)
@@ -54,9 +58,9 @@ def _on_trial(function: Function, equation: Coefficients, T: float) -> Field:
 
     def coefficient(field: Field, t: Scalar, y: Tensor) -> Tensor:
         # The user's function itself is called, since its graph can only be copied to that of a single path.
-        untraced = Field(field.function, field.role, state, field.time, field.sample, field.shape, field.copies)
+        untraced = replace(field, graph=None, sign=1)
         time = t.reshape(1, 1) if isinstance(t, Tensor) else torch.full((1, 1), t, dtype=y.dtype, device=y.device)
-        value = untraced(time, _flat(state, y, len(y)))
+        value = untraced(state.clock.elapsed(time), _flat(state, y, len(y)))
         return _shown(state, value, is_matrix=value.ndim > 2)
 
     def short_step(t: Tensor, y: Tensor) -> Tensor:
@@ -64,7 +68,7 @@ def _on_trial(function: Function, equation: Coefficients, T: float) -> Field:
         if len(diffusion.shape) > 1:
             first = _flat(state, dw, len(y))[:, :1]
             dw = first * torch.linspace(-1, 0.5, diffusion.shape[-1], dtype=y.dtype, device=y.device)
-        dt = torch.full_like(t, _TRIAL_STEP * T)
+        dt = torch.full_like(t, state.clock.sign * _TRIAL_STEP * T)
         following = function(partial(coefficient, drift), partial(coefficient, diffusion), t, dt, y, dw)
         if not isinstance(following, Tensor) or following.shape != y.shape:
             got = tuple(following.shape) if isinstance(following, Tensor) else type(following).__name__

@@ -155,6 +155,8 @@ def _graphs(equation: Coefficients, size: int) -> tuple[Blocks, list[Lowered]] |
 
 def read(equation: Coefficients, lowest: Tensor, T: float) -> Structure | None:
     """Reads the forms of an equation, given the least start of each component. Returns None if they cannot be read."""
+    if equation.drift.arguments:  # Each path may have a form of its own.
+        return None
     if (found := _graphs(equation, len(lowest))) is None:
         return None
     blocks, coefficients = found

@@ -230,7 +230,10 @@ def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) ->
     if isinstance(given, payoffs.FirstPassage):
         return Passage(given.component, [*barriers_of(given)])
     if isinstance(given, payoffs.At):
-        times = torch.tensor(given.times, dtype=torch.float64, device="cpu")
+        elapsed = problem.state.clock.elapsed_times("The times of At", given.times)
+        times = torch.as_tensor(elapsed, dtype=torch.float64, device="cpu")
+        if times.min() < 0:
+            raise InputError(f"A time of At must be at least t0 = 0; got {float(times.min()):g}.")
         last = float(times.max())
         if last > T * (1 + SAME_DATE):
             raise InputError(f"At has the time {last:g}, beyond T = {T:g}. Give T= too, or leave that time out.")

@@ -14,13 +14,14 @@ from ito_noise._base.types import Scalar
 from ito_noise.compiler.graph import leaves_of
 from ito_noise.model.checks import fields
 from ito_noise.model.checks.fields import State
+from ito_noise.model.posing.interval import Posed
 from ito_noise.paths.philox import Paths
-from ito_noise.sde import SDE
+from ito_noise.sde import SDE, RandomStart
 
 _Problem = TypeVar("_Problem")
-CHOOSES_PATHS = (
+_CHOOSES_PATHS = (
     "a tolerance, rtol=, Sobol points and plan choose their own paths, and each row would be another problem. "
-    "Give one start at a time, or give n."
+    "Give one start at a time, or a RandomStart, or give n."
 )
 
 
@@ -46,10 +47,18 @@ def checked_start(y0: object, paths: Paths) -> tuple[State, Sequence[Scalar] | T
 
 
 def rows_of(f: object) -> int | None:
-    """For how many paths an SDE has a start of its own."""
-    y0 = f.y0 if isinstance(f, SDE) else None
+    """For how many paths an SDE has a start, or a row of args, of its own."""
+    y0 = f.y0 if isinstance(f, SDE) and not isinstance(f.y0, RandomStart) else None
     shapes = [np.shape(each)[:1] for each in y0] if isinstance(y0, tuple | list) else [getattr(y0, "shape", ())[:-1]]
+    shapes += [x.shape for x in f.arguments] if isinstance(f, SDE) and not getattr(f, "draws_rows", False) else []
     return max((shape[0] for shape in shapes if shape and shape[0] > 1), default=None)
+
+
+def for_any_paths(f: _Problem) -> _Problem:
+    """Gives the problem for a call that chooses its own paths. Each then takes one of the rows of args at random."""
+    if isinstance(f, SDE) and f.arguments:
+        f = cast(_Problem, replace(Posed.of(f), draws_rows=True))
+    return one_start(f, _CHOOSES_PATHS)
 
 
 def one_start(f: _Problem, why: str) -> _Problem:
@@ -58,7 +67,7 @@ def one_start(f: _Problem, why: str) -> _Problem:
         return f
 
     def first(x: Scalar) -> Scalar:
-        if not getattr(x, "ndim", 0):
+        if getattr(x, "ndim", 0) < (1 if isinstance(f.y0, tuple | list) else 2):
             return x
         if not ((x := torch.as_tensor(x)) == x[:1]).all():
             raise InputError(f"y0 has a start for each of {rows:,} paths, and they differ, but {why}")

@@ -80,7 +80,8 @@ def _relaxation_time(equation: Equation) -> float:
 
 
 def _starts_without_noise(scheme: Scheme, equation: Equation) -> bool:
-    return scheme.noises.exact and not equation.sources and not equation.noisy_components.any()
+    is_random = equation.sources or equation.start.draw or (equation.arguments and equation.arguments.draw)
+    return scheme.noises.exact and not is_random and not equation.noisy_components.any()
 
 
 def _special_times(scheme: Scheme, T: float) -> list[float]:
