@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 
 from ito_noise import noise
+from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, Caution, InputError, not_finite, one_of, real
 from ito_noise._noise.formats import FORMATS, format_of
-from ito_noise.analysis.curves.study import Result, Study, measure
+from ito_noise.analysis.curves.study import FEW_PATHS, Result, Study, measure
 from ito_noise.analysis.samples.intervals import UNKNOWN, Estimate
 from ito_noise.backends import costs
 from ito_noise.backends.engine import engine
@@ -20,7 +21,9 @@ BUDGET = 2e10
 REFINE = 6  # a multiple of 3, so that one pass serves the whole ladder; what it leaves out is added back
 _LARGEST_N = 2**22
 _FEWEST_PATHS = 2048
+_MOST_IF_COSTLY = 32  # paths. The norm of a large state's error varies little from one to the next.
 _CHECKS = 5
+_FIRST_TOP, _FIRST_TOP_IF_COSTLY = 64, 16  # the largest n of the first round
 
 REACHABLE, UNREACHABLE, NOT_FOUND = "reachable", "not reachable", "not found within the budget"
 
@@ -29,7 +32,7 @@ REACHABLE, UNREACHABLE, NOT_FOUND = "reachable", "not reachable", "not found wit
 class Choice:
     """What one format can do.
 
-    format: its name, or "exact".
+    format: its name, that of a variant, or "exact".
     status: "reachable", "not reachable" or "not found within the budget".
     n, error: if it is reachable, the steps and their error on fresh paths; otherwise the least error that was seen.
     paths: for a payoff, how many keep the bias and the 95% Monte Carlo error together within the tolerance.
@@ -68,6 +71,7 @@ class Plan(Mapping[str, Choice]):
 
     tolerance: float
     _choices: dict[str, Choice]
+    _rounded: str = ""  # the sentence that tells what the formats were applied to
 
     def __getitem__(self, name: str) -> Choice:
         return self._choices[name]
@@ -85,7 +89,14 @@ class Plan(Mapping[str, Choice]):
 
     def __str__(self) -> str:
         verdict = f"Cheapest: {self.best.format}." if self.best else "No format was found to reach it."
-        return "\n".join([f"For a tolerance of {self.tolerance:g}:", *(f"  {each}" for each in self.values()), verdict])
+        return "\n".join(
+            [
+                f"For a tolerance of {self.tolerance:g}:",
+                *(f"  {each}" for each in self.values()),
+                verdict,
+                self._rounded,
+            ]
+        ).rstrip()
 
 
 class Candidate(NamedTuple):
@@ -105,16 +116,18 @@ def _with_rounding(noises: Noises, rounding: noise.Rounding, places: set[str]) -
         noises = replace(noises, w=(*noises.w, rounding))
     if "dw" in places:
         noises = replace(noises, dw=(*noises.dw, rounding))
+    if "drift" in places:
+        noises = replace(noises, drift=(*noises.drift, rounding))
     if "kahan" in places:
         return replace(noises, sum=noise.Kahan(rounding))
     return replace(noises, sum=rounding if "sum" in places else None)
 
 
 def candidates(noises: Noises, formats: object, stored: object, mode: str) -> dict[str, Candidate]:
-    places = {one_of("entry of stored", each, ("x", "w", "dw", "sum", "kahan")) for each in _listed(stored)}
+    places = {one_of("entry of stored", each, ("x", "w", "dw", "drift", "sum", "kahan")) for each in _listed(stored)}
     if not places or {"sum", "kahan"} <= places:
         raise InputError(f"stored must name at least one thing, and not both 'sum' and 'kahan'; got {stored!r}.")
-    arrays = places & {"x", "w", "dw"}
+    arrays = places & {"x", "w", "dw", "drift"}
     found = {"exact": Candidate(noises, 64 * max(len(arrays), 1))}
     for name in (str(each).removeprefix("torch.") for each in _listed(FORMATS if formats is None else formats)):
         if name != "exact":
@@ -122,6 +135,32 @@ def candidates(noises: Noises, formats: object, stored: object, mode: str) -> di
             rounded = _with_rounding(noises, rounding, places)
             found[name] = Candidate(rounded, format_of(name).bits * max(len(arrays), 1))
     return found
+
+
+def with_variants(options: dict[str, Candidate], study: Study, variants: Mapping[str, object]) -> dict[str, Candidate]:
+    """A variant stores nothing in a short format that we know of, so it counts the bits of the working precision."""
+    exact = options["exact"]
+    bits = exact.bits * study.settings.paths.dtype.itemsize // 8
+    found = dict(options)
+    for name, f in variants.items():
+        if not isinstance(name, str) or name in options:
+            raise InputError(f"A variant needs a name that no format of this plan has, nor 'exact'; got {name!r}.")
+        found[name] = Candidate(study.variant(f"The variant {name!r}", f, exact.noises), bits)
+    return found
+
+
+def what_is_rounded(stored: object, is_equation: bool) -> str:
+    """Tells in a sentence what a format is applied to, and which parts of the computation it leaves exact."""
+    words = {"x": "the diffusion" if is_equation else "X", "w": "W", "dw": "the increments of W"}
+    words |= {"drift": "the drift"} if is_equation else {}
+    words |= {"sum": "the state" if is_equation else "the running sum"}
+    places = {"sum" if each == "kahan" else each for each in _listed(stored)}
+    text = f"Each format rounds {' and '.join(word for key, word in words.items() if key in places)}."
+    if not (left := [key for key in ("drift", "sum") if key in words and key not in places]):
+        return text
+    listed = " nor ".join(words[key] for key in left)
+    verb = "rounds neither" if len(left) > 1 else "does not round"
+    return f"{text} It {verb} {listed}: add {' and '.join(map(repr, left))} to stored for that."
 
 
 def _ladder(above: int, top: int) -> list[int]:
@@ -145,6 +184,8 @@ class Search:
         self.choices: dict[str, Choice] = {}
         self.spent, self.first_path, self.order = 0.0, 0, math.nan
         self.last: dict[str, Result] = {}
+        self.fewest_paths = FEW_PATHS if study.is_costly else _FEWEST_PATHS
+        self.first_top = _FIRST_TOP_IF_COSTLY if study.is_costly else _FIRST_TOP
         self.cautions: dict[str, list[Caution]] = {}
         with torch.no_grad():
             scheme = study.scheme(options["exact"].noises)
@@ -153,7 +194,9 @@ class Search:
     def _study(self, steps: Sequence[int], paths: int) -> Study:
         study, settings = self.study, self.study.settings
         # A slow order, or few steps, need a finer reference before what it hides can be foretold.
-        refine = REFINE * max(8 if study.extrapolation and study.extrapolation.rate < 1 else 1, 64 // max(steps))
+        refine = REFINE * max(
+            8 if study.extrapolation and study.extrapolation.rate < 1 else 1, self.first_top // max(steps)
+        )
         meshes = tuple(replace(study.meshes[0], n=n) for n in steps)
         return replace(
             study, meshes=meshes, refine=refine, settings=settings.having(settings.paths, self.first_path, paths)
@@ -168,7 +211,8 @@ class Search:
         """Measures these formats at these n, on fresh paths. None if the budget does not allow it."""
         cost = self._cost(steps, len(names))
         most = 2**15 if self.study.payoff is None else 2**19  # a bias is harder to see than a spread
-        paths = int(min(max(self.budget / 30 / cost, _FEWEST_PATHS), most))
+        most = _MOST_IF_COSTLY if self.study.is_costly and self.study.payoff is None else most
+        paths = int(min(max(self.budget / 30 / cost, self.fewest_paths), most))
         if self.spent + paths * cost > self.budget or self.first_path + paths > MAX_PATHS:
             return None
         study = self._study(steps, paths)
@@ -257,16 +301,17 @@ class Search:
         following = min(top << math.ceil(min(max(octaves, 1), 5)), _LARGEST_N)
         while (
             following > 2 * top
-            and 2 * _FEWEST_PATHS * self._cost(_ladder(top, following), len(names)) > self.budget - self.spent
+            and 2 * self.fewest_paths * self._cost(_ladder(top, following), len(names)) > self.budget - self.spent
         ):
             following //= 2
         return following
 
     @torch.no_grad()
-    def run(self) -> Plan:
+    def run(self, rounded: str = "") -> Plan:
+        progress.allow(self.budget / costs.of_step(self.backend, self.study.problem.state.size))
         names = list(self.options)  # of the formats that are not yet decided
         tried = dict.fromkeys(names, 0)
-        done, top = 0, 64  # a round measures the n between these
+        done, top = 0, self.first_top  # a round measures the n between these
         while done < top:
             found = self._measure(_ladder(done, top), names)
             if not found:
@@ -283,9 +328,9 @@ class Search:
             if names:
                 top = self._next_top(top, names)
         if not done:
-            least = _FEWEST_PATHS * self._cost(_ladder(0, top), len(names))
+            least = self.fewest_paths * self._cost(_ladder(0, top), len(names))
             raise InputError(
                 f"A budget of {self.budget:g} path-steps is too small to begin. Give at least {1.05 * least:.2g}."
             )
         choices = {name: self.choices.get(name) or self._missed(name, NOT_FOUND) for name in self.options}
-        return Plan(self.tolerance, choices)
+        return Plan(self.tolerance, choices, rounded)

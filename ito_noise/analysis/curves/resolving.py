@@ -9,7 +9,16 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, Caution, real
-from ito_noise.analysis.curves.study import Result, Sampler, Study, Tally, results, rounding_error, with_exact_first
+from ito_noise.analysis.curves.study import (
+    FEW_PATHS,
+    Result,
+    Sampler,
+    Study,
+    Tally,
+    results,
+    rounding_error,
+    with_exact_first,
+)
 from ito_noise.analysis.samples import intervals
 from ito_noise.backends import costs
 from ito_noise.model.noises import Noises
@@ -85,7 +94,9 @@ def measure(study: Study, noises: Sequence[Noises], rtol: object, budget: object
     kinds, study = with_exact_first(noises), study.with_short_reference()
     wanted = range(0 if any(each.exact for each in noises) else 1, len(kinds))
     points = [_Point(study, mesh, kinds, share) for mesh in study.meshes]
-    first = int(min(_FIRST_PATHS, max(left / 2 / sum(point.cost(len(kinds)) for point in points), 64)))
+    progress.allow(left * points[-1].fine / points[-1].cost(len(kinds)))
+    usual, fewest = (FEW_PATHS, FEW_PATHS) if study.is_costly else (_FIRST_PATHS, 64)
+    first = int(min(usual, max(left / 2 / sum(point.cost(len(kinds)) for point in points), fewest)))
     for point in points:
         point.add(first, range(len(kinds)))
         left -= first * point.cost(len(kinds))

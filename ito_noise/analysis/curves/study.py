@@ -19,6 +19,7 @@ from ito_noise.backends.engine import announce, engine
 from ito_noise.backends.outcome import Outcome, Replay
 from ito_noise.model import problems
 from ito_noise.model.checks import mixing
+from ito_noise.model.equation import Equation
 from ito_noise.model.noises import Noises
 from ito_noise.model.payoff import Payoff
 from ito_noise.model.scheme import Problem, Scheme
@@ -26,12 +27,32 @@ from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
+FEW_PATHS = 4  # for a costly problem, at first
 _RECORD_BYTES = 2**26
 _TILE = 64  # the fewest paths that fill a kernel's lanes
 _LONGEST_RECORD = 2**15  # given an exact integral, a longer path is drawn again for each noise and never stored
 
 # Given a key for a reference pass and the way to compute it, returns its tensors, perhaps from an earlier job.
 Reuse = Callable[[Hashable, Callable[[], list[Tensor]]], list[Tensor]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variant(Noises):
+    """Another problem in the place of the study's own, as a quantised network is. It is a noise that the user built."""
+
+    problem: Problem
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    @property
+    def vanishing(self) -> bool:
+        return False
+
+    @property
+    def noises(self) -> Noises:
+        return Noises(self.x, self.w, self.dw, self.sum, self.drift)
 
 
 class ReferenceExtrapolation(NamedTuple):
@@ -104,13 +125,28 @@ class Study:
         )
 
     def scheme(self, noises: Noises) -> Scheme:
-        return Scheme(self.problem, noises, self.payoff.statistics if self.payoff else ())
+        problem, own = (noises.problem, noises.noises) if isinstance(noises, Variant) else (self.problem, noises)
+        return Scheme(problem, own, self.payoff.statistics if self.payoff else ())
+
+    def variant(self, name: str, f: object, noises: Noises) -> Variant:
+        """Checks a problem that is to be measured against this study's, under these noises."""
+        problem = problems.build(f, self.meshes[0].T, self.settings.paths).without_exact()
+        problems.require_alike(name, problem, self.problem)
+        return Variant(**vars(noises), problem=problem)
+
+    @property
+    def is_costly(self) -> bool:
+        """True for a network on a large state. No pilot is then run, and few paths are enough for a norm."""
+        is_network = any(each.traced.has_layers or each.traced.refusal for each in self.problem.functions)
+        return is_network and self.problem.state.size > mixing.FEW_COMPONENTS
 
     @torch.no_grad()
     def with_short_reference(self) -> "Study":
         """Gives the study an extrapolation. Its rate is twice the strong order, as a trial shows it, and at most 1."""
         if self.problem.exact:
             return self
+        if self.is_costly:
+            return replace(self, extrapolation=ReferenceExtrapolation(rate=1, uncertainty=0.3))
         fine = Mesh(4096, self.meshes[0].T, self.meshes[0].grading)
         (finest, middle, coarse), _ = nested.sums(self.problem, fine, 8, self.settings, 256, costs.OPEN_ENDED)
         last, before = nested.distance(finest, middle), nested.distance(middle, coarse)
@@ -355,7 +391,9 @@ def results(parts: Sequence[tuple[Study, Sequence[Tally]]], noises: Sequence[Noi
 
 
 def _has_few_hits(moments: Moments, j: int) -> bool:
-    return intervals.few_paths_dominate(moments, j) and intervals.effective_sample_size(moments, j) < intervals.FEW_HITS
+    """The handful of paths of a costly problem will do if most of them count. They still draw a warning."""
+    least = min(intervals.FEW_HITS, moments.count / 2)
+    return intervals.few_paths_dominate(moments, j) and intervals.effective_sample_size(moments, j) < least
 
 
 def _unseen(study: Study, curve: ErrorCurve, values: Moments) -> tuple[ErrorCurve, list[Caution]]:
@@ -380,6 +418,12 @@ def _convergence(study: Study, measured: Measured, exact: ErrorCurve) -> hidden_
     """Return how the error goes on beyond the curve, or None if nothing is hidden or nothing can be said."""
     if study.problem.exact or study.extrapolation or study.refine == 1:
         return None
+    if study.is_costly:  # Theory must then stand in for the pilot.
+        is_first_order = study.r is None or (
+            isinstance(study.problem, Equation) and study.problem.coefficients.is_additive
+        )
+        found = hidden_error.Convergence(1.0, 1.0) if is_first_order else hidden_error.Convergence(0.5, 0.0)
+        return hidden_error.limited_by_curve(found, measured, exact)
     # The work of the whole study leads the pilot to the same back end, and so to kernels that are already loaded.
     found = hidden_error.pilot(study.problem, study.meshes[-1], study.refine, study.settings, study.r, study.work(0))
     return hidden_error.limited_by_curve(found, measured, exact)
