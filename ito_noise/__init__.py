@@ -6,6 +6,7 @@ The public surface is `__all__` here and in the modules that it lists. Everythin
 import sys as _sys
 
 from ito_noise import drivers, integrands, noise, payoffs
+from ito_noise._api.brownian import BrownianPath
 from ito_noise._api.data import measured_integral, read_record
 from ito_noise._api.estimates import expectation, plan, sensitivity, strong_error, weak_error
 from ito_noise._api.paths import brownian_increments, integrate, running_integral, solve
@@ -16,12 +17,13 @@ from ito_noise.analysis.samples.intervals import Estimate
 from ito_noise.events import Jumps, Walls
 from ito_noise.integrands import Integrand
 from ito_noise.quadrature import riemann_maruyama
-from ito_noise.sde import SDE
+from ito_noise.sde import SDE, RandomStart
 from ito_noise.storage.table import load_results
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BrownianPath",
     "Choice",
     "ErrorCurve",
     "Estimate",
@@ -29,6 +31,7 @@ __all__ = [
     "Integrand",
     "Jumps",
     "Plan",
+    "RandomStart",
     "ResultWarning",
     "SDE",
     "Walls",

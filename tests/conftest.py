@@ -35,6 +35,11 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    return request.param
+
+
 @pytest.fixture(params=["interpreter", pytest.param("cuda", marks=pytest.mark.gpu)])
 def triton(request, monkeypatch):
     """Keywords that run the Triton kernel: on the GPU, or where there is none in Triton's interpreter."""

@@ -1,6 +1,6 @@
 """The functions that return a statistic of the paths."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -13,7 +13,7 @@ from ito_noise._api.isolation import isolated_from_modes
 from ito_noise._base.checks import InputError, warn, whole
 from ito_noise._base.types import Device, Function, Group, Scalar, Times
 from ito_noise._noise.disturbance import NoiseLike
-from ito_noise.analysis.answers import expectations
+from ito_noise.analysis.answers import expectations, surrogates
 from ito_noise.analysis.answers.expectations import Expectation
 from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.curves import planner, resolving
@@ -24,9 +24,10 @@ from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
 from ito_noise.model import problems
 from ito_noise.model.noises import Noises
-from ito_noise.model.posing import starts
+from ito_noise.model.posing import interval, starts
+from ito_noise.model.posing.interval import GivenTimes, Interval
 from ito_noise.model.settings import Settings
-from ito_noise.paths.mesh import Mesh, meshes
+from ito_noise.paths.mesh import meshes
 from ito_noise.paths.philox import Paths
 from ito_noise.payoffs import OfPath
 from ito_noise.sde import SDE
@@ -55,6 +56,7 @@ def expectation(
     budget: float = planner.BUDGET,
     sampler: str | None = None,
     rtol: float | None = None,
+    surrogate: Function | SDE | None = None,
 ) -> Estimate[Scalar]:
     """E payoff(A_n), the mean over the paths, where A_n is the sum of `integrate` or the end state of `solve`.
 
@@ -65,6 +67,8 @@ def expectation(
         rtol: the same as a share of the value, however small that is. With tolerance too, either suffices.
         sampler: "random", or "sobol" for scrambled Sobol points, whose number is rounded up to a multiple of 64. By
             default it is "sobol" with a tolerance and "random" without.
+        surrogate: a cheaper problem of the same shape, such as a quantised network. Most paths run on it, and a few
+            run on both and remove its bias. The interval is for f.
 
     Returns:
         An `Estimate`, which holds tensors if the payoff has several values. With a given n its interval covers the
@@ -75,8 +79,9 @@ def expectation(
     >>> second_moment.low < 3 / 8 < second_moment.high
     True
     """
-    asked = _asked(Expectation, **locals())
-    for caution in (found := asked.run()).cautions:
+    asked = _asked(Expectation, **{name: x for name, x in locals().items() if name != "surrogate"})
+    found = asked.run() if surrogate is None else surrogates.run(asked, interval.posed(surrogate, T, times)[0])
+    for caution in found.cautions:
         warn(caution)
     return _returned(asked, found, found.estimate.value, found.estimate.low, found.estimate.high)
 
@@ -154,10 +159,9 @@ def _asked(
         name = "rtol" if tolerance is None else "tolerance"
         raise InputError(f"{name}= chooses the paths, so leave out paths=. To limit the work, give budget=.")
     limit = goal is not None and n is None and times is None
-    mesh, settings = (
-        Mesh.checked(1 if limit else n, T, times),
-        Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group),
-    )
+    f, elapsed = interval.posed(f, T, times)
+    mesh = elapsed.mesh(1 if limit else n)
+    settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
 
     def noises_for(chosen: Paths) -> Noises:
         return Noises.from_arguments(
@@ -179,8 +183,18 @@ def _refine(refine: int, paths: int, rtol: float | None) -> int:
     return refine if rtol is None else resolving.REFINE
 
 
-def _curve(study: Study, rtol: float | None, budget: float, *noises: object) -> ErrorCurve:
-    checked = [Noises.from_arguments(*noises, T=study.meshes[0].T, paths=study.settings.paths)]
+def _posed_pair(
+    f: object, reference: object, T: float | None, times: GivenTimes, chooses_paths: bool
+) -> tuple[object, object, Interval]:
+    """Gives the problem that counts as the truth, the one that is measured if that is another, and their interval."""
+    given = [starts.for_any_paths(each) if chooses_paths else each for each in (f, reference)]
+    own, elapsed = interval.posed(given[0], T, times)
+    return (own, None, elapsed) if reference is None else (interval.posed(given[1], T, times)[0], own, elapsed)
+
+
+def _curve(study: Study, measured: object, rtol: float | None, budget: float, *noises: object) -> ErrorCurve:
+    own = Noises.from_arguments(*noises, T=study.meshes[0].T, paths=study.settings.paths)
+    checked = [own if measured is None else study.variant("With reference=, f", measured, own)]
     (result,) = measure(study, checked) if rtol is None else resolving.measure(study, checked, rtol, budget)
     for caution in result.warnings:
         warn(caution)
@@ -210,6 +224,7 @@ def strong_error(
     group: Group = None,
     rtol: float | None = None,
     budget: float = planner.BUDGET,
+    reference: Function | SDE | None = None,
 ) -> ErrorCurve:
     """The error on single paths, ‖I − A_n‖_r = (E |I − A_n|^r)^(1/r), for each n.
 
@@ -228,10 +243,12 @@ def strong_error(
     >>> round(curve.order.value, 1)
     0.5
     """
-    f = f if rtol is None else starts.one_start(f, starts.CHOOSES_PATHS)
-    settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
-    study = Study.from_arguments(f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), r=r)
-    return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
+    truth, measured, elapsed = _posed_pair(f, reference, T, times, rtol is not None)
+    settings = Settings.for_problem(truth, paths, 0, seed, dtype, device, backend, group)
+    study = Study.from_arguments(
+        truth, meshes(n, *elapsed, grading), settings, refine=_refine(refine, paths, rtol), r=r
+    )
+    return _curve(study, measured, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
@@ -257,6 +274,7 @@ def weak_error(
     group: Group = None,
     rtol: float | None = None,
     budget: float = planner.BUDGET,
+    reference: Function | SDE | None = None,
 ) -> ErrorCurve:
     """The bias of an expectation, |E payoff(A_n) − E payoff(I)|, for each n, with I as in `strong_error`.
 
@@ -272,14 +290,14 @@ def weak_error(
     >>> round(curve.error[0], 1)
     0.2
     """
-    f = f if rtol is None else starts.one_start(f, starts.CHOOSES_PATHS)
-    settings = Settings.for_problem(f, paths, 0, seed, dtype, device, backend, group)
+    truth, measured, elapsed = _posed_pair(f, reference, T, times, rtol is not None)
+    settings = Settings.for_problem(truth, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
         raise InputError("payoff must be a function of a tensor, such as payoffs.Put(strike=2.0); got None.")
     study = Study.from_arguments(
-        f, meshes(n, T, times, grading), settings, refine=_refine(refine, paths, rtol), payoff=payoff
+        truth, meshes(n, *elapsed, grading), settings, refine=_refine(refine, paths, rtol), payoff=payoff
     )
-    return _curve(study, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
+    return _curve(study, measured, rtol, budget, noise_x, noise_w, noise_sum, noise_drift)
 
 
 @explained
@@ -303,6 +321,7 @@ def plan(
     device: Device = None,
     backend: str = "auto",
     group: Group = None,
+    variants: Mapping[str, Function | SDE] | None = None,
 ) -> Plan:
     """For exact information and each number format, the fewest steps that bring ‖I − A_n‖_r within a tolerance.
 
@@ -310,23 +329,29 @@ def plan(
         f: an integrand, as for `integrate`, or an `SDE`.
         tolerance: the largest error that you accept.
         payoff: if given, the tolerance is on the estimate of E payoff(I), and the paths are planned too.
-        formats: the names of the formats to try, as for `noise.Rounding`; all nine if None.
-        stored: what is rounded to the format, after noise_x and noise_w: any of "x", "w", "dw", and "sum" or "kahan".
+        formats: the names of the formats to try, as for `noise.Rounding`; all nine if None. It may be empty.
+        stored: what is rounded to the format, after the noises: any of "x", "w", "dw", "drift", and "sum" or "kahan".
+        variants: other problems by name, such as quantised networks. Each is measured against f, as a format is.
         mode: how it is rounded: "nearest", "toward_zero" or "stochastic".
 
     Returns:
-        A `Plan`, which maps "exact" and each format to a `Choice`. Its `best` stores the fewest bits.
+        A `Plan`, which maps "exact", each format and each variant to a `Choice`. Its `best` stores the fewest bits.
 
     >>> found = plan(lambda t, w: w, tolerance=0.2, formats=["float16", "float8_e4m3fn"])
     >>> found.best.format, found["float16"].reachable
     ('float8_e4m3fn', True)
     """
-    f = starts.one_start(f, starts.CHOOSES_PATHS)
+    f, elapsed = interval.posed(starts.for_any_paths(f), T, None)
     settings = Settings.for_problem(f, 1, 0, seed, dtype, device, backend, group)
-    study = Study.from_arguments(f, [Mesh.checked(1, T)], settings, refine=planner.REFINE, r=r, payoff=payoff)
+    study = Study.from_arguments(f, [elapsed.mesh(1)], settings, refine=planner.REFINE, r=r, payoff=payoff)
     noises = Noises.from_arguments(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
-    search = planner.Search(study, planner.candidates(noises, formats, stored, mode), tolerance, budget)
-    found = search.run()
+    if not isinstance(variants, Mapping | None):
+        raise InputError(f"variants must be a dict, such as {{'int8': quantised}}; got {variants!r}.")
+    others = {name: interval.posed(starts.for_any_paths(x), T, None)[0] for name, x in (variants or {}).items()}
+    stored = stored if isinstance(stored, str) or not isinstance(stored, Iterable) else list(stored)
+    of_formats = planner.candidates(noises, formats, stored, mode)
+    search = planner.Search(study, planner.with_variants(of_formats, study, others), tolerance, budget)
+    found = search.run(planner.what_is_rounded(stored, study.problem.has_drift) if len(of_formats) > 1 else "")
     for caution in search.cautions.get(found.best.format if found.best else "exact", ()):
         warn(caution)
     return found

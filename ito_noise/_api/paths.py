@@ -3,12 +3,15 @@
 from types import FunctionType
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._api.arguments import explained
+from ito_noise._api.brownian import Brownian, increment, walk_of
 from ito_noise._api.isolation import isolated_from_modes
+from ito_noise._base import progress
 from ito_noise._base.checks import InputError, fits_in_memory, warn
 from ito_noise._base.modules import model_of
 from ito_noise._base.torch_internals import readable, transforms_active
@@ -24,11 +27,11 @@ from ito_noise.drivers import Wiener
 from ito_noise.model import problems
 from ito_noise.model.checks import discontinuities, memo
 from ito_noise.model.noises import Noises
-from ito_noise.model.posing import starts
+from ito_noise.model.posing import interval, starts
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths import walk
-from ito_noise.paths.mesh import Mesh
+from ito_noise.paths.mesh import SAME_DATE, Mesh
 from ito_noise.sde import SDE
 
 
@@ -84,7 +87,13 @@ def _engine(scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode) -> Engin
 
 
 def _outputs(
-    scheme: Scheme, mesh: Mesh, settings: Settings, mode: Mode, nodes: Tensor | None = None, ready: Engine | None = None
+    scheme: Scheme,
+    mesh: Mesh,
+    settings: Settings,
+    mode: Mode,
+    nodes: Tensor | None = None,
+    ready: Engine | None = None,
+    batch_size: int | None = None,
 ) -> Tensor:
     """(d, paths), or (d, paths, nodes). Chosen nodes end with the last."""
     paths, problem = settings.paths, scheme.problem
@@ -94,7 +103,7 @@ def _outputs(
         fits_in_memory(f"A result of {paths.count:,} × {columns:,} values", size, paths.device, remedy)
     ready = ready or _engine(scheme, mesh, settings, mode)
     parts, overflows = [], []
-    for batch in paths.batches(sampling.batch_size(paths, scheme.outputs)):
+    for batch in paths.batches(batch_size or sampling.batch_size(paths, scheme.outputs)):
         outcome = ready.run(batch, nodes=nodes)
         parts.append(outcome.outputs.to(paths.dtype))
         overflows.append(outcome.overflows)
@@ -115,6 +124,15 @@ def _outputs(
             warn(caution)
     is_smooth = not (result.requires_grad and any(each.traced.may_have_kinks for each in scheme.functions))
     return result if is_smooth else discontinuities.watched(result, scheme.suspects)
+
+
+def _rounding_of(at: Times, scheme: Scheme, mesh: Mesh) -> float:
+    """Tells by what share of the interval a time that was meant for a node may miss it."""
+    clock = scheme.problem.state.clock
+    if clock.is_plain:
+        return 1e-12
+    is_single = getattr(at, "dtype", None) in (torch.float32, np.float32)
+    return (SAME_DATE if is_single else 1e-12) * max(abs(clock.start), abs(clock.end), mesh.T) / mesh.T
 
 
 def _integrals(f: Function, mesh: Mesh, settings: Settings, noises: tuple[object, ...], mode: Mode) -> Tensor:
@@ -222,6 +240,7 @@ def solve(
     dtype: torch.dtype | None = None,
     device: Device = None,
     backend: str = "auto",
+    brownian: Brownian | None = None,
 ) -> Tensor:
     """The solution Y of an SDE on each path, by the steps of its method.
 
@@ -230,6 +249,8 @@ def solve(
         paths: how many paths to simulate. If y0 has a row for each path, that many by default.
         at: the times at which Y is wanted, or "all" for every node; only T if None. A time that is not a node is added
             to the mesh, which changes the paths.
+        brownian: a `BrownianPath`, or any function of two times that gives the increments of the Wiener processes, with
+            a row for each path. It replaces those of the seed, so that several meshes can follow one path.
 
     Returns:
         A tensor of shape (paths,) if y0 is a number, and (paths, *shape of the state) otherwise. With `at`, time is a
@@ -243,17 +264,31 @@ def solve(
         raise InputError(f"solve takes an ito_noise.SDE; got {sde!r}. For an integrand use integrate.")
     if paths is problems.PATHS and model_of(sde.drift) and getattr(sde.y0, "ndim", 0) == 2:
         paths = starts.rows_of(sde) or 1  # as for torchsde
-    mesh, settings = (
-        Mesh.checked(n, T, times),
-        Settings.for_problem(sde, paths, first_path, seed, dtype, device, backend),
-    )
+    sde, elapsed = interval.posed(sde, T, times)
+    mesh = elapsed.mesh(n)
+    if brownian is not None:
+        if not callable(brownian) or backend == "fused":
+            raise InputError("brownian must be a function of two times, and needs backend='auto' or 'torch'.")
+        if paths is problems.PATHS:
+            paths = len(increment(brownian, interval.clock_of(sde), *mesh.times(0, 1, torch.device("cpu")).tolist()))
+    settings = Settings.for_problem(sde, paths, first_path, seed, dtype, device, backend)
     noises = Noises.from_arguments(noise_x, noise_w, noise_sum, noise_drift, T=mesh.T, paths=settings.paths)
     scheme = Scheme(problems.build(sde, mesh.T, settings.paths), noises)
+
+    def outputs(mesh: Mesh, mode: Mode, nodes: Tensor | None = None) -> Tensor:
+        if brownian is None:
+            return _outputs(scheme, mesh, settings, mode, nodes)
+        progress.expect(settings.paths.count * mesh.n)
+        ready = eager.Eager(scheme, mesh, walk_of(brownian, scheme.problem, mesh), mode != "sum", together=True)
+        return _outputs(scheme, mesh, settings, mode, nodes, ready, settings.paths.count)
+
     if at is None or (isinstance(at, str) and at == "all"):
-        result = _outputs(scheme, mesh, settings, "sum" if at is None else "running")
+        result = outputs(mesh, "sum" if at is None else "running")
     else:
-        mesh, wanted = mesh.including(at)
+        mesh, wanted = mesh.including(
+            scheme.problem.state.clock.elapsed_times("at", at), _rounding_of(at, scheme, mesh)
+        )
         nodes, places = torch.cat([wanted, wanted.new_tensor([mesh.n])]).unique(return_inverse=True)
-        result = _outputs(scheme, mesh, settings, "chosen", nodes)[..., places[:-1]]
+        result = outputs(mesh, "chosen", nodes)[..., places[:-1]]
     state = scheme.problem.state
     return result[0] if state.form == "number" else result.transpose(0, 1).unflatten(1, state.shape).contiguous()

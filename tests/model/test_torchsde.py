@@ -105,3 +105,25 @@ def test_a_copy_has_its_own_weights(copied):
     model.context.data += 1
     agree(ito.solve(twin, 4), before)
     assert (ito.solve(sde, 4) > before).all()
+
+
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("kind", ["diagonal", "general"])
+def test_a_model_may_give_only_products(kind, together):
+    class Plain:
+        noise_type, sde_type = kind, "ito"
+
+        def f(self, t, y):
+            return -y
+
+        def g(self, t, y):
+            return y.cos() if kind == "diagonal" else y.cos()[..., None] * torch.tensor([1.0, 2, 3])
+
+    def g_prod(self, t, y, v):
+        return Plain().g(t, y) * v if kind == "diagonal" else torch.bmm(Plain().g(t, y), v[..., None])[..., 0]
+
+    joint = {"f_and_g_prod": lambda self, t, y, v: (-y, g_prod(self, t, y, v))}
+    methods = joint if together else {"f": Plain.f, "g_prod": g_prod}
+    products = type("Products", (), {"noise_type": kind, "sde_type": "ito", **methods})
+    found, expected = (ito.solve(ito.SDE.from_torchsde(each(), torch.ones(4, 2)), 8) for each in (products, Plain))
+    torch.testing.assert_close(found, expected)
