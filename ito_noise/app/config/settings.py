@@ -18,6 +18,7 @@ from ito_noise._noise.formats import MODES
 from ito_noise.app.config import conflicts, limits, own_code
 from ito_noise.conf import NOISE_GROUPS, noises
 from ito_noise.model.settings import BACKENDS
+from ito_noise.paths.clock import as_row
 from ito_noise.paths.mesh import Mesh
 from ito_noise.storage.schema import Config, Spec
 
@@ -135,8 +136,10 @@ def _mesh(given: str | list[float]) -> Unchecked:
             raise
         except (OSError, ValueError) as error:
             raise InputError(f"times must be a list, or a file with one time on each line ({error}).") from None
-    mesh = Mesh.checked(None, None, given)
-    return {"times": [float(time) for time in given], "n": [mesh.n], "T": mesh.T}
+    times = as_row("times", given)
+    direction = -1 if times[-1] < times[0] else 1  # only the problem can tell whether it starts there
+    mesh = Mesh.checked(None, None, direction * (times - times[0]) if times[0] or direction < 0 else given)
+    return {"times": times.tolist(), "n": [mesh.n], "T": float(times[-1])}
 
 
 def _checked(raw: Unchecked) -> Config:
@@ -168,7 +171,7 @@ def _checked(raw: Unchecked) -> Config:
         "paths": whole("paths", config["paths"], 1, MAX_PATHS),
         "seed": whole("seed", config["seed"], 0, 2**64 - 1),
         "refine": whole("refine", config["refine"], 1, MAX_REFINE),
-        "T": real("T", config["T"], above=0),
+        "T": real("T", config["T"]),
         "grading": real("grading", config["grading"], above=0),
         "order": whole("order", config["order"], 1, 2),
         "wrt": config["wrt"] and list(dict.fromkeys(str(key).strip() for key in _listed("wrt", config["wrt"]))),

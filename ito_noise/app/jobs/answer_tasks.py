@@ -54,7 +54,7 @@ class Means(Simulation):
         goal = expectations.goal(config["tolerance"], config["rtol"], config["budget"]), config["sampler"]
 
         def asked(series: Series, mesh: Mesh | None) -> expectations.Expectation:
-            return kind(self.given, payoff, lambda _: series.noises, mesh, config["T"], self.settings, *goal, True)
+            return kind(self.given, payoff, lambda _: series.noises, mesh, self.length, self.settings, *goal, True)
 
         chosen: Sequence[Mesh | None] = self._meshes() or [None]
         with torch.no_grad():

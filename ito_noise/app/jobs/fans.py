@@ -59,8 +59,9 @@ def picture(asked: Expectation, n: int) -> Picture | None:
     stride = math.ceil(max(shape[-2:]) / _PIXELS)
     middle = [size // 2 for size in shape[:-1]]
     line = np.moveaxis(values, 0, -2)[tuple(middle)][:, ::stride]
+    times = scheme.problem.state.clock.shown(mesh.at(nodes)).tolist()
     found: Picture = {
-        "n": mesh.n, "shape": list(shape), "times": mesh.at(nodes).tolist(), "stride": stride,
+        "n": mesh.n, "shape": list(shape), "times": times, "stride": stride,
         "values": _rounded(line, 4)
     }  # fmt: skip
     if len(shape) > 1:
@@ -73,7 +74,8 @@ def of(asked: Expectation, n: int) -> list[Fan]:
     """For the first components, those that are watched coming first. n is that of the answer."""
     scheme, settings, found = asked.evaluator.scheme, asked.evaluator.settings, list[Fan]()
     problem = scheme.problem
-    dates = [date for each in scheme.statistics if each.dates is not None for date in each.dates.tolist()]
+    clock = problem.state.clock
+    dates = [x for each in scheme.statistics if each.dates is not None for x in clock.shown(each.dates).tolist()]
     mesh = asked.mesh if asked.mesh and n <= _MOST_STEPS else Mesh(min(max(n, _FEWEST_STEPS), _MOST_STEPS), asked.T)
     paths = replace(settings.paths, count=min(problem.rows or _PATHS, _PATHS), sobol=False)
     walls: list[Side] = [*problem.walls.barriers] if isinstance(problem, Equation) else []
@@ -90,7 +92,7 @@ def of(asked: Expectation, n: int) -> list[Fan]:
             low, high = np.quantile(values[:, -1], [0.002, 0.998])
             counts, edges = np.histogram(values[:, -1], _BINS, (low, max(high, low + 1e-6 * abs(low))))
             found.append({
-                "component": k, "n": mesh.n, "paths": len(values), "times": mesh.at(nodes).tolist(),
+                "component": k, "n": mesh.n, "paths": len(values), "times": clock.shown(mesh.at(nodes)).tolist(),
                 "quantiles": _rounded(np.quantile(values, QUANTILES, axis=0)), "samples": _rounded(values[:_SHOWN]),
                 "edges": edges.tolist(), "counts": counts.tolist(), "walls": _levels(walls, k),
                 "passages": _levels(passages, k), "dates": dates[:: 1 + len(dates) // _MOST_STEPS],

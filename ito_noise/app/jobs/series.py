@@ -23,7 +23,7 @@ class Series(NamedTuple):
     noises: Noises
 
     @classmethod
-    def of(cls, panel: int, config: Config, specs: tuple[Spec, ...], paths: Paths) -> "Series":
+    def of(cls, panel: int, config: Config, specs: tuple[Spec, ...], paths: Paths, T: float) -> "Series":
         (x, w, drift), (on_x, on_w, on_drift) = specs, map(_described, specs)
         rounding = None if config["noise_sum"] is None else noise.Rounding(config["noise_sum"], mode=config["rounding"])
         summed = noise.Kahan(rounding) if rounding and config["kahan"] else rounding
@@ -37,4 +37,4 @@ class Series(NamedTuple):
             "noise_w": w["name"], "delta_w": w.get("delta", 0.0),
             "noise_drift": drift["name"], "delta_drift": drift.get("delta", 0.0),
         }  # fmt: skip
-        return cls(heading, Noises.from_arguments(first, second, summed, third, T=config["T"], paths=paths))
+        return cls(heading, Noises.from_arguments(first, second, summed, third, T=T, paths=paths))

@@ -18,7 +18,7 @@ from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
 from ito_noise.model.checks import probe
 from ito_noise.model.payoff import Payoff
-from ito_noise.model.posing import starts
+from ito_noise.model.posing import interval, starts
 from ito_noise.model.scheme import Problem, Scheme
 from ito_noise.model.settings import Settings
 from ito_noise.paths.mesh import Mesh, meshes
@@ -56,22 +56,25 @@ class Simulation:
 
     def __init__(self, panels: Panels, group: Group) -> None:
         self.config = config = panels[0][1]
-        self.given = targets.build(config["problem"])
-        if config["rtol"] or config["tolerance"]:
-            self.given = starts.one_start(self.given, starts.CHOOSES_PATHS)
+        end = config["T"] if config["times"] is None else None
+        self.given, self.elapsed = interval.posed(targets.build(config["problem"]), end, config["times"])
+        self.length = self.elapsed.mesh(1 if config["times"] is None else None).T
+        if config["rtol"] or config["tolerance"] or config["sampler"] == "sobol":
+            self.given = starts.for_any_paths(self.given)
         paths, dtype = starts.rows_of(self.given) or config["paths"], getattr(torch, config["dtype"])
-        self.settings = Settings.from_keywords(
-            paths, 0, config["seed"], dtype, device_of(config), config["backend"], group
-        )
+        settings = Settings.from_keywords(paths, 0, config["seed"], dtype, device_of(config), config["backend"], group)
+        self.settings = replace(settings, paths=interval.own_paths(self.given, settings.paths))
         self.series = [
-            Series.of(i, each, specs, self.settings.paths) for i, each in panels for specs in noise_sets(each)
+            Series.of(i, each, specs, self.settings.paths, self.length)
+            for i, each in panels
+            for specs in noise_sets(each)
         ]
 
     def _meshes(self) -> list[Mesh]:
         config = self.config
         if config["times"] is None:
-            return meshes(config["n"], config["T"], None, config["grading"]) if config["n"] else []
-        return meshes(None, None, config["times"], config["grading"])
+            return meshes(config["n"], self.length, None, config["grading"]) if config["n"] else []
+        return meshes(None, None, self.elapsed.times, config["grading"])
 
     def _given_payoff(self) -> object:
         wanted = self.config["task"] != "strong" and "_target_" in self.config["payoff"]
@@ -116,17 +119,19 @@ class Planning(Simulation):
         config = self.config
         if len(self.series) > 1 or config["times"] is not None:
             raise InputError("task=plan takes one noise level and chooses the mesh itself. Sweep delta with -m.")
-        study = self._study(meshes(1, config["T"], None, config["grading"]), planner.REFINE)
+        study = self._study(meshes(1, self.length, None, config["grading"]), planner.REFINE)
         options = planner.candidates(self.series[0].noises, config["formats"], config["stored"], config["rounding"])
         self.search = planner.Search(study, options, config["tolerance"], config["budget"])
 
     def run(self) -> Found:
         plan = self.search.run()
         curves: list[Curve] = []
+        rounded = planner.what_is_rounded(self.config["stored"], self.problem.has_drift)
         for name, choice in plan.items():
             n, errors = [each.n for each in self.search.points[name]], [each.error for each in self.search.points[name]]
+            notes = [*choice.notes, *([rounded] if name == "exact" and len(plan) > 1 else [])]
             curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
-                               intervals.UNKNOWN, ["searched"] * len(n), notes=list(choice.notes))  # fmt: skip
+                               intervals.UNKNOWN, ["searched"] * len(n), notes=notes)  # fmt: skip
             chosen = cast(Choice, {**asdict(choice), "best": choice is plan.best})
             curves.append({**_curve(self.series[0], curve), "label": name, "choice": chosen})
         return Found(self.search.backend, curves)

@@ -17,30 +17,33 @@ _SIDE = 0.18  # of the width, for the distribution of the end
 
 def fan(title: str, given: Fan, axes: Axes) -> None:
     blue, *colours = seaborn.color_palette("colorblind")
-    times, (lowest, low, median, high, highest), T = given["times"], given["quantiles"], given["times"][-1]
+    times, (lowest, low, median, high, highest) = given["times"], given["quantiles"]
+    t0, T, length = times[0], times[-1], times[-1] - times[0]
     for band in ((lowest, highest), (low, high)):
         axes.fill_between(times, *band, color=blue, alpha=0.18, linewidth=0)
     for path, colour in zip(given["samples"], colours, strict=False):
         axes.plot(times, path, color=colour, lw=0.7)
     lines = axes.plot(times, median, color=blue, lw=1.8, label="the median, with half and 90% of the paths")
     for levels, style, name in ((given["walls"], "-", "wall"), (given["passages"], "--", "level of passage")):
-        axes.hlines(levels, 0, T, "black", ls=style, lw=1.2)
+        axes.hlines(levels, t0, T, "black", ls=style, lw=1.2)
         lines += [Line2D([], [], color="black", ls=style, label=name)] * bool(levels)
     if dates := given["dates"]:
         lines += axes.plot(dates, [0.02] * len(dates), "k|", transform=axes.get_xaxis_transform(), label="dates")
     # The histogram stands to the right of T, on the same scale of values.
     edges, counts = np.array(given["edges"]), np.array(given["counts"])
     axes.stairs(
-        T * (1.02 + _SIDE * counts / max(counts.max(), 1)),
+        t0 + length * (1.02 + _SIDE * counts / max(counts.max(), 1)),
         edges,
         orientation="horizontal",
-        baseline=1.02 * T,
+        baseline=t0 + 1.02 * length,
         fill=True,
         color=blue,
         alpha=0.6,
     )
     axes.set(
-        xlim=(0, T * (1.04 + _SIDE)), xticks=np.linspace(0, T, 5), xlabel="time, and at the right the distribution at T"
+        xlim=(t0, t0 + length * (1.04 + _SIDE)),
+        xticks=np.linspace(t0, T, 5),
+        xlabel="time, and at the right the distribution at T",
     )
     axes.use_sticky_edges = False
     axes.set_ylabel(f"component {given['component']}")
@@ -68,6 +71,8 @@ def _image(x: np.ndarray, y: np.ndarray, values: np.ndarray, given: Picture, axe
 def field(title: str, given: Picture, axes: Axes) -> None:
     values, has_other_axes = np.array(given["values"], float).T, len(given["shape"]) > 1
     _image(np.array(given["times"]), given["stride"] * np.arange(len(values)), values, given, axes)
+    if given["times"][-1] < given["times"][0]:
+        axes.invert_xaxis()
     axes.set(xlabel="time", ylabel="last axis, through the middle of the others" if has_other_axes else "component")
     axes.set_title(text(f"{title}: one path of {given['n']:,} steps", 60, 2), y=1)
 
