@@ -11,7 +11,19 @@ import torch
 
 import ito_noise as ito
 from ito_noise.backends.cpu import runtime
-from scripts.benchmarks import answers, calls, coverage, equations, files, kernels, large, records, resources, targets
+from scripts.benchmarks import (
+    answers,
+    calls,
+    coverage,
+    equations,
+    files,
+    kernels,
+    large,
+    records,
+    resources,
+    samplers,
+    targets,
+)
 from scripts.benchmarks.problems import INTEGRANDS
 
 SECTIONS = {
@@ -21,6 +33,7 @@ SECTIONS = {
         kernels.study,
         equations.equations,
         large.large,
+        samplers.samplers,
         answers.answers,
         coverage.coverage,
         answers.curves,
@@ -66,7 +79,7 @@ def main() -> None:
     parser.add_argument("--groups", nargs="+", choices=groups, default=groups, help="for answers")
     parser.add_argument("--first-seed", type=int, default=0, help="for coverage: the seed of the first problem")
     parser.add_argument("--count", type=int, help=f"for coverage: how many problems; by default {coverage.COUNT}")
-    parser.add_argument("--large", action="store_true", help="for coverage: systems of up to 400 components")
+    parser.add_argument("--generator", choices=list(coverage.GENERATORS), default="small", help="for coverage")
     parser.add_argument("--workers", type=int, default=2, help="for coverage: how many processes")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")

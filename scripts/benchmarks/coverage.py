@@ -13,10 +13,11 @@ from itertools import groupby
 
 import torch
 
-from scripts.benchmarks.generated import VARIANTS, Outcome, judge, large, problem
+from scripts.benchmarks.generated import VARIANTS, Outcome, judge, large, problem, samplers
 from scripts.benchmarks.problems import markdown
 
 COUNT, QUICK_COUNT = 1000, 10
+GENERATORS = {"small": problem, "large": large.problem, "samplers": samplers.problem}
 COLUMNS = ["problems", "right", "miss", "warn", "wrong with no warning", "raise", "median s"]
 
 
@@ -26,7 +27,7 @@ def coverage(options: Namespace) -> str:
     seeds = range(options.first_seed, options.first_seed + count)
     outcomes = []
     with (options.output / "coverage.jsonl").open("w", encoding="utf-8") as lines:
-        for outcome in _outcomes(seeds, options.workers, options.large):
+        for outcome in _outcomes(seeds, options.workers, options.generator):
             outcomes.append(outcome)
             verdicts = {"right": outcome.right, "wrong": outcome.wrong}
             print(json.dumps(asdict(outcome) | verdicts), file=lines, flush=True)
@@ -58,7 +59,7 @@ def _row(name: str, outcomes: Sequence[Outcome]) -> list[str]:
     return [name, str(len(outcomes)), *shares, f"{statistics.median(each.seconds for each in outcomes):.2f}"]
 
 
-def _outcomes(seeds: range, workers: int, are_large: bool) -> Iterator[Outcome]:
+def _outcomes(seeds: range, workers: int, generator: str) -> Iterator[Outcome]:
     """Yields the outcomes as they are finished, by processes with one thread each."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers' NumPy reads this when it is imported
     context = multiprocessing.get_context("spawn")  # a fork would inherit the locks of this process's threads
@@ -66,11 +67,11 @@ def _outcomes(seeds: range, workers: int, are_large: bool) -> Iterator[Outcome]:
     try:
         # Seeds that share their kernels go to one process, so that each kernel is compiled once.
         batches = [list(batch) for _, batch in groupby(seeds, key=lambda seed: seed // VARIANTS)]
-        for future in as_completed([pool.submit(_judged, batch, are_large) for batch in batches]):
+        for future in as_completed([pool.submit(_judged, batch, generator) for batch in batches]):
             yield from future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _judged(seeds: Sequence[int], are_large: bool) -> list[Outcome]:
-    return [judge(large.problem(seed) if are_large else problem(seed)) for seed in seeds]
+def _judged(seeds: Sequence[int], generator: str) -> list[Outcome]:
+    return [judge(GENERATORS[generator](seed)) for seed in seeds]

@@ -3,7 +3,8 @@
 The values come from closed forms (Black–Scholes, barriers, the bond, the stiff equation), from Fourier integrals
 (Heston, Merton, Kou, Bates), from repeated quadrature (dates), and from Kolmogorov's equation (the double well, walls).
 Those of the large systems come from Fourier modes and Lyapunov's equation, but Allen–Cahn's is simulated, to ±0.0004.
-They are not discounted. A unit of time is what 10⁹ of Euler's steps of a plain call take on the machine in hand.
+The samplers have closed forms, or an integral of one. They are not discounted.
+A unit of time is what 10⁹ of Euler's steps of a plain call take on the machine in hand.
 """
 
 import math
@@ -123,6 +124,25 @@ _DECISION = ito.SDE(lambda t, y: 0.5, lambda t, y: 1.0, 0.0, walls=ito.Walls(-1,
 _DECIDED = OfPath(lambda y, when: when.clamp(max=12), FirstPassage(-1, 1))
 _REFLECTED = ito.SDE(lambda t, y: -y - 0.5, lambda t, y: 1.0, 0.0, walls=ito.Walls(0, kind="reflecting"))
 
+
+def _normal_sampler() -> ito.SDE:
+    """The reverse variance-preserving SDE for data with the mean 0.5 and the spread 0.2."""
+
+    def drift(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        alpha = torch.exp(-0.05 * t - 4.975 * t * t)
+        return -(0.1 + 19.9 * t) * (x / 2 + (0.5 * alpha - x) / (1 - 0.96 * alpha**2))
+
+    return ito.SDE(drift, lambda t, x: (0.1 + 19.9 * t).sqrt(), ito.RandomStart(lambda z: z, (3, 8, 8)), t0=1.0)
+
+
+_RANDOM_DRIFT = ito.SDE(
+    lambda t, y, pull: (pull, 0),
+    lambda t, y, pull: (1, 0),
+    ito.RandomStart(lambda z: (0 * z, 1 + z)),
+    walls=ito.Walls(-1, 1),
+)
+_LATER_START = ito.SDE(lambda t, y: -y / t, lambda t, y: 1.0, 2.0, t0=1.0)
+
 GROUPS: dict[str, dict[str, Target]] = {
     "steps": {
         "call": Target(lambda: (sde.gbm(), CALL), 1, 10.9863964, 2e-4, 0.03),
@@ -169,6 +189,11 @@ GROUPS: dict[str, dict[str, Target]] = {
         "oscillators": Target(lambda: (_oscillators(100), lambda y: _mean_square(y[:, :100])), 10, 0.2143344, 3e-3, 1),
         "mean field": Target(lambda: (_MEAN_FIELD, _mean_square), 2, 0.4683745, 1e-3, 2),
         "basket": Target(lambda: (_basket(100), lambda s: CALL(s.log().mean(-1).exp())), 1, 6.768819, 1e-3, 2),
+    },
+    "samplers": {
+        "reverse diffusion": Target(lambda: (_normal_sampler(), _mean_square), 1e-3, 0.2900772, 3e-3, 1),
+        "random drift": Target(lambda: (_RANDOM_DRIFT, lambda y, pull: y >= 1), 10, 0.77520, 3e-3, 2),
+        "later start": Target(lambda: (_LATER_START, torch.square), 3, 38 / 27, 1e-3, 0.5),
     },
     "events": {
         "Merton": Target(lambda: (sde.merton(), CALL), 0.25, 4.4464808, 1e-3, 2),
