@@ -2,7 +2,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from scripts.examples import decision_times, deep_bsde, greeks, hedge, latent_sde, with_torchsde
+from scripts.examples import decision_times, deep_bsde, diffusion_sampler, greeks, hedge, latent_sde, with_torchsde
 from tests.common import within
 
 
@@ -41,3 +41,24 @@ def test_the_latent_sde_trains(tmp_path):
     with torch.random.fork_rng():
         before, after = latent_sde.main(80, tmp_path)
     assert after < before / 5
+
+
+def test_a_sampler_pays_for_fewer_bits(tmp_path):
+    class Tiny(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(4, 4)
+
+        def forward(self, t, x):  # near the noise's best estimate for standard normal data
+            return torch.sigmoid(2 * t).sqrt() * (x + self.layer(x).tanh() / 2)
+
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        errors, plan = diffusion_sampler.main(Tiny(), (3, 4, 4), tmp_path, budget=2e5)
+    means = errors.groupby(["network", "n"]).error.mean()
+    assert means["float32", 32] < means["float32", 8] / 3
+    moved = (means.unstack()[32] - means["float32", 32]).abs()
+    assert 0 < moved["bfloat16 weights"] < moved["4-bit weights"]
+    assert plan["exact"].reachable and plan["exact"].n > 4 and (tmp_path / "error.png").exists()
+    logged = EventAccumulator(str(tmp_path)).Reload()
+    assert len(logged.Scalars("error/fp8 weights")) == len(logged.Images("images/fp8 weights")) == 3
