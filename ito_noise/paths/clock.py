@@ -14,6 +14,7 @@ from ito_noise._base.checks import InputError, real
 from ito_noise._base.types import Times
 
 _SAME_TIME = 2e-7  # of the size of the times, which may have been rounded to float32
+_COARSEST_TIME = 1e-4  # of the interval; the spacing of the times that a user's function may be given
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class Clock:
     def sign(self) -> int:
         return 1 if self.end > self.start else -1
 
+    def require_precision(self, dtype: torch.dtype) -> None:
+        """Raises an error if the interval lies so far from 0 that this dtype would round its times noticeably."""
+        spacing = torch.finfo(dtype).eps * max(abs(self.start), abs(self.end))
+        if not self.is_plain and spacing > _COARSEST_TIME * abs(self.end - self.start):
+            remedy = "Count" if dtype == torch.float64 else "Use dtype=torch.float64, or count"
+            raise InputError(
+                f"From t0 = {self.start!r} to T = {self.end!r}, {dtype} would round the time by up to {spacing:.2g}. "
+                f"{remedy} the time from an origin near t0."
+            )
+
     def shown(self, elapsed: Tensor) -> Tensor:
         """Gives t, in float64 unless it is s. Rounding never takes it past the end, which may be a pole."""
         if self.is_plain:
@@ -58,7 +69,7 @@ class Clock:
         length = abs(self.end - self.start)
         elapsed = self.sign * (given - self.start)
         is_single = getattr(times, "dtype", None) in (torch.float32, np.float32)
-        slack = (_SAME_TIME if is_single else 1e-14) * max(abs(self.start), abs(self.end))
+        slack = max((_SAME_TIME if is_single else 1e-14) * max(abs(self.start), abs(self.end)), _SAME_TIME * length)
         for end in (0, length):
             elapsed[abs(elapsed - end) <= slack] = end
         if len(outside := given[~((elapsed >= 0) & (elapsed <= length))]):

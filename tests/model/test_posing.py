@@ -115,3 +115,16 @@ def test_slow_steps_tell_how_long_the_rest_will_take(monkeypatch, caplog):
 def test_mistakes_are_named(keywords, message):
     with pytest.raises(ito.InputError, match=message):
         ito.solve(ito.SDE(lambda t, y: -y, lambda t, y: 1.0, **keywords), 4, 64)
+
+
+def test_times_that_float32_cannot_tell_apart_are_refused():
+    sde = ito.SDE(lambda t, y: 2 * (t - 1.7e9), lambda t, y: 0.0, 0.0, t0=1.7e9)
+    with pytest.raises(ito.InputError, match="would round the time"):
+        ito.solve(sde, 100, 1, T=1.7e9 + 1)
+    assert ito.solve(sde, 100, 1, T=1.7e9 + 1, **F64).item() == pytest.approx(0.99, rel=1e-5)
+    assert ito.solve(ito.SDE(lambda t, y: 1.0, lambda t, y: 0.0, 0.0, t0=1.7e9), 4, 1, T=1.7e9 + 1).item() == 1
+
+
+def test_the_end_of_a_float32_schedule_can_be_asked_for():
+    falling = ito.SDE(lambda t, y: 1.0, lambda t, y: 0.0, 1.0, t0=1.0)
+    assert ito.solve(falling, paths=1, times=torch.linspace(1, 1e-3, 5), at=[1e-3]).item() == pytest.approx(1e-3, 1e-3)
