@@ -144,9 +144,12 @@ class Scheme:
     def __post_init__(self) -> None:
         if self.noises.drift and not self.problem.has_drift:
             raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x, and in stored 'x'.")
-        if not (clock := self.problem.state.clock).is_plain:
-            if self.statistics or self.noises.parts or any(each.traced.reads_time for each in self.functions):
-                clock.require_precision(self.problem.sample.dtype)
+        if not (clock := self.problem.state.clock).is_plain and self._may_read_time:
+            clock.require_precision(self.problem.sample.dtype)
+
+    @property
+    def _may_read_time(self) -> bool:
+        return bool(self.statistics or self.noises.parts) or any(each.traced.reads_time for each in self.functions)
 
     @property
     def sequential(self) -> bool:

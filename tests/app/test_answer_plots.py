@@ -48,6 +48,16 @@ def test_levels_and_a_fan_with_its_dates(command):
     )
 
 
+def test_a_count_of_dates_begins_at_t0(command):
+    Path("mine.py").write_text(
+        "import ito_noise as ito\nsde = ito.SDE(lambda t, y: 1.0, lambda t, y: 0.0, 9.0, t0=5.0)"
+    )
+    asian = "payoff=asian", "payoff.strike=0", "payoff.dates=2"
+    assert command("integrand=mine.sde", "task=expectation", *asian, "T=1", "n=4", "hydra.run.dir=run")[0] == 0
+    (answer,) = files.read(Path("run/results.json"))["answers"]
+    assert answer["value"] == pytest.approx((7 + 5) / 2)
+
+
 def test_a_wall_and_the_levels_are_drawn(command):
     Path("walled.py").write_text(
         "import ito_noise as ito\n"

@@ -27,28 +27,30 @@ def digital(strike: Scalar) -> Function:
     return _OfComponents(strike, lambda k, y, *others: y > k)
 
 
-def _on(dates: int | Sequence[float], T: float) -> At:
+def _on(dates: int | Sequence[float], t0: float, T: float) -> At:
     """A count stands for so many even dates, of which the last is T."""
     if isinstance(dates, Sequence) and not isinstance(dates, str):
         return At(list(dates))
     count = whole("payoff.dates", dates, 1, _MOST_DATES)
-    return At([T * (i + 1) / count for i in range(count)])
+    return At([t0 + (T - t0) * (i + 1) / count for i in range(count)])
 
 
-def asian(strike: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0) -> OfPath:
+def asian(strike: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0, t0: float = 0.0) -> OfPath:
     if dates is not None:
-        return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1].mean(-1) - k)), _on(dates, T))
+        return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1].mean(-1) - k)), _on(dates, t0, T))
     return OfPath(_OfComponents(strike, lambda k, *seen: torch.relu(seen[-1] - k)), Average())
 
 
-def barrier(strike: Scalar, barrier: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0) -> OfPath:
+def barrier(
+    strike: Scalar, barrier: Scalar, dates: int | Sequence[float] | None = None, T: float = 1.0, t0: float = 0.0
+) -> OfPath:
     """A call that is lost if the path ever falls to the barrier, or lies there on one of the dates."""
     parameter("barrier", barrier)
 
     def paid(k: Scalar, y: Tensor, *seen: Tensor) -> Tensor:
         return torch.relu(y - k) * ((seen[-1] if dates is None else seen[-1].amin(-1)) > barrier)
 
-    return OfPath(_OfComponents(strike, paid), Minimum() if dates is None else _on(dates, T))
+    return OfPath(_OfComponents(strike, paid), Minimum() if dates is None else _on(dates, t0, T))
 
 
 def lookback() -> OfPath:

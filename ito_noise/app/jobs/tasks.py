@@ -13,7 +13,7 @@ from ito_noise.analysis.curves import bounds, planner, resolving
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Reuse, Study, measure
 from ito_noise.analysis.samples import intervals
-from ito_noise.app.config import targets
+from ito_noise.app.config import contracts, targets
 from ito_noise.app.config.settings import noise_sets
 from ito_noise.app.jobs.series import Series
 from ito_noise.model.checks import probe
@@ -78,7 +78,10 @@ class Simulation:
 
     def _given_payoff(self) -> object:
         wanted = self.config["task"] != "strong" and "_target_" in self.config["payoff"]
-        return targets.build(self.config["payoff"]) if wanted else None
+        spec = self.config["payoff"]
+        counts_dates = "dates" in spec and str(spec.get("_target_")).startswith(contracts.__name__)
+        start = {"t0": interval.clock_of(self.given).start} if counts_dates else {}
+        return targets.build({**spec, **start}) if wanted else None
 
     def _study(self, chosen: Sequence[Mesh], refine: int) -> Study:
         study = Study.from_arguments(
