@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ito_noise._base import torch_internals
-from ito_noise._base.checks import MAX_PATHS, InputError, real, whole
+from ito_noise._base.checks import MAX_PATHS, Caution, InputError, real, warn, whole
 from ito_noise._base.types import Device, Scalar
 from ito_noise.backends import engine
 from ito_noise.backends.outcome import Arguments, Walk
@@ -24,6 +24,7 @@ from ito_noise.paths.philox import Paths
 from ito_noise.paths.walk import Window
 
 Brownian = Callable[[float, float], Tensor]
+_LEAST_VARIANCE = 0.999  # of that of a true increment
 
 
 def _time(name: str, given: Scalar) -> float:
@@ -85,7 +86,14 @@ class BrownianPath:
             (0.0, _time("The time", a)) if b is None else (_time("The first time", a), _time("The second time", b))
         )
         like = torch.empty(0, dtype=torch.promote_types(self.dtype, torch.float32), device=self.device)
-        sums = self._summed(levy.weights(start, end), like).permute(1, 2, 0).flatten(1)
+        terms = levy.weights(start, end)
+        if (variance := sum(weight * weight for weight in terms.values())) < _LEAST_VARIANCE * abs(end - start):
+            text = (
+                f"A BrownianPath does not resolve so short a step so far from 0: from {start!r} to {end!r} it has "
+                f"{variance / abs(end - start):.1%} of the true variance. Count the time from a nearer origin."
+            )
+            warn(Caution("precision", text))
+        sums = self._summed(terms, like).permute(1, 2, 0).flatten(1)
         return sums[:, : self.shape[1:].numel()].reshape(self.shape).to(self.dtype)
 
     def _summed(self, terms: dict[int, float], like: Tensor) -> Tensor:

@@ -77,3 +77,8 @@ def _levels(scheduler):
     for i in range(len(scheduler.timesteps)):
         sigmas = scheduler.sigmas
         yield sigmas[i] if i % 2 == 0 else (sigmas[i - 1] * sigmas[i]).sqrt()
+
+
+def test_a_step_below_its_resolution_draws_a_warning():
+    with pytest.warns(ito.ResultWarning, match="of the true variance"):
+        ito.BrownianPath((2,))(1.7e9, 1.7e9 + 0.01)
