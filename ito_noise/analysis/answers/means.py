@@ -26,7 +26,7 @@ from ito_noise.model.traits.record import Traits
 from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
-_FEW_JUMPS = 20  # the variance that so few add is not known to a factor of two
+FEW_EVENTS = 20  # the variance that so few add is not known to a factor of two
 
 
 class Evaluator:
@@ -99,9 +99,12 @@ class Evaluator:
                 caution = caution._replace(text=f"{caution.text} {hint}")
             cautions.append(caution)
         jumps = count * self.traits.rarest_jump
-        if jumps < _FEW_JUMPS:
+        if jumps < FEW_EVENTS:
             text = f"Only about {jumps:.2g} of the rarest jumps fall on all {count:,} paths, so the interval may miss"
             cautions.append(Caution("rare event", f"{text} what they add. Use more paths, or a larger budget."))
+        if (draws := count * self.traits.rarest_row) < FEW_EVENTS:
+            text = f"Only about {draws:.2g} of {count:,} paths draw the rarest row of args, so the interval may miss"
+            cautions.append(Caution("rare event", f"{text} a row that stands out. Give a larger budget, or give n."))
         if self.smoothed and self.smoothed.underflows:
             text = "The state fell below the range of its dtype on some paths, so the value may be too small."
             cautions.append(Caution("precision", f"{text} Use dtype=torch.float64, or a shorter T."))

@@ -33,7 +33,7 @@ from ito_noise.analysis.answers import bias, estimator
 from ito_noise.analysis.answers.estimator import Estimator
 from ito_noise.analysis.answers.hierarchy import LARGE_WORK, Hierarchy
 from ito_noise.analysis.answers.levels import CHANGE, PAYOFF, STUDENT, Level
-from ito_noise.analysis.answers.means import Mean
+from ito_noise.analysis.answers.means import FEW_EVENTS, Mean
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.rare import unseen
 from ito_noise.analysis.rare.proposal import Proposal
@@ -188,7 +188,7 @@ class Search:
         helps = at_best < (allowed if self.proposal else now / 2)
         if base.count * hierarchy.traits.rarest_jump < _LEAST_JUMPS:
             return hierarchy.add_paths([base], doublings=2)
-        if ((now > allowed) & helps).any():
+        if base.count * hierarchy.traits.rarest_row < FEW_EVENTS or ((now > allowed) & helps).any():
             return hierarchy.add_paths([base], doublings=1)
         return False
 

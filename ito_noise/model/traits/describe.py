@@ -3,8 +3,10 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
+from torch import Tensor
 
 from ito_noise.model.checks import scan, stiffness
 from ito_noise.model.equation import Equation
@@ -32,6 +34,7 @@ def traits_of(scheme: Scheme) -> Traits:
         sequential=scheme.sequential,
         expected_candidates=0.0,
         rarest_jump=min((count for count in problem.expected_jumps if count > 0), default=math.inf),
+        rarest_row=math.inf,
         relaxation_time=lambda: math.inf,
         starts_without_noise=lambda: False,
         special_times=partial(_special_times, scheme),
@@ -47,6 +50,7 @@ def traits_of(scheme: Scheme) -> Traits:
         solves_linear_drift=_solves_linear_drift(problem),
         rounding_growth=_rounding_growth(problem),
         expected_candidates=sum(each.expected_candidates for each in problem.sources),
+        rarest_row=_rarest_row(problem),
         relaxation_time=partial(_relaxation_time, problem),
         starts_without_noise=partial(_starts_without_noise, scheme, problem),
     )
@@ -67,6 +71,13 @@ def _solves_linear_drift(equation: Equation) -> bool:
     if equation.structure is None or not equation.is_fitted or len(equation.structure.forms) > linearised.MOST_COUPLED:
         return False
     return all(form.linear for form in equation.structure.forms)
+
+
+def _rarest_row(equation: Equation) -> float:
+    if not (equation.arguments and equation.arguments.draw):
+        return math.inf
+    rows = cast(Tensor, equation.arguments.value).detach()
+    return int(rows.unique(dim=0, return_counts=True)[1].min()) / len(rows)
 
 
 def _rounding_growth(equation: Equation) -> float:

@@ -53,6 +53,7 @@ class Traits:
     # The jumps, as mean numbers on one path
     expected_candidates: float  # all that are drawn, with those that thinning rejects
     rarest_jump: float  # those of the source that has the fewest; infinite if there is no source
+    rarest_row: float  # the share of the paths that draw the rarest row of args; infinite if they draw none
 
     # The time in which the drift acts near the start.
     relaxation_time: Callable[[], float]
