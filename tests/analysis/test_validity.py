@@ -285,6 +285,11 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
             call = lambda **more: ito.expectation(*problem, rtol=0.3, budget=3e7, **more)
             shared, alone = call(group=dist.group.WORLD), call()
             assert abs(shared.value / alone.value - 1) < 1e-4 and shared.method == alone.method
+        start = ito.RandomStart(lambda z: z)
+        pulled = lambda k: ito.SDE(lambda t, y, a: k * a * y, lambda t, y, a: 1.0, start, t0=2.0, args=torch.arange(3))
+        keywords = dict(n=4, rtol=0.05, surrogate=pulled(1.1), backend="torch")
+        call = lambda **more: ito.expectation(pulled(1.0), torch.square, **keywords, **more)
+        assert abs(call(group=dist.group.WORLD).value / call().value - 1) < 1e-4
         dist.destroy_process_group()
     """)  # fmt: skip
     python(ROOT / "tests/loopback_torchrun.py", script)

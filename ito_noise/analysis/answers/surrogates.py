@@ -84,12 +84,15 @@ def _sum(asked: Expectation, cheap: Mean, difference: Mean) -> Mean:
         means.append(
             Estimate(a.value + b.value, a.value + b.value - float(ends[0]), a.value + b.value + float(ends[1]))
         )
+    terms = {"On the surrogate": cheap, "For the difference between the problem and the surrogate": difference}
     total = cheap.estimate.value + difference.estimate.value
     has_gradient = isinstance(total, torch.Tensor) and total.requires_grad
     return cheap._replace(
         estimate=asked.evaluator.as_estimate(means, torch.as_tensor(total).flatten() if has_gradient else 0.0),
         means=means,
-        cautions=list(dict.fromkeys([*cheap.cautions, *difference.cautions])),
+        cautions=[
+            each._replace(text=f"{term}: {each.text}") for term, found in terms.items() for each in found.cautions
+        ],
         n=max(cheap.n, difference.n),
         paths=cheap.paths + difference.paths,
         method=f"{cheap.method}; on the surrogate, corrected on {difference.paths:,} paths of both",
@@ -134,7 +137,10 @@ def run(asked: Expectation, surrogate: object) -> Mean:
     problem = paired.evaluator.scheme.problem
     problems.require_alike("surrogate", paired.other.evaluator.scheme.problem, problem)
     if problem.rows:
-        raise InputError("surrogate= gives each problem paths of its own, so it needs one start or a RandomStart.")
+        raise InputError(
+            "surrogate= gives each problem paths of its own, so y0 and args cannot have a row for each path. Give "
+            "one start or a RandomStart; and for args a tolerance, with which each path draws its row."
+        )
 
     of_payoff, of_difference = _pilot(asked, paired.other.quantity(None)), _pilot(asked, paired.quantity(None))
     ratio = _variance_ratio(of_difference, of_payoff)

@@ -138,14 +138,13 @@ def candidates(noises: Noises, formats: object, stored: object, mode: str) -> di
 
 
 def with_variants(options: dict[str, Candidate], study: Study, variants: Mapping[str, object]) -> dict[str, Candidate]:
-    """A variant stores nothing in a short format that we know of, so it counts the bits of the working precision."""
+    """We cannot see what a variant stores, so it counts as many bits as the problem itself."""
     exact = options["exact"]
-    bits = exact.bits * study.settings.paths.dtype.itemsize // 8
     found = dict(options)
     for name, f in variants.items():
         if not isinstance(name, str) or name in options:
             raise InputError(f"A variant needs a name that no format of this plan has, nor 'exact'; got {name!r}.")
-        found[name] = Candidate(study.variant(f"The variant {name!r}", f, exact.noises), bits)
+        found[name] = Candidate(study.variant(f"The variant {name!r}", f, exact.noises), exact.bits)
     return found
 
 
