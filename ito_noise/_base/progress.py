@@ -50,6 +50,7 @@ class Reporter:
         self.allowed = 0.0  # what the budget allows, where the work is not known ahead
         self.began = time.monotonic()
         self.next_report = self.began + _FIRST_REPORT
+        self.first: tuple[float, int] | None = None  # the time and the work when the first step was done
 
     def expect(self, work: int) -> None:
         self.expected += work
@@ -62,11 +63,14 @@ class Reporter:
         self.report(self.done)
 
     def report(self, done: int) -> None:
-        if (now := time.monotonic()) < self.next_report or not done:
+        now = time.monotonic()
+        self.first = self.first or (now, done)  # The checks that came before say nothing of the speed.
+        if now < self.next_report or done <= self.first[1]:
             return
         elapsed = now - self.began
         self.next_report = now + max(_FIRST_REPORT, elapsed / 2)
-        left, at_most = (elapsed * (total / done - 1) for total in (self.expected, self.allowed))
+        pace = (now - self.first[0]) / (done - self.first[1])
+        left, at_most = (pace * (total - done) for total in (self.expected, self.allowed))
         texts = []
         if left > _WORTH_TELLING:
             texts.append(

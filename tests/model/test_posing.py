@@ -99,8 +99,8 @@ def test_a_network_gets_few_more_rows_than_the_steps_need():
 
 def test_slow_steps_tell_how_long_the_rest_will_take(monkeypatch, caplog):
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count(0, 30).__next__))
-    ito.solve(ito.SDE(lambda t, y: -y, lambda t, y: 1.0, 0.0), 21, 4, backend="torch")
-    assert caplog.messages[0] == "After 30 s: 4.8% of the work in hand is done, and about 10 minutes are left."
+    ito.solve(ito.SDE(lambda t, y: -y, lambda t, y: 1.0, 0.0), 22, 4, backend="torch")
+    assert caplog.messages[0] == "After 60 s: 9.1% of the work in hand is done, and about 10 minutes are left."
 
 
 @pytest.mark.parametrize(
@@ -128,3 +128,14 @@ def test_times_that_float32_cannot_tell_apart_are_refused():
 def test_the_end_of_a_float32_schedule_can_be_asked_for():
     falling = ito.SDE(lambda t, y: 1.0, lambda t, y: 0.0, 1.0, t0=1.0)
     assert ito.solve(falling, paths=1, times=torch.linspace(1, 1e-3, 5), at=[1e-3]).item() == pytest.approx(1e-3, 1e-3)
+
+
+def test_a_tolerance_meets_a_rare_row_of_args():
+    sde = ito.SDE(lambda t, y, k: k, lambda t, y, k: 0.1, 0.0, args=5000.0 * (torch.arange(10_000) == 77))
+    assert holds(0.5, ito.expectation(sde, lambda y: y, n=1, tolerance=0.3, backend="torch"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_stays_at_zero_has_not_blown_up():
+    counter = ito.SDE(lambda t, y: 0.0, lambda t, y: 0.0, 0.0, jumps=ito.Jumps(2.0, lambda t, y, z: 1.0))
+    assert mean_is(ito.solve(counter, 4, backend="torch") == 0, math.exp(-2))

@@ -39,7 +39,7 @@ def broken(problem: Problem, ends: Tensor, mesh: Mesh) -> int:
     if largest_size < problem.limit:
         return 0
     sizes = ends.abs().sum(0)
-    huge = sizes.isfinite() & (sizes >= problem.limit)
+    huge = sizes.isfinite() & (sizes > problem.limit)
     count = int((~sizes.isfinite()).sum())
     if isinstance(problem, Equation) and huge.any():
         count += int(problem.blown_up(ends[:, huge].T, mesh.longest_step).sum())
