@@ -26,6 +26,13 @@ class Model:
     batch: Tensor  # (rows, d): the starts that the module was written for
     processes: int = 1  # the length of the vector that a product takes, unless the noise is diagonal
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle of release 9b38992 has a name for each role, and none for a role that f_and_g serves."""
+        if isinstance(names := state.pop("names", None), Mapping):
+            kinds = {role: role if role in names else "drift_and_diffusion" for role in _NAMES}
+            state["sources"] = {role: (kind, names[kind]) for role, kind in kinds.items()}
+        vars(self).update(state)
+
     @classmethod
     def checked(cls, module: object, y0: Tensor, names: Mapping[str, str] | None, logqp: bool, t0: float) -> "Model":
         if not isinstance(names, Mapping | None):
