@@ -139,3 +139,9 @@ def test_a_tolerance_meets_a_rare_row_of_args():
 def test_a_state_that_stays_at_zero_has_not_blown_up():
     counter = ito.SDE(lambda t, y: 0.0, lambda t, y: 0.0, 0.0, jumps=ito.Jumps(2.0, lambda t, y, z: 1.0))
     assert mean_is(ito.solve(counter, 4, backend="torch") == 0, math.exp(-2))
+
+
+def test_a_row_for_each_path_in_a_closure_points_to_args():
+    rates = torch.linspace(0.5, 2, 8)[:, None]
+    with pytest.raises(ito.InputError, match="as args="):
+        ito.solve(ito.SDE(lambda t, y: -rates * y, lambda t, y: 0 * y, torch.ones(8, 1)), n=4)

@@ -213,18 +213,24 @@ def check_field(
     try:
         return _checked(trial, size, matrix, forms)
     except (InputError, IndexError, RuntimeError) as error:
-        if size is not None and not arguments and (count := _rows_that_it_holds(trial, error)):
-            raise InputError(
+        if size is None or arguments:
+            raise
+        hint = ""
+        if count := _rows_that_it_holds(trial, error):
+            hint = (
                 f"The {role} seems to hold a tensor with a row for each of {count} paths, but it is given batches of "
-                "other sizes too. Pass that tensor to the SDE as args=, and take it as a further argument."
-            ) from error
-        if size is None or arguments or not _is_for_one_path(function, state, sample):
+                "other sizes too. If so, pass that tensor to the SDE as args=, and take it as a further argument."
+            )
+        if not _is_for_one_path(function, state, sample):
+            if hint:
+                raise InputError(hint) from error
             raise
         batch_shape = ", ".join(map(str, ["paths", *state.shape]))
         raise InputError(
             f"The {role} works on a single state, but it is given a batch of the shape ({batch_shape}), and there it "
             f"fails: {str(error).partition(chr(10))[0].rstrip('.')}. If it was written for one path, write it for a "
             "batch, with axes counted from the end as in y[..., None] and sum(-1), or wrap it in torch.vmap."
+            + (hint and f" {hint}")
         ) from error
 
 
