@@ -238,6 +238,8 @@ class Search:
         for before, point in zip([None, *points], points, strict=False):
             goal = self._goal(point)
             if point.n > above and point.error.high <= goal:
+                if self.study.is_costly:  # So few paths would seldom confirm an n that barely does.
+                    return point.n
                 n = float(point.n)
                 if before and before.error.high > goal and point.error.high > 0:
                     needed_fall = math.log(before.error.high / (0.985 * goal))
