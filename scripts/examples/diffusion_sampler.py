@@ -22,7 +22,7 @@ MODEL = "google/ddpm-cifar10-32"
 # The time is the logarithm of the ratio of noise to signal. The drift is then mild, and equal steps serve well.
 FIRST, LAST = math.log(40), math.log(0.02)
 STEPS, REFERENCE_STEPS, PATHS = (8, 16, 32), 128, 4
-BUDGET = 7e6  # for the plan, in path-steps. One evaluation of the network on one image counts as about 2,000.
+BUDGET = 8.5e6  # for the plan, in path-steps. One evaluation of the network on one image counts as about 2,000.
 
 
 class NoisePredictor(nn.Module):

@@ -211,7 +211,9 @@ class Search:
         cost = self._cost(steps, len(names))
         most = 2**15 if self.study.payoff is None else 2**19  # a bias is harder to see than a spread
         most = _MOST_IF_COSTLY if self.study.is_costly and self.study.payoff is None else most
-        paths = int(min(max(self.budget / 30 / cost, self.fewest_paths), most))
+        # A guess must be confirmed by an interval's upper end, which a handful of paths leave far out.
+        fewest = self.fewest_paths * (2 if self.study.is_costly and len(steps) == 1 else 1)
+        paths = int(min(max(self.budget / 30 / cost, fewest), most))
         if self.spent + paths * cost > self.budget or self.first_path + paths > MAX_PATHS:
             return None
         study = self._study(steps, paths)
