@@ -63,8 +63,9 @@ def test_the_defaults_are_the_papers():
 def test_every_option_runs(group):
     for option in configs.options(group):
         task = "task=weak" if option != "none" else "task=strong"
-        rate = ["problem=cir"] * (option == "bond")
-        (curve,) = Computation(composed(f"{group}={option}", task, *rate, "delta=0.1", *SMALL[:3])).run()["curves"]
+        fitting = {"bond": ["problem=cir"], "mean_square": ["problem=cir"], "lorenz96": ["T=0.2", "payoff=call"]}
+        others = fitting.get(option, [])
+        (curve,) = Computation(composed(f"{group}={option}", task, *others, "delta=0.1", *SMALL[:3])).run()["curves"]
         assert all(0 <= error < 10 for error in curve["error"]) and min(curve["high"]) > 0
 
 

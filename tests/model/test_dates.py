@@ -72,7 +72,7 @@ def test_a_batch_holds_a_bounded_number_of_values():
 
 
 @pytest.mark.parametrize(
-    ("times", "words"), [(0.5, "list of times"), ([], "no times"), ([-1], "at least 0"), ([1.5], "beyond T")]
+    ("times", "words"), [(0.5, "list of times"), ([], "no times"), ([-1], "at least t0 = 0"), ([1.5], "beyond T")]
 )
 def test_bad_dates(times, words):
     with pytest.raises(ito.InputError, match=words):
