@@ -1,6 +1,6 @@
 """How many steps a real diffusion model needs, and what it costs to store its weights in fewer bits.
 
-It needs the extra `diffusers`, downloads 140 MB once, and takes about ten minutes on two cores.
+It needs the extra `diffusers`, downloads 140 MB once, and takes ten to fifteen minutes on two cores.
 """
 
 import argparse
@@ -22,6 +22,7 @@ MODEL = "google/ddpm-cifar10-32"
 # The time is the logarithm of the ratio of noise to signal. The drift is then mild, and equal steps serve well.
 FIRST, LAST = math.log(40), math.log(0.02)
 STEPS, REFERENCE_STEPS, PATHS = (8, 16, 32), 128, 4
+PIXEL_TOLERANCE = 0.5  # of pixels in [−1, 1]. It is loose, so that a CPU can confirm a plan; lower it on a GPU.
 BUDGET = 8.5e6  # for the plan, in path-steps. One evaluation of the network on one image counts as about 2,000.
 
 
@@ -120,9 +121,7 @@ def main(network: nn.Module, shape: tuple[int, ...], logdir: Path, budget: float
         figure.savefig(logdir / "error.png", dpi=110)
         writer.add_figure("figure", figure)
 
-        # Which networks can surely beat the fewest steps above? A plan measures the norm over all pixels.
-        of_a_pixel = errors[(errors.network == "float32") & (errors.n == STEPS[0])].error.mean()
-        tolerance = float(f"{of_a_pixel * math.sqrt(math.prod(shape)):.2g}")
+        tolerance = float(f"{PIXEL_TOLERANCE * math.sqrt(math.prod(shape)):.2g}")  # for the norm over all pixels
         plan = ito.plan(exact, tolerance, T=LAST, formats=[], variants=variants, budget=budget, device=device)
         writer.add_text("plan", f"```\n{plan}\n```")
     print(f"{plan}\nThe figure is {logdir / 'error.png'}.\ntensorboard --logdir {logdir}")
