@@ -78,12 +78,19 @@ class Call(Option):
 class Average:
     """The mean of of(t, state) over the time from t0 to T, by the trapezoid rule.
 
-    of: a function of the time and the state, as the drift takes them. By default it is the first component.
+    of: a function of the time and the state, as the drift takes them. By default it is the first component. It may
+        return several values, as a tuple or on a last axis, and the payoff then gets their means on a last axis.
+    since: the time before it is left out of the mean, such as a burn-in.
+
+    >>> late_moments = OfPath(lambda y, means: means, Average(lambda t, y: (y, y * y), since=0.5))
     """
 
     of: Function | None = None
+    since: float | None = None
 
     def __post_init__(self) -> None:
+        if self.since is not None:
+            object.__setattr__(self, "since", real("since", self.since))
         if self.of is not None and not callable(self.of):
             raise InputError(f"Average takes a function of (t, y), such as lambda t, y: y.log(); got {self.of!r}.")
 

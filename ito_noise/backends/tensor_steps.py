@@ -58,10 +58,11 @@ class _Total(TensorTrack):
     term: Tensor
 
     def __post_init__(self) -> None:
-        self.end = self.start + self.term.sum(-1, keepdim=True)
+        self.end = self.start + self.term.sum(1, keepdim=self.term.ndim == 2)
 
     def nodes(self) -> Tensor:
-        return torch.cat([self.start, self.start + self.term.double().cumsum(-1)], -1).to(self.term.dtype)
+        start = self.start if self.term.ndim == 2 else self.start[:, None].expand(-1, 1, self.term.shape[2])
+        return torch.cat([start, start + self.term.double().cumsum(1)], 1).to(self.term.dtype)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from torch import Tensor
 from ito_noise._base.types import Scalar
 from ito_noise._noise.site import Site, Streams
 from ito_noise.backends.tracing import TracedSteps, TracedTrack, cached
-from ito_noise.compiler.either import joined
+from ito_noise.compiler.either import columns, joined
 from ito_noise.compiler.graph import Graph
 from ito_noise.compiler.passes import lowering
 from ito_noise.compiler.passes.lowering import Lowered
@@ -138,7 +138,10 @@ class _Steps(TracedSteps):
         self._states += zip(*stages, strict=True)
         return list(map(self.track, starts, states, afters))
 
-    def total(self, term: Tensor) -> _Total:
+    def total(self, term: Tensor) -> Track:
+        if term.ndim > 2:
+            sums = joined([self.supplied("sum", [self.single(x)]) for x in columns(term)])
+            return TracedTrack(sums, sums, sums)
         return _Total(self, self.single(term))
 
     def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:

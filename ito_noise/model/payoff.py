@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 import torch
@@ -24,7 +23,7 @@ from ito_noise.model.scheme import Problem, Statistic
 def _require_components(wanted: Sequence[object], size: int) -> None:
     """A payoff with a value for each component would take the first one's statistic for that of each."""
     for each in wanted:
-        if getattr(each, "component", None) is payoffs.FIRST or each == payoffs.Average():
+        if getattr(each, "component", None) is payoffs.FIRST or (isinstance(each, payoffs.Average) and not each.of):
             name = type(each).__name__
             remedy = "Average(lambda t, y: y[..., 0])" if name == "Average" else f"{name}(component=0)"
             raise InputError(
@@ -37,10 +36,9 @@ def _sample(statistic: Statistic, y: Tensor, shift: int, T: float) -> Tensor:
     """Likely values, (paths, its outputs)."""
     if isinstance(statistic, statistics.Passage):
         return torch.linspace(0.02 * T, 0.98 * T, len(y), dtype=y.dtype, device=y.device).roll(shift)[:, None]
-    if statistic.dates is None:
-        return y[:, :1].roll(shift, 0)
-    paths, dates = (torch.arange(size, device=y.device) for size in (len(y), len(statistic.dates)))
-    return y[(paths[:, None] - shift - dates) % len(y), cast(statistics.Dated, statistic).state_index]
+    component = statistic.state_index if isinstance(statistic, statistics.Dated) else 0
+    paths, values = (torch.arange(size, device=y.device) for size in (len(y), math.prod(statistic.shape)))
+    return y[(paths[:, None] - shift - values) % len(y), component]
 
 
 @dataclass(frozen=True)
@@ -95,8 +93,8 @@ class Payoff(probe.UserFunction):
         """Of each statistic among the outputs."""
         found, place = list[int | slice](), self.state.size
         for each in self.statistics:
-            count = 1 if each.dates is None else len(each.dates)
-            found.append(place if each.dates is None else slice(place, place + count))
+            count = math.prod(each.shape)
+            found.append(slice(place, place + count) if each.shape else place)
             place += count
         return found
 
@@ -109,6 +107,10 @@ class Payoff(probe.UserFunction):
         """From (paths, 1, outputs) to (paths, 1, k)."""
         outputs, paths = args[0][:, 0].clone(), len(args[0])
         state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self.places]
+        seen = [
+            x.unflatten(1, each.shape) if len(each.shape) > 1 else x
+            for x, each in zip(seen, self.statistics, strict=True)
+        ]
         if not (clock := self.state.clock).is_plain:  # A passage that never happens stays infinite.
             pairs = zip(seen, self.statistics, strict=True)
             seen = [(clock.start + clock.sign * x) if isinstance(each, statistics.Passage) else x for x, each in pairs]

@@ -1,5 +1,6 @@
 """A problem under its noises, with the statistics of its path: the one statement of the step, for every back end."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -104,7 +105,11 @@ class Problem(Protocol):
 
 
 class Statistic(Protocol):
-    """A number that is made from the whole path."""
+    """A number, or several, made from the whole path."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its value on one path. Among the outputs it is flat."""
 
     @property
     def component(self) -> int | None:
@@ -166,7 +171,7 @@ class Scheme:
 
     @property
     def outputs(self) -> int:
-        return self.problem.state.size + sum(1 if each.dates is None else len(each.dates) for each in self.statistics)
+        return self.problem.state.size + sum(math.prod(each.shape) for each in self.statistics)
 
     def dates(self, T: float) -> list[float]:
         """The times between 0 and T that must be nodes. Those that differ by rounding are one."""

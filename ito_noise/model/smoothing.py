@@ -310,7 +310,7 @@ def _starts_above_zero(problem: Problem, k: int) -> bool:
 
 def read_thresholds(payoff: Payoff, problem: Problem, kinks: bool) -> Reading | None:
     """Finds the levels at which the payoff jumps, and with `kinks` those at which it bends too."""
-    if not all(isinstance(statistic, Average | Extreme) for statistic in payoff.statistics):
+    if not all(isinstance(each, Average | Extreme) and not each.shape for each in payoff.statistics):
         return None
     # An output is positive if it is the end or an extreme of a lognormal component that starts above zero.
     component_at = {k: k for k in range(payoff.state.size)}

@@ -135,7 +135,10 @@ class Steps(Protocol):
         """Runs state′ = advance(sites, state, inputs), and returns a track for each part of the state."""
 
     def total(self, term: Tensor) -> Track:
-        """Runs state′ = state + term from 0. The sum is kept in float64, and its steps need not be taken in turn."""
+        """Runs state′ = state + term from 0. The sum is kept in float64, and its steps need not be taken in turn.
+
+        A term with a further, last axis gives a row of sums.
+        """
 
     def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:
         """Records a value that goes from `before` to `after` in each step, at these times, which are nodes.

@@ -60,7 +60,7 @@ def _after_a_jump(scheme: Scheme, equation: Equation, outputs: Tensor, change: T
             old, new = (
                 statistic.term(PathSegment(half, half, half, y.T[:, None], y.T[:, None], {})) for y in (before, after)
             )
-            rows.append(next(kept) + (new - old)[:, 0])
+            rows += [next(kept) + change for change in (new - old).flatten(1).T]
         else:
             rows.append(statistic.after_jump(next(kept), half[0], list(after)))
     return torch.stack(rows)

@@ -126,8 +126,9 @@ class _Steps(TracedSteps):
         return list(map(self.track, starts, befores, afters))
 
     def total(self, term: Tensor) -> TracedTrack:
-        place, before = self.state(0.0, 1, torch.float64)
-        self.afters[place] = before + self.single(term)
+        term = term[:, 0] if term.ndim > 2 else self.single(term)
+        place, before = self.state(0.0, term.shape[1], torch.float64)
+        self.afters[place] = before + term
         return TracedTrack(before.to(self.dtype), self.afters[place].to(self.dtype), before)
 
     def at(self, before: Tensor, after: Tensor, times: Tensor) -> Track:

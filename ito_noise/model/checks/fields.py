@@ -91,6 +91,7 @@ class Field(probe.UserFunction):
     arguments: Arguments | None = None
     rows: Tensor | None = None  # the rows of those arguments for the paths in hand; the first for all if it is None
     needs_whole_batch: bool = False
+    any_shape: bool = False  # Its result has a shape of its own, and is not broadcast to that of the state.
 
     def raw(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         t = self.state.clock.shown(t).to(y.dtype)
@@ -113,7 +114,7 @@ class Field(probe.UserFunction):
         if len(y) > most:
             return torch.cat([self._on_rows(slice(i, i + most), t, y, *marks) for i in range(0, len(y), most)])
         result = self.raw(t, y, *marks)
-        if self.state.axes and self.shape:
+        if self.state.axes and self.shape and not self.any_shape:
             return either.for_each_path(result, len(y), self.state.axes).flatten(1)
         return either.for_each_path(result, len(y), self.shape)
 
@@ -135,11 +136,12 @@ class Field(probe.UserFunction):
 
 
 def _shape(result: Tensor, paths: int, size: int | None, matrix: bool) -> tuple[int, ...] | None:
-    """What a result holds for each path. size is None where that is to be a single number."""
+    """What a result holds for each path. size is None where that is a single number, or with `matrix` any row."""
     shape = tuple(result.shape)
     own = shape[1:] if shape[:1] == (paths,) or (shape[:2] == (1, size) and size != 1) or len(shape) == 3 else shape
     if size is None:
-        return () if own in ((), (1,)) else None
+        is_row = matrix and shape[:1] == (paths,) and 0 not in own
+        return () if own in ((), (1,)) else own if is_row else None
     if shape == () or own == (size,) or (size == 1 and own == ()):
         return (size,)
     return own if matrix and len(own) == 2 and own[0] == size else None
@@ -153,7 +155,7 @@ def _broadcasts(result: Tensor, full_shape: tuple[int, ...]) -> bool:
 def _wrong_shape(result: Tensor, paths: int, role: str, state: State, size: int | None, matrix: bool) -> InputError:
     got = tuple(result.shape[result.shape[:1] == (paths,) :])
     if size is None:
-        wanted = "one value"
+        wanted = "one value, or several on a last axis," if matrix else "one value"
     elif state.axes:
         wanted = f"a tensor that broadcasts to the state's shape {state.axes}"
     else:
@@ -200,6 +202,8 @@ def check_field(
 ) -> Field:
     """size is how many values it must return, or rows if it may return a matrix.
 
+    If size is None it returns a single number, or with `matrix` any number of them.
+
     A sample with a single time means that all paths will share their time. It has more paths than that size.
     `forms` are those in which it may be given the time, if not all.
     """
@@ -209,7 +213,7 @@ def check_field(
     if not forms:
         forms = ["column", "row"] if state.form == "tensor" else ["row"]
         forms = ["number", *forms] if sample[0].numel() == 1 else forms
-    trial = Field(function, role, state, forms[0], sample, copies=True, arguments=arguments)
+    trial = Field(function, role, state, forms[0], sample, copies=True, arguments=arguments, any_shape=size is None)
     try:
         return _checked(trial, size, matrix, forms)
     except (InputError, IndexError, RuntimeError) as error:
@@ -239,7 +243,7 @@ def _put_to_trial(field: Field, traced: TracedFunction, given: Sequence[Tensor],
     if result is None:
         probe.require_elementwise(replace(field, graph=traced), field.sample, rough=traced.has_short_formats)
     else:
-        shape = field.state.shape if field.state.axes and field.shape else field.shape
+        shape = field.state.shape if field.state.axes and field.shape and not field.any_shape else field.shape
         whole = either.for_each_path(result, len(given[1]), shape).reshape(len(given[1]), *field.shape)
         probe.require_rows_apart(field.role, traced, lambda: mixing.gap_on_two_rows(field, given, whole))
     if field.arguments and len(field.arguments.rows) > 1:

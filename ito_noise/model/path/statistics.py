@@ -20,7 +20,11 @@ from ito_noise.paths.mesh import SAME_DATE
 
 
 class _Statistic:
-    """By default a statistic has no dates, reads no extreme of a bridge, and is not changed by a jump."""
+    """By default a statistic is one number without dates, reads no extreme of a bridge, and ignores a jump."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
 
     @property
     def dates(self) -> Tensor | None:
@@ -50,14 +54,27 @@ class Average(_Sum):
 
     function: Field | None
     T: float
+    since: float = 0.0
     component = None
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape if self.function else ()
+
     def _value(self, t: Tensor, y: Tensor) -> Tensor:
-        return y[..., 0] if self.function is None else self.function.over(t, y)
+        if self.function is None:
+            return y[..., 0]
+        return self.function.over(t, y).flatten(2) if self.shape else self.function.over(t, y)
 
     def term(self, segment: PathSegment) -> Tensor:
-        sum_of_ends = self._value(segment.t, segment.before) + self._value(segment.end, segment.after)
-        return sum_of_ends * (segment.dt * (0.5 / self.T))
+        first, last = self._value(segment.t, segment.before), self._value(segment.end, segment.after)
+        dt, end = (x[..., None] if self.shape else x for x in (segment.dt, segment.end))
+        if not self.since:
+            return (first + last) * (dt * (0.5 / self.T))
+        # In the step that holds `since`, the trapezoid begins on the straight line between the two values.
+        counted = torch.minimum(end - self.since, dt)
+        area = (last + (first - last) * (0.5 * counted / dt)) * (counted / (self.T - self.since))
+        return torch.where(counted > SAME_DATE * self.since, area, 0.0)
 
 
 @dataclass(frozen=True)
@@ -182,6 +199,10 @@ class Dated(_Sum):
     def dates(self) -> Tensor:
         return self.times
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.times),)
+
     def term(self, segment: PathSegment) -> Tensor:
         return segment.after[..., self.state_index]
 
@@ -215,13 +236,26 @@ def track_statistic(statistic: Statistic, steps: Steps, segment: PathSegment) ->
     return steps.recur([statistic.start], advance, [term])[0]
 
 
+def _average(given: payoffs.Average, problem: Problem, T: float) -> Average:
+    since, clock = 0.0, problem.state.clock
+    if given.since is not None:
+        since = (given.since - clock.start) * clock.sign
+        if not 0 <= since < T * (1 - SAME_DATE):
+            raise InputError(
+                f"since must lie from t0 = {clock.start:g} to before T = {clock.shown_number(T):g}, so that there is a "
+                f"time to average over; got {given.since:g}. Give a later T= or an earlier since=."
+            )
+    if given.of is None:
+        return Average(None, T, since)
+    sample = fields.sample_states(problem.sample[-1], T, 3)
+    function = fields.check_field(given.of, "function of Average", problem.state, sample, None, matrix=True)
+    return Average(function, T, since)
+
+
 def build_statistic(given: payoffs.PathStatistic, problem: Problem, T: float) -> Statistic:
     """Checks one of the user's statistics against the problem."""
     if isinstance(given, payoffs.Average):
-        if given.of is None:
-            return Average(None, T)
-        sample = fields.sample_states(problem.sample[-1], T, 3)
-        return Average(fields.check_field(given.of, "function of Average", problem.state, sample, None), T)
+        return _average(given, problem, T)
     if given.component >= problem.state.size:
         raise InputError(
             f"{type(given).__name__} asks for component {given.component}, a component that the state lacks: it has "

@@ -12,6 +12,7 @@ from ito_noise.model.checks import scan, stiffness
 from ito_noise.model.equation import Equation
 from ito_noise.model.methods import linearised
 from ito_noise.model.path import jumps
+from ito_noise.model.path.statistics import Average
 from ito_noise.model.scheme import Scheme
 from ito_noise.model.traits import resolution
 from ito_noise.model.traits.record import Traits
@@ -102,4 +103,5 @@ def _special_times(scheme: Scheme, T: float) -> list[float]:
         features += [
             time for function in scanned if function.traced.has_parameters for time in scan.switches(function, T)
         ]
-    return features + scheme.dates(T)
+    beginnings = [each.since for each in scheme.statistics if isinstance(each, Average) and each.since]
+    return features + beginnings + scheme.dates(T)
