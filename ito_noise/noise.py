@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError, one_of, real
 from ito_noise._base.types import Scalar
+from ito_noise._noise import variance_correction
 from ito_noise._noise.disturbance import Noise, Shift, Sum
-from ito_noise._noise.formats import MODES, Rule, format_of
+from ito_noise._noise.formats import MODES, VARIANCE_CORRECTED, Rule, format_of
 from ito_noise._noise.site import Site
 
 __all__ = [
@@ -173,7 +174,8 @@ class Rounding(Noise):
 
     format: float32, tf32, float16, bfloat16, float8_e4m3fn, float8_e5m2, float6_e3m2fn, float6_e2m3fn,
         float4_e2m1fn, or "e5m4" and the like for an IEEE-style format of those exponent and mantissa widths.
-    mode: "nearest" (ties to even), "toward_zero" or "stochastic".
+    mode: "nearest" (ties to even), "toward_zero" or "stochastic". As noise_sum of an SDE it may also be
+        "variance_corrected", which keeps the mean and the variance of each of Euler's steps.
     saturate: an overflow becomes the largest finite number; otherwise infinity, or NaN in float8_e4m3fn.
         Either way overflows are counted, with a warning.
 
@@ -198,6 +200,8 @@ class Rounding(Noise):
         return own.exponent <= other.exponent and own.mantissa <= other.mantissa
 
     def applied(self, site: Site, x: Tensor) -> Tensor:
+        if self.mode == VARIANCE_CORRECTED:
+            raise variance_correction.refusal("this value is not the state of an SDE")
         return site.store(x, Rule(format_of(self.format), self.mode, self.saturate))
 
 
@@ -227,3 +231,5 @@ class Kahan:
     def __post_init__(self) -> None:
         if not isinstance(self.rounding, Rounding):
             raise InputError(f"Kahan needs a Rounding, such as Rounding('bfloat16'); got {self.rounding!r}.")
+        if self.rounding.mode == VARIANCE_CORRECTED:
+            raise variance_correction.refusal("Kahan's summation would undo the rounding that supplies it")

@@ -57,7 +57,8 @@ def format_of(given: str | torch.dtype) -> Format:
     return FORMATS[one_of("number format", name, [*FORMATS, "e<exponent bits>m<mantissa bits>"])]
 
 
-MODES = ("nearest", "toward_zero", "stochastic")
+VARIANCE_CORRECTED = "variance_corrected"  # It is built from the other modes, in variance_correction.py.
+MODES = ("nearest", "toward_zero", "stochastic", VARIANCE_CORRECTED)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError
 from ito_noise._base.modules import model_of
 from ito_noise._base.types import Function, Scalar
+from ito_noise._noise import variance_correction
 from ito_noise.compiler.either import stacked
 from ito_noise.events import Jumps, Walls, listed
 from ito_noise.model.checks import batches, fields
@@ -21,6 +22,7 @@ from ito_noise.model.checks.fields import Field, State
 from ito_noise.model.checks.probe import Checked
 from ito_noise.model.methods import choice, heun, own, structure
 from ito_noise.model.methods.choice import Needs
+from ito_noise.model.methods.euler import EULER
 from ito_noise.model.methods.method import Coefficients, Method, Normal, Scale
 from ito_noise.model.methods.structure import Structure
 from ito_noise.model.noises import Noises
@@ -266,6 +268,18 @@ class Equation:
         if needs.law_only:
             coefficients = replace(coefficients, processes=self.processes.by_principal_components())
         return replace(self, coefficients=coefficients, methods=tuple(methods), structure=form)
+
+    def require_plain_variance(self) -> None:
+        if self.methods != (EULER,):
+            raise variance_correction.refusal(
+                f"it knows that variance only for method='euler' and Itô's integral, and not for {self.steps_in_words}"
+            )
+        is_independent = len(self.coefficients.diffusion.shape) == 1 and self.processes.factor is None
+        if self.state.size > 1 and not is_independent:
+            raise variance_correction.refusal(
+                "it rounds each component by itself, which would lose the correlation that a diffusion matrix or "
+                "correlation= gives them"
+            )
 
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         row = None if steps.first_path is None else (steps.first_path - self.start.first_path) * bool(self.rows)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ito_noise._base.checks import InputError, parameter, whole
 from ito_noise._base.types import Function, Returned, Scalar
+from ito_noise._noise import variance_correction
 from ito_noise._noise.disturbance import disturbed
 from ito_noise.compiler.either import components, stacked
 from ito_noise.compiler.tracing import parameters
@@ -94,6 +95,9 @@ class Integral:
 
     def is_exact(self, statistics: Sequence[Statistic]) -> bool:
         return False
+
+    def require_plain_variance(self) -> None:
+        raise variance_correction.refusal("the running sum of an integral is not the state of an SDE")
 
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence[Statistic]) -> list[Track]:
         """Σ_i Σ_k X̃_k(t_i) · (W̃_k(t_{i+1}) − W̃_k(t_i))."""

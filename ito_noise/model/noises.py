@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ito_noise import noise
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Function
+from ito_noise._noise import variance_correction
 from ito_noise._noise.disturbance import Noise, NoiseLike, Shift, disturbed
+from ito_noise._noise.formats import VARIANCE_CORRECTED, Rule, format_of
 from ito_noise._noise.site import Site
 from ito_noise.compiler.tracing import parameters
 from ito_noise.model.checks import probe
@@ -90,6 +93,16 @@ class Noises:
                 on_w.append(part)
         return cls(x=on_x, w=tuple(on_w), dw=tuple(on_dw), sum=sum, drift=on_drift)
 
+    def __post_init__(self) -> None:
+        if any(getattr(part, "mode", "") == VARIANCE_CORRECTED for part in (*self.x, *self.w, *self.dw, *self.drift)):
+            raise variance_correction.refusal("a coefficient or a value of W has no such variance")
+        if self.corrects_variance and (self.w or self.dw):
+            raise variance_correction.refusal("noise_w makes that variance unknown")
+
+    @property
+    def corrects_variance(self) -> bool:
+        return getattr(self.sum, "mode", "") == VARIANCE_CORRECTED
+
     @property
     def parts(self) -> tuple[NoiseLike | noise.Kahan, ...]:
         return (*self.x, *self.w, *self.dw, *self.drift, *([self.sum] if self.sum else []))
@@ -126,8 +139,17 @@ class Noises:
 
     def add_to_state(self, site: Site, state: Sequence[Tensor], change: Tensor) -> list[Tensor]:
         """Does what `add_to_sum` does, to each component of a vector."""
+        if self.corrects_variance:  # This is a jump, which has no variance for the rounding to supply.
+            nothing = torch.zeros_like(state[0])
+            return [self.corrected_state(site, state[0] + change, nothing, nothing)]
         roundings = [self.sum.rounding] * _KAHAN_ROUNDINGS if isinstance(self.sum, noise.Kahan) else [self.sum]
         return self.add_to_sum(site.for_entries(state[0].shape[1], draws_of(roundings)), state, change)
+
+    def corrected_state(self, site: Site, mean: Tensor, increment: Tensor, variance: Tensor) -> Tensor:
+        """Stores mean + increment by variance-corrected rounding. The increment is normal, with this variance."""
+        assert isinstance(self.sum, noise.Rounding)
+        rule = Rule(format_of(self.sum.format), "nearest", self.sum.saturate)
+        return variance_correction.rounded(site.for_entries(mean.shape[1], 1), rule, mean, increment, variance)
 
     def add_to_sum(self, site: Site, kept: Sequence[Tensor], term: Tensor) -> list[Tensor]:
         """Adds a term to a running sum, and stores the result as noise_sum does."""

@@ -100,6 +100,9 @@ class Problem(Protocol):
     def is_exact(self, statistics: Sequence["Statistic"]) -> bool:
         """Whether one step gives the true law of the end state and of these."""
 
+    def require_plain_variance(self) -> None:
+        """Raises an error unless each component's step is a mean plus a normal of its own, with a known variance."""
+
     def walk(self, steps: Steps, noises: Noises, statistics: Sequence["Statistic"]) -> list[Track]:
         """The state, followed by the statistics."""
 
@@ -149,6 +152,8 @@ class Scheme:
     def __post_init__(self) -> None:
         if self.noises.drift and not self.problem.has_drift:
             raise InputError("noise_drift is for an SDE. An integrand has no drift: use noise_x, and in stored 'x'.")
+        if self.noises.corrects_variance:
+            self.problem.require_plain_variance()
         if not (clock := self.problem.state.clock).is_plain and self._may_read_time:
             clock.require_precision(self.problem.sample.dtype)
 

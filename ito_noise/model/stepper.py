@@ -163,6 +163,10 @@ class Stepper:
 
     def _free_state(self, step: Step, state: Sequence[Tensor], moves: Sequence[Move]) -> list[Tensor]:
         """Returns the state at the end of the step, before walls and jumps. Without moves, one method steps it all."""
+        if self.noises.corrects_variance:
+            rate = step.b.square() if step.b.ndim == 2 else self.coefficients.processes.variance(step.b)
+            parts = step.y + step.a * step.dt, step.diffusion_increment, rate * step.dt
+            return [self.noises.corrected_state(step.sites(Purpose.NOISE_SUM), *parts)]
         if not moves:
             return self._add(step.sites, state, cast(Tensor, self.methods[0].change(step)))
         if len(state) == 1 and not self.noises.sum:
