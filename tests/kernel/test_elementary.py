@@ -3,12 +3,15 @@
 import itertools
 import math
 
+import llvmlite.binding as llvm
 import mpmath
 import numpy as np
 import pytest
 import torch
 
+from ito_noise.backends.cpu.printer import LLVMEmitter, Processor
 from ito_noise.kernel import elementary
+from ito_noise.kernel.emitter import Array
 from ito_noise.kernel.operations import OPERATIONS, Axes
 from ito_noise.paths import philox
 from tests.common import DTYPES, in_kernel
@@ -168,3 +171,15 @@ def test_special_values_behave_as_in_torch(name, dtype):
 def test_special_values_in_triton(dtype, triton):
     for name in NUMERIC:
         check_special_values(name, dtype, target="triton", device=triton["device"])
+
+
+@pytest.mark.parametrize("features", ["+avx512f", "+avx2"])
+@pytest.mark.parametrize("function", [elementary.exp, elementary.expm1, elementary.tanh, elementary.sinh])
+def test_a_value_that_all_lanes_share_gives_valid_code_on_any_processor(function, features):
+    k = LLVMEmitter(Processor("x86-64", features), "f32")
+    with k.task() as task:
+        shared = k.load(Array("x", "f32"), task, wide=False)
+        k.store(Array("carry", "f32"), task * k.lanes, k.widen(function(shared)))
+    module = llvm.parse_assembly(k.source())
+    module.verify()
+    assert any(not each.is_declaration for each in module.functions)

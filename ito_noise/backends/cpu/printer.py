@@ -169,6 +169,7 @@ class LLVMEmitter(Emitter):
     def ldexp(self, x: Value, whole: Value) -> Value:
         if not (self.processor.avx512 and x.wide):
             return super().ldexp(x, whole)
+        whole = self.widen(whole)  # The shuffles take vectors, and an exponent may be the same in all lanes.
         size, letter = (16, "s") if x.type == "f32" else (8, "d")
         register, parts = f"<{size} x {_TYPES[x.type]}>", []
         for first in range(0, self.lanes, size):
