@@ -153,7 +153,7 @@ class TensorSteps:
             return drawn[streams]
 
         counted = self.overflows if overflows is None else overflows
-        return Site(self.mesh.narrowed(times, self.paths.dtype), times, self.mesh.n, self.mesh.T, draws, counted)
+        return Site(self.mesh.narrowed(times, self.paths.dtype), times, *self.mesh.for_noises, draws, counted)
 
     def change(self, observe: Callable[[Site, Sequence[Tensor]], Sequence[Scalar]]) -> Sequence[Tensor]:
         like, site = self.nodes[0], self.site(Purpose.NOISE_W, [])
@@ -172,7 +172,7 @@ class TensorSteps:
         def draws(streams: Streams, normal: bool) -> Tensor:
             return self.paths.marks(rows, index, of_source(source, streams), purpose, normal)
 
-        return Site(t, t.double(), self.mesh.n, self.mesh.T, draws, self.overflows)
+        return Site(t, t.double(), *self.mesh.for_noises, draws, self.overflows)
 
     def _settled(self, events: Events, state: list[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
         while events.due and len(rows := torch.nonzero(events.due(state, inputs))[:, 0]):

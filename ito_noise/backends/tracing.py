@@ -109,7 +109,7 @@ class TracedSteps(ABC):
         return self.time("starts"), self.time("ends")
 
     def new_site(self, t: Tensor, t64: Tensor, draws: Callable[[Streams, bool], Tensor]) -> Site:
-        return _TracedSite(t, t64, self.mesh.n, self.mesh.T, draws, [], self)
+        return _TracedSite(t, t64, *self.mesh.for_noises, draws, [], self)
 
     def site_at(self, purpose: Purpose, times: str) -> Site:
         def draws(streams: Streams, normal: bool) -> Tensor:

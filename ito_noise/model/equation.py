@@ -194,6 +194,15 @@ class Equation:
         w = stacked(self.processes.correlated(drivers.unbind())).to(self.exact.sample[1].dtype)
         return self.exact(w.new_full((1, 1), T), w).T.double()
 
+    def over(self, T: float) -> "Equation":
+        """Gives the equation for another horizon, without checking its functions again."""
+        scale = T / self.T
+        sources = tuple(
+            replace(x, expected_jumps=x.expected_jumps * scale, expected_candidates=x.candidate_rate * T)
+            for x in self.sources
+        )
+        return replace(self, T=T, sources=sources)
+
     def without_exact(self) -> "Equation":
         return replace(self, exact=None)
 

@@ -99,6 +99,10 @@ class Noises:
         if self.corrects_variance and (self.w or self.dw):
             raise variance_correction.refusal("noise_w makes that variance unknown")
 
+    def for_any(self, paths: Paths) -> "Noises":
+        """Serves where a function is wanted that checks the noises for some paths, if that has been done."""
+        return self
+
     @property
     def corrects_variance(self) -> bool:
         return getattr(self.sum, "mode", "") == VARIANCE_CORRECTED

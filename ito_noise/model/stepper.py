@@ -38,6 +38,7 @@ class _Carry(NamedTuple):
 
     state: Sequence[Tensor]  # Y, and under compensated summation also what rounding has taken from it
     arguments: Sequence[Tensor]  # if the SDE has args, each path's row of them
+    last_dw: Sequence[Tensor]  # the last step's Wiener increments, if the method remembers them
     statistics: Sequence[Tensor]  # the values so far of those that need a bridge
     clocks: Sequence[Tensor]  # the time of each source's next candidate jump
     counts: Sequence[Tensor]  # the index of that candidate
@@ -116,6 +117,10 @@ class Stepper:
         return is_float32 and sum(source.expected_candidates for source in self.sources) > _FEW_JUMPS
 
     @cached_property
+    def _first_memory(self) -> list[Start]:
+        return [Start([0.0] * self.coefficients.processes.channels)] if self.methods[0].remembers else []
+
+    @cached_property
     def _carried_statistics(self) -> list[Statistic]:
         """Returns the statistics that need a bridge. The others are taken from the states after the recurrence."""
         return [statistic for statistic in self.statistics if statistic.component is not None]
@@ -129,6 +134,7 @@ class Stepper:
         return _Carry(
             state=list(islice(remaining, self._state_vectors)),
             arguments=list(islice(remaining, len(self.arguments))),
+            last_dw=list(islice(remaining, len(self._first_memory))),
             statistics=list(islice(remaining, len(self._carried_statistics))),
             clocks=list(islice(remaining, len(self.sources))),
             counts=list(islice(remaining, len(self.sources))),
@@ -213,11 +219,13 @@ class Stepper:
         y = carry.state[0]
         t, dt, end, dw, precise_t, precise_end = inputs
         coefficients = self.coefficients.on_rows(*carry.arguments) if carry.arguments else self.coefficients
-        step = Step(coefficients, self.noises, sites, precise_t, in_kernel(dt), precise_end, y, dw, self._blocks)
+        times = precise_t, in_kernel(dt), precise_end
+        step = Step(coefficients, self.noises, sites, *times, y, dw, self._blocks, *carry.last_dw)
+        last_dw = [dw] if carry.last_dw else []
         moves = self._fitted_moves(step) if self._fitted else []
         state = self._free_state(step, carry.state, moves)
         if not (self._carried_statistics or self.walls.barriers or self.sources):
-            return [*state, *carry.arguments]
+            return [*state, *carry.arguments, *last_dw]
 
         walled = [barrier.component for barrier in self.walls.barriers]
         bridged = sorted({*bridged_components(self._carried_statistics), *walled})
@@ -234,7 +242,8 @@ class Stepper:
         clocks = [
             source.check_rate(self.steps, t, y, clock) for source, clock in zip(self.sources, carry.clocks, strict=True)
         ]
-        moved = carry._replace(state=state, statistics=statistics, clocks=clocks, stopped=self._stopped_flag(state[0]))
+        stopped = self._stopped_flag(state[0])
+        moved = carry._replace(state=state, last_dw=last_dw, statistics=statistics, clocks=clocks, stopped=stopped)
         if carry.stopped:
             moved = self._select(carry.stopped[0] == 0, moved, carry)
         return moved.flat()
@@ -295,7 +304,16 @@ class Stepper:
         statistics = [statistic.start for statistic in self._carried_statistics]
         clocks = counts = [0.0] * len(self.sources)
         stopped = [0.0] if self.walls.absorbing else []
-        return [self.start, *compensation, *self.arguments, *statistics, *clocks, *counts, *stopped]
+        return [
+            self.start,
+            *compensation,
+            *self.arguments,
+            *self._first_memory,
+            *statistics,
+            *clocks,
+            *counts,
+            *stopped,
+        ]
 
     def _events(self, last_place: int) -> Events | None:
         """Tells the back end of the jumps, and of the stopped flag, which has the last place in the carry."""
@@ -318,7 +336,7 @@ class Stepper:
         starts = self._starts()
         carried = steps.recur(starts, self._advance, list(inputs), self._events(len(starts) - 1))
         state = carried[0]
-        carried_statistics = iter(carried[self._state_vectors + len(self.arguments) :])
+        carried_statistics = iter(carried[self._state_vectors + len(self.arguments) + len(self._first_memory) :])
 
         tracks = [state]
         for statistic in self.statistics:

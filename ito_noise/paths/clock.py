@@ -32,7 +32,7 @@ class Clock:
     @property
     def is_plain(self) -> bool:
         """True if t is s."""
-        return self.end == math.inf
+        return self.start == 0 and self.end == math.inf
 
     @property
     def sign(self) -> int:

@@ -34,6 +34,12 @@ class Mesh:
     T: float
     grading: float = 1.0
     given: Tensor | None = field(default=None, repr=False)
+    endless: bool = field(default=False, repr=False)  # It is the first part of a run to T = ∞.
+
+    @property
+    def for_noises(self) -> tuple[int, float]:
+        """Gives the n and the T on which a noise may depend. In the long run they are those of one unit of time."""
+        return (max(round(self.n / self.T), 1), 1.0) if self.endless else (self.n, self.T)
 
     @classmethod
     def checked(cls, n: object, T: object, times: Times | None = None, grading: object = 1.0) -> "Mesh":

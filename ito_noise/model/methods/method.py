@@ -69,6 +69,7 @@ class Step:
     y: Tensor  # the state at t, (paths, d)
     dw: Tensor  # the Wiener increments as they are observed, (paths, m)
     blocks: Blocks
+    last_dw: Tensor | None = None  # those of the step before, or zero in the first, if the method `remembers`
     _cache: dict[Hashable, object] = field(default_factory=dict, init=False)
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
@@ -246,4 +247,6 @@ class Method:
     continuous_if: Continuity | None = None
     # An exponential integrator solves a linear part exactly, by torch. This is the size of its largest eigenvalue.
     solved_rate: float | None = None
+    has_momenta: bool = False  # The components without noise are positions, which those with noise move.
+    remembers: bool = False  # It reads the Wiener increments of the step before.
     function: Field | None = None  # a user's own step, as it was put to trial
