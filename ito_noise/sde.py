@@ -242,6 +242,20 @@ def ornstein_uhlenbeck(
     return SDE(lambda t, y: kappa * (theta - y), lambda t, y: sigma, y0, method=method)
 
 
+def double_well(y0: float = 3.0, tilt: float = 0.0, sigma: float = 1.0, method: str = "euler") -> SDE:
+    """dY = −U′(Y) dt + σ dW with U(y) = y⁴/4 − y²/2 − tilt · y. Its stationary law is Boltzmann's, e^(−2U/σ²)."""
+    _check(y0=y0, tilt=tilt, sigma=sigma)
+    return SDE(lambda t, y: y - y**3 + tilt, lambda t, y: sigma, y0, method=method)
+
+
+def underdamped_langevin(
+    x0: float = 1.0, v0: float = 0.0, friction: float = 1.0, sigma: float = 0.8, method: str = "euler"
+) -> SDE:
+    """dx = v dt, dv = (x − x³ − γ v) dt + σ dW: a double well at the temperature σ² / 2γ, where γ is the friction."""
+    _check(x0=x0, v0=v0, friction=friction, sigma=sigma)
+    return SDE(lambda t, x, v: (v, x - x**3 - friction * v), lambda t, x, v: (0, sigma), (x0, v0), method=method)
+
+
 def lorenz96(size: int = 40, forcing: float = 8.0, sigma: float = 0.5, method: str = "euler") -> SDE:
     """dxᵢ = ((xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F) dt + σ dWᵢ on a ring, from xᵢ = F + sin i."""
     _check(forcing=forcing, sigma=sigma)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ito_noise import noise
+from ito_noise._api import long_run
 from ito_noise._api.arguments import explained
 from ito_noise._api.isolation import isolated_from_modes
 from ito_noise._base.checks import InputError, warn, whole
@@ -21,6 +22,7 @@ from ito_noise.analysis.curves.planner import Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.analysis.derivatives.sensitivity import Sensitivity
+from ito_noise.analysis.long_run.process import NO_SENSITIVITY, is_endless
 from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
 from ito_noise.model import problems
 from ito_noise.model.noises import Noises
@@ -62,6 +64,9 @@ def expectation(
 
     Args:
         f: an integrand, as for `integrate`, or an `SDE`.
+        T: the end of the time interval; 1 by default. With math.inf the answer is the limit as T grows: the stationary
+            mean, or under absorbing walls the mean once each path has stopped. n then counts the steps in a unit of
+            time.
         tolerance: the wanted half-width of the 95% interval. The paths are then chosen. Without n the steps are chosen
             too, and the interval is for the limit of many steps, bias included.
         rtol: the same as a share of the value, however small that is. With tolerance too, either suffices.
@@ -73,12 +78,20 @@ def expectation(
     Returns:
         An `Estimate`, which holds tensors if the payoff has several values. With a given n its interval covers the
         error of sampling alone; `weak_error` measures the bias. With a tolerance it also has what was chosen, as
-        n, paths and method, and the cost in path-steps.
+        n, paths and method, and the cost in path-steps. For T=inf it has step, burn_in, length and
+        effective_sample_size too.
 
     >>> second_moment = expectation(lambda t, w: w, lambda y: y * y, n=4, paths=10_000)
     >>> second_moment.low < 3 / 8 < second_moment.high
     True
     """
+    if is_endless(T):
+        long_run.require_left_out(
+            paths=paths is not problems.PATHS, times=times is not None, sampler=sampler not in (None, "random"),
+            surrogate=surrogate is not None,
+        )  # fmt: skip
+        call = long_run.Call(f, payoff, seed, dtype, device, backend, group, (noise_x, noise_w, noise_sum, noise_drift))
+        return long_run.expectation(call, n, expectations.goal(tolerance, rtol, budget))
     asked = _asked(Expectation, **{name: x for name, x in locals().items() if name != "surrogate"})
     found = asked.run() if surrogate is None else surrogates.run(asked, interval.posed(surrogate, T, times)[0])
     for caution in found.cautions:
@@ -131,6 +144,8 @@ def sensitivity(
     3.0
     """
     given = {name: x for name, x in locals().items() if name not in ("wrt", "order")}
+    if is_endless(T):
+        raise InputError(NO_SENSITIVITY)
     tensors = tuple(wrt) if isinstance(wrt, tuple | list) else (wrt,)
     if not tensors or not all(isinstance(x, Tensor) and x.requires_grad and x.numel() for x in tensors):
         raise InputError(f"wrt must be a tensor that requires a gradient, or a tuple of them; got {wrt!r}.")
@@ -281,6 +296,7 @@ def weak_error(
     Args:
         f: an integrand, as for `integrate`, or an `SDE`.
         n: the numbers of steps to compare, such as [4, 16, 64].
+        T: as for `expectation`. With math.inf the curve is that of the stationary bias.
         times: one mesh, in place of n and T; or a function that gives the n + 1 nodes for each n.
 
     Returns:
@@ -290,6 +306,10 @@ def weak_error(
     >>> round(curve.error[0], 1)
     0.2
     """
+    if is_endless(T):
+        long_run.require_left_out(times=times is not None, grading=grading != 1, refine=refine != problems.REFINE)
+        call = long_run.Call(f, payoff, seed, dtype, device, backend, group, (noise_x, noise_w, noise_sum, noise_drift))
+        return long_run.weak_error(call, n, paths, rtol, budget, reference)
     truth, measured, elapsed = _posed_pair(f, reference, T, times, rtol is not None)
     settings = Settings.for_problem(truth, paths, 0, seed, dtype, device, backend, group)
     if payoff is None:
@@ -332,7 +352,8 @@ def plan(
         formats: the names of the formats to try, as for `noise.Rounding`; all nine if None. It may be empty.
         stored: what is rounded to the format, after the noises: any of "x", "w", "dw", "drift", and "sum" or "kahan".
         variants: other problems by name, such as quantised networks. Each is measured against f, as a format is.
-        mode: how it is rounded: "nearest", "toward_zero" or "stochastic".
+        mode: how it is rounded: "nearest", "toward_zero", "stochastic", or for an SDE's "sum" "variance_corrected".
+        T: as for `expectation`. With math.inf a payoff is needed, and the plan is for its stationary mean.
 
     Returns:
         A `Plan`, which maps "exact", each format and each variant to a `Choice`. Its `best` stores the fewest bits.
@@ -341,12 +362,15 @@ def plan(
     >>> found.best.format, found["float16"].reachable
     ('float8_e4m3fn', True)
     """
+    if not isinstance(variants, Mapping | None):
+        raise InputError(f"variants must be a dict, such as {{'int8': quantised}}; got {variants!r}.")
+    if is_endless(T):
+        call = long_run.Call(f, payoff, seed, dtype, device, backend, group, (noise_x, noise_w, None, noise_drift))
+        return long_run.plan(call, tolerance, formats, stored, mode, budget, variants or {})
     f, elapsed = interval.posed(starts.for_any_paths(f), T, None)
     settings = Settings.for_problem(f, 1, 0, seed, dtype, device, backend, group)
     study = Study.from_arguments(f, [elapsed.mesh(1)], settings, refine=planner.REFINE, r=r, payoff=payoff)
     noises = Noises.from_arguments(noise_x, noise_w, None, noise_drift, T=study.meshes[0].T, paths=settings.paths)
-    if not isinstance(variants, Mapping | None):
-        raise InputError(f"variants must be a dict, such as {{'int8': quantised}}; got {variants!r}.")
     others = {name: interval.posed(starts.for_any_paths(x), T, None)[0] for name, x in (variants or {}).items()}
     stored = stored if isinstance(stored, str) or not isinstance(stored, Iterable) else list(stored)
     of_formats = planner.candidates(noises, formats, stored, mode)

@@ -37,6 +37,11 @@ Kind = Literal[
     "precision",
     "batch",
     "damaged file",
+    "no limit",
+    "time dependence",
+    "not mixed",
+    "slow leak",
+    "not stopped",
 ]
 
 

@@ -290,6 +290,12 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
         keywords = dict(n=4, rtol=0.05, surrogate=pulled(1.1), backend="torch")
         call = lambda **more: ito.expectation(pulled(1.0), torch.square, **keywords, **more)
         assert abs(call(group=dist.group.WORLD).value / call().value - 1) < 1e-4
+        escape = ito.SDE(lambda t, y: -y, lambda t, y: 1.0, 0.0, walls=ito.Walls(high=1))
+        until = ito.payoffs.OfPath(lambda y, when: when, ito.payoffs.FirstPassage(high=1))
+        for problem in ((ito.sde.double_well(), torch.square), (escape, until)):
+            call = lambda **more: ito.expectation(*problem, T=float("inf"), rtol=0.03, **more)
+            shared, alone = call(group=dist.group.WORLD), call()
+            assert abs(shared.value / alone.value - 1) < 1e-4 and shared.paths == alone.paths
         dist.destroy_process_group()
     """)  # fmt: skip
     python(ROOT / "tests/loopback_torchrun.py", script)

@@ -137,13 +137,17 @@ def candidates(noises: Noises, formats: object, stored: object, mode: str) -> di
     return found
 
 
+def require_new_name(name: object, taken: Iterable[str]) -> None:
+    if not isinstance(name, str) or name in taken:
+        raise InputError(f"A variant needs a name that no format of this plan has, nor 'exact'; got {name!r}.")
+
+
 def with_variants(options: dict[str, Candidate], study: Study, variants: Mapping[str, object]) -> dict[str, Candidate]:
     """We cannot see what a variant stores, so it counts as many bits as the problem itself."""
     exact = options["exact"]
     found = dict(options)
     for name, f in variants.items():
-        if not isinstance(name, str) or name in options:
-            raise InputError(f"A variant needs a name that no format of this plan has, nor 'exact'; got {name!r}.")
+        require_new_name(name, options)
         found[name] = Candidate(study.variant(f"The variant {name!r}", f, exact.noises), exact.bits)
     return found
 

@@ -63,11 +63,35 @@ class Answer(Estimate[Scalar]):
     cost: int
     _biased: bool = field(default=False, repr=False)
 
+    def _chosen(self) -> str:
+        return f"n = {self.n:,}, {self.paths:,} paths"
+
     def __str__(self) -> str:
-        chosen = f"{self.method}; n = {self.n:,}, {self.paths:,} paths, {self.cost:.2g} path-steps"
+        chosen = f"{self.method}; {self._chosen()}, {self.cost:.2g} path-steps"
         if self._biased:
             chosen += f". {ON_A_MESH}"
         return f"{super().__str__()}  ({chosen})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongRunAnswer(Answer):
+    """An `Answer` for T = ∞, where n counts the steps in a unit of time and the paths are independent chains.
+
+    step: the shortest that was taken. burn_in: the time that was left out. length: the time of a chain after that.
+    effective_sample_size: the number of independent draws that the chains with that step are worth.
+    """
+
+    step: float
+    burn_in: float
+    length: float
+    effective_sample_size: float
+
+    def _chosen(self) -> str:
+        chains = f"{self.paths:,} paths"
+        if self.burn_in:
+            chains = f"burn-in {self.burn_in:.3g}, {self.paths:,} chains of length {self.length:.3g}"
+            chains += f", effective sample size {self.effective_sample_size:.2g}"
+        return f"step {self.step:.3g}, {chains}"
 
 
 def separate(estimate: Estimate[_Number]) -> list[Estimate]:
@@ -95,6 +119,11 @@ FEW_HITS = 10  # a smaller effective sample size supports no conclusion
 CONTRADICTION = 4.5
 _NO_VARIANCE = 1e-150  # a smaller sum of squares would underflow when it is squared
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
+def for_many(errors: float, count: int) -> float:
+    """Widens a limit in standard errors, so that chance passes it as rarely in any of so many tests as in one."""
+    return math.sqrt(errors**2 + 2 * math.log(count))
 
 
 def _quantile(moments: Moments, j: int) -> float:

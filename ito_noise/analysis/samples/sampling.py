@@ -21,7 +21,7 @@ _Found = TypeVar("_Found")
 _Sums = TypeVar("_Sums", bound=tuple)
 
 
-def _added(parts: Iterable[_Sums]) -> _Sums:
+def added(parts: Iterable[_Sums]) -> _Sums:
     """Adds tuples item by item. An item that is None in all of them stays None."""
     sums: tuple = ()
     for part in filter(None, parts):  # a rank may have no paths
@@ -35,8 +35,14 @@ def shared(find: Callable[[], _Found], settings: Settings) -> _Found:
     if group is None:
         return find()
     last = group.size() - 1
-    found = [find() if group.rank() == last else None]
+    found: list[_Found | InputError | None]
+    try:
+        found = [find() if group.rank() == last else None]
+    except InputError as error:  # the other ranks must not be left waiting
+        found = [error]
     torch.distributed.broadcast_object_list(found, torch.distributed.get_global_rank(group, last), group)
+    if isinstance(found[0], InputError):
+        raise found[0]
     return cast(_Found, found[0])
 
 
@@ -44,10 +50,10 @@ def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _S
     """Adds up sample(batch) over all batches on all ranks, item by item and in order."""
     batches = settings.own_paths.batches(size)
     if settings.group is None:
-        return _added(map(sample, batches))
+        return added(map(sample, batches))
     sums: _Sums | InputError
     try:
-        sums = _added(map(sample, batches))
+        sums = added(map(sample, batches))
     except InputError as error:  # only some paths may show it, and the other ranks must not be left waiting
         sums = error
     own = (settings.paths.seed, settings.paths.count, sums)
@@ -58,4 +64,4 @@ def total(sample: Callable[[Paths], _Sums], settings: Settings, size: int) -> _S
             raise each
     if len({(seed, count) for seed, count, _ in gathered}) > 1:
         raise InputError("The ranks of group= differ in seed or paths. Give all the same; each takes its own share.")
-    return _added(cast(_Sums, each) for _, _, each in gathered)
+    return added(cast(_Sums, each) for _, _, each in gathered)

@@ -1,0 +1,1 @@
+"""Answers for T = ∞: stationary means from independent chains, and paths that run until a wall stops them."""

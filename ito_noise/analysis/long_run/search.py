@@ -1,0 +1,185 @@
+"""Adds paths and halves the step until the interval for the limit is as narrow as the goal asks.
+
+Paths with different steps part ways in the long run, so the levels are independent and not coupled. Let m(h) be the
+mean with the step h. If the bias is of order 1 or higher, the limit lies between m(h) and Richardson's extrapolation
+m(h) + (m(h) − m(4h)) / 3. The interval spans the confidence intervals of both, and m(2h) checks that the means move
+in one direction.
+The extrapolation is shorter for a method of order 2, and longer where the levels show a lower order.
+
+If five levels show order 1, the same is done to that extrapolation, whose own bias is then of order 2.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_noise.analysis.answers.preparation import Goal
+from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE, Level
+from ito_noise.analysis.samples import intervals
+
+FEWEST_LEVELS = 3
+# Each level's share of the finest one's paths, by the number of levels in use. They about minimise the work.
+_SHARES = {1: (1,), 3: (1 / 2, 1 / 8, 1), 5: (1 / 4, 1 / 16, 3 / 4, 1 / 16, 1)}
+_MOST_GROWTH = 8  # of a sample in one round, since that round may show that the step is too long
+_MARGIN = 1.1  # on the paths that seem to be needed, so that one more round is seldom needed for a few
+_WIDEST_GAP = 0.8  # of the half-width. With a wider gap between the two estimates, halving the step is cheaper.
+_OUT_OF_LINE = 3  # standard errors
+_RESOLVED = 8  # standard errors, from which on two differences give their ratio to a fifth
+_SLOWEST_DECAY = 2**0.25  # of the bias in a halving
+_DECAY_OF_ORDER_2 = 2**1.5  # It tends to 4, but the longest steps may fall short of that.
+_NEAR_ORDER_1 = 0.3  # A decay so near 2 is no order ½, which has 1.41, and no order 2.
+_ROUNDING = 2.0**-20
+_MOST_FAILURES = 6  # levels in a row
+_MOST_STEPS = 2**28
+
+
+class Span(NamedTuple):
+    """An interval for each value, and the parts that it is made of."""
+
+    low: np.ndarray
+    high: np.ndarray
+    gap: np.ndarray  # between the two estimates
+    gap_error: np.ndarray
+    levels: int  # how many of the finest ones it rests on
+    is_in_line: bool = True
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.low + self.high) / 2
+
+    @property
+    def half(self) -> np.ndarray:
+        return (self.high - self.low) / 2
+
+
+def _measured_decay(levels: list[Level]) -> np.ndarray:
+    """Gives the factor by which a halving shrinks the bias, on the finest levels that can tell. NaN if none can."""
+    decay = np.full_like(levels[0].means, np.nan)
+    for coarse, middle, fine in zip(levels, levels[1:], levels[2:], strict=False):
+        first, second = coarse.means - middle.means, middle.means - fine.means
+        can_tell = abs(second) > _RESOLVED * np.hypot(middle.errors, np.maximum(fine.errors, coarse.errors))
+        decay = np.where(can_tell, first / np.where(can_tell, second, 1), decay)
+    return decay
+
+
+def _weights(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the weights of the last levels, (levels, values), in two estimates between which the limit lies."""
+    measured, is_of_order_2 = _measured_decay(levels), levels[0].process.order >= 2
+    seen = measured[np.isfinite(measured)]
+    if len(levels) >= 5 and not is_of_order_2 and len(seen) and (abs(seen - 2) < _NEAR_ORDER_1).all():
+        near, coarser = np.array([[0, 0, -1, 0, 4], [-1, 0, 4, 0, 0]])[..., None] / 3
+        decay = np.full_like(measured, _DECAY_OF_ORDER_2)
+    else:
+        near, coarser = np.array([[0, 0, 1], [1, 0, 0]])[..., None]
+        decay = np.fmin(measured, _DECAY_OF_ORDER_2 if is_of_order_2 else 2).clip(_SLOWEST_DECAY)
+    return near + 0 * decay, near + (near - coarser) / (decay**2 - 1)
+
+
+def _interval(levels: list[Level], weights: np.ndarray) -> np.ndarray:
+    """Gives the two ends of the interval for a weighted sum of the levels' means."""
+    terms = list(zip(weights, levels, strict=True))
+    value = sum(weight * level.means for weight, level in terms)
+    squares = sum((weight * np.where(weight < 0, x.margins[::-1], x.margins)) ** 2 for weight, x in terms)
+    left_over = sum(abs(weight) * level.burn_in_error for weight, level in terms)
+    return value + np.array([[-1], [1]]) * (np.sqrt(squares) + left_over)
+
+
+def _is_in_line(coarse: Level, middle: Level, fine: Level) -> bool:
+    outside = abs(middle.means - middle.means.clip(*np.sort([fine.means, coarse.means], 0)))
+    errors = np.hypot(middle.errors, np.maximum(coarse.errors, fine.errors))
+    allowed = intervals.for_many(_OUT_OF_LINE, len(outside)) * errors + middle.burn_in_error
+    return bool((outside <= allowed + _ROUNDING * abs(fine.means)).all())
+
+
+def span_of(levels: list[Level]) -> Span:
+    """Gives the interval for the limit from three levels or more, or for the mean of a single one."""
+    if len(levels) < FEWEST_LEVELS:
+        (low, high), nothing = _interval(levels[-1:], np.ones((1, 1))), np.zeros_like(levels[-1].means)
+        return Span(low, high, nothing, nothing, 1)
+    near, far = _weights(levels)
+    used = levels[-len(near) :]
+    (low, high), (far_low, far_high) = _interval(used, near), _interval(used, far)
+    gap = ((far - near) * [level.means for level in used]).sum(0)
+    gap_error = np.linalg.norm((far - near) * [level.errors for level in used], axis=0)
+    ends = np.minimum(low, far_low), np.maximum(high, far_high)
+    return Span(*ends, abs(gap), gap_error, len(used), _is_in_line(*levels[-3:]))
+
+
+class Search:
+    """`make` gives the level with so many halvings. With `refines` the limit is wanted, and otherwise level 0."""
+
+    def __init__(self, make: Callable[[int], Level], refines: bool, fewest: int, budget: float) -> None:
+        self.make, self.refines, self.fewest, self.budget = make, refines, fewest, budget
+        self.made: list[Level] = []
+        self.is_complete = True  # False if the budget ended the search
+
+    @property
+    def levels(self) -> list[Level]:
+        """The levels that are finer than any that failed, or the last one if it failed itself."""
+        failures = [i for i, level in enumerate(self.made) if level.failed]
+        return self.made[failures[-1] + 1 :] or self.made[-1:] if failures else self.made
+
+    @property
+    def spent(self) -> float:
+        return sum(level.spent for level in self.made)
+
+    def begin(self, count: int) -> None:
+        self.made.append(self.make(0))
+        self.made[0].add(count)
+
+    def _refine(self) -> bool:
+        level = self.make(len(self.made))
+        is_needed = len(self.made) < FEWEST_LEVELS  # for any bound on the bias
+        if not is_needed and (self.spent + level.cost(self.fewest) > self.budget or level.mesh.n > _MOST_STEPS):
+            return False
+        level.add(self.fewest)
+        self.made.append(level)
+        return True
+
+    def _grow(self, used: int, factor: float) -> bool:
+        """Gives the finest level so many times its paths and the others their share, as far as the budget allows."""
+        levels, shares, count = self.levels[-used:], _SHARES[used], self.levels[-1].count
+        while factor > 1:
+            more = [max(math.ceil(x * count * factor) - each.count, 0) for x, each in zip(shares, levels, strict=True)]
+            more = [-(-each // self.fewest) * self.fewest for each in more]
+            cost = sum(level.cost(each) for level, each in zip(levels, more, strict=True) if each)
+            if self.spent + cost <= self.budget:
+                for level, each in zip(levels, more, strict=True):
+                    if each:
+                        level.add(each)
+                return True
+            factor /= 1.5
+        return False
+
+    def advance(self, goal: Goal) -> bool:
+        """Takes one more round if one is needed and the budget allows it, and tells whether it did."""
+        levels = self.levels
+        if levels[-1].failed:
+            failures = len(self.made) - max((i + 1 for i, x in enumerate(self.made) if not x.failed), default=0)
+            may_be_the_step = self.refines and not levels[-1].sums.unstopped and failures < _MOST_FAILURES
+            return may_be_the_step and self._refine()
+        if self.refines and len(levels) < FEWEST_LEVELS:
+            self.is_complete = self._refine()
+            return self.is_complete
+        span, values = span_of(levels), levels[-1].sums.values
+        wanted = goal.half_width(np.maximum(abs(span.middle) - span.half, abs(span.middle) / 2))
+        has_heavy_tails = any(intervals.few_paths_dominate(values, j) for j in range(len(wanted)))
+        is_wide = span.half > wanted
+        if span.is_in_line and not is_wide.any():
+            return (
+                has_heavy_tails
+                and levels[-1].count < _MOST_GROWTH**2 * self.fewest
+                and self._grow(span.levels, _MOST_GROWTH)
+            )
+        is_biased = is_wide & (span.gap - span.gap_error > _WIDEST_GAP * wanted)
+        is_stuck = is_wide & (levels[-1].errors * NORMAL_QUANTILE < wanted / _MOST_GROWTH**2)  # paths would not help
+        if self.refines and (is_biased.any() or not span.is_in_line):
+            self.is_complete = self._refine()
+        else:
+            room = np.maximum(wanted - span.gap / 2, wanted / 2)
+            shrink = np.max(np.where(is_wide, span.half - span.gap / 2, 0) / np.maximum(room, 1e-300))
+            factor = min(_MARGIN * min(float(shrink), _MOST_GROWTH) ** 2, _MOST_GROWTH)
+            self.is_complete = not is_stuck.any() and self._grow(span.levels, max(factor, _MARGIN))
+        return self.is_complete
