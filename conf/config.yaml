@@ -12,7 +12,7 @@ defaults:
 integrand: null  # your own integrand or SDE, by import path; it takes the place of the problem
 n: [4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
 paths: 2048
-T: 1.0
+T: 1.0  # inf asks for the long run
 grading: 1.0  # t_i = T (i / n)^grading
 times: null  # one mesh, as a list or a text file of times; it takes the place of n, T and grading
 seed: 0
@@ -20,7 +20,7 @@ refine: 1000
 r: 2
 delta: [0, 1.0e-3, 1.0e-2, 1.0e-1]
 decay: 0.0  # on n steps the noise level is delta n^(-decay)
-rounding: nearest  # or toward_zero, stochastic
+rounding: nearest  # or toward_zero, stochastic; for an SDE's noise_sum also variance_corrected
 noise_sum: null  # a format to keep the running sum in
 kahan: false
 dtype: float32
@@ -84,6 +84,7 @@ hydra:
       ito-noise problem=heston task=expectation payoff=call payoff.strike=100 tolerance=0.01
       ito-noise problem=gbm task=expectation payoff=call payoff.strike=250 rtol=0.01
       ito-noise problem=heston task=sensitivity payoff=digital 'wrt=[s0,v0]' rtol=0.02
+      ito-noise problem=double_well task=expectation payoff=mean_square T=inf rtol=0.001
       ito-noise problem=gbm problem.method=milstein
       ito-noise task=data file=trades.csv x=holding w=price
       ito-noise experiment=strong_x1                a figure of the paper

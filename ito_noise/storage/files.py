@@ -39,13 +39,19 @@ def _without_nan(data: object) -> object:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
+def _with_endless_runs(results: Results) -> Results:
+    for config in (results["config"], *(results["config"]["panels"] or ())):
+        config["T"] = math.inf if config["T"] is None else config["T"]
+    return results
+
+
 def strict(results: Results) -> Results:
-    """JSON has no NaN and no infinity; they are stored as null."""
-    return cast(Results, _without_nan(results))
+    """Gives the results as they are read from a file. JSON has no NaN and no infinity; they are stored as null."""
+    return _with_endless_runs(cast(Results, _without_nan(results)))
 
 
 def as_json(results: Results) -> str:
-    plain = json.loads(json.dumps(strict(results)))
+    plain = json.loads(json.dumps(_without_nan(results)))
     return json.dumps({**plain, "checksum": _checksum(plain)}, indent=1, allow_nan=False) + "\n"
 
 
@@ -77,7 +83,7 @@ def read(path: Path) -> Results:
         if results["format_version"] <= FORMAT_VERSION:
             if results["checksum"] != _checksum(results):
                 raise ValueError("its content does not match its checksum")
-            return _migrated(results)
+            return _with_endless_runs(_migrated(results))
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Run that job again.") from None
     raise NewerFormat(

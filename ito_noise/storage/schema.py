@@ -1,12 +1,13 @@
 """The fields of results.json. These are dictionaries at run time, so they are stored as they are.
 
-In a file, and in what is read from one, a number that is not finite is None.
+In a file, and in what is read from one, a number that is not finite is None. The exception is the setting T, which
+is null in a file only if it is infinite, and is read as infinite.
 """
 
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 Cell = str | float | None
 # An option of a config group. Beside `name` and `_target_` it has whatever arguments its target takes.
@@ -169,12 +170,34 @@ class StoredLevel(TypedDict):
     half: float
 
 
+class LongRun(TypedDict):
+    """What was chosen for an answer with T = ∞."""
+
+    step: float
+    burn_in: float
+    length: float
+    effective_sample_size: float
+
+
+class History(TypedDict):
+    """A few chains that were simulated from y0 for the figure of an answer with T = ∞."""
+
+    chains: int
+    times: list[float]
+    means: list[float]  # of the payoff over the second half of the time so far
+    halves: list[float]  # the half-widths of their intervals
+    edges: list[float]  # of the histogram of the first component
+    counts: list[int]
+
+
 class Answer(Heading):
     """One estimate of an expectation, of its derivative, or of the integral of a record."""
 
     trace: NotRequired[Trace]
     fans: NotRequired[list[Fan]]
     field: NotRequired[Picture]
+    long_run: NotRequired[LongRun]
+    history: NotRequired[History]
     levels: NotRequired[list[StoredLevel]]
     wrt: NotRequired[str]  # the key that it is a derivative in
     component: int | None  # its place, where the payoff has several values

@@ -57,6 +57,7 @@ def _answer_row(results: Results, answer: Answer) -> Row:
         **_columns(answer, ("paths", "method", "cost", "label", "panel")), "tolerance": config["tolerance"],
         "payoff": config["payoff"]["name"], "run": results["name"],
         **({"rtol": config["rtol"]} if config["rtol"] else {}),
+        **cast(Row, answer.get("long_run", {})),
         **({"wrt": answer["wrt"], "derivative": config["order"]} if "wrt" in answer else {}),
         **_parameters(config), "notes": " ".join(answer["notes"]),
     }  # fmt: skip

@@ -64,6 +64,7 @@ def test_every_option_runs(group):
     for option in configs.options(group):
         task = "task=weak" if option != "none" else "task=strong"
         fitting = {"bond": ["problem=cir"], "mean_square": ["problem=cir"], "lorenz96": ["T=0.2", "payoff=call"]}
+        fitting["double_well"] = ["problem.y0=1"]
         others = fitting.get(option, [])
         (curve,) = Computation(composed(f"{group}={option}", task, *others, "delta=0.1", *SMALL[:3])).run()["curves"]
         assert all(0 <= error < 10 for error in curve["error"]) and min(curve["high"]) > 0

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Collection, Iterable
 from importlib import resources
 from importlib.resources.abc import Traversable
@@ -171,7 +172,7 @@ def _checked(raw: Unchecked) -> Config:
         "paths": whole("paths", config["paths"], 1, MAX_PATHS),
         "seed": whole("seed", config["seed"], 0, 2**64 - 1),
         "refine": whole("refine", config["refine"], 1, MAX_REFINE),
-        "T": real("T", config["T"]),
+        "T": math.inf if config["T"] == math.inf else real("T", config["T"]),
         "grading": real("grading", config["grading"], above=0),
         "order": whole("order", config["order"], 1, 2),
         "wrt": config["wrt"] and list(dict.fromkeys(str(key).strip() for key in _listed("wrt", config["wrt"]))),

@@ -9,6 +9,7 @@ from torch import Tensor
 from ito_noise._base.checks import InputError, one_of
 from ito_noise._base.types import Group
 from ito_noise.analysis.answers import expectations
+from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.samples import intervals
 from ito_noise.app.jobs import fans
@@ -19,7 +20,7 @@ from ito_noise.paths.mesh import Mesh
 from ito_noise.storage.schema import Answer, Config
 
 
-def _end_state(*parts: Tensor) -> Tensor:
+def end_state(*parts: Tensor) -> Tensor:
     return torch.stack(parts, -1) if len(parts) > 1 else parts[0]
 
 
@@ -41,6 +42,19 @@ def _varied(config: Config) -> tuple[Config, list[Tensor]]:
     return {**config, "problem": specs["problem"], "payoff": specs["payoff"]}, tensors
 
 
+def stored(series: Series, found: Mean, is_row: bool, is_biased: bool, values: int | None = None) -> list[Answer]:
+    """Gives an answer for each of the means. They are so many `values` of the payoff for each derivative."""
+    notes = [caution.text for caution in found.cautions] + [intervals.ON_A_MESH] * is_biased
+    return [
+        {
+            **series.heading, "component": place % (values or len(found.means)) if is_row else None, "n": found.n,
+            "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
+            "method": found.method, "cost": found.cost, "notes": notes,
+        }
+        for place, each in enumerate(found.means)
+    ]  # fmt: skip
+
+
 class Means(Simulation):
     payoff: Payoff
 
@@ -49,7 +63,7 @@ class Means(Simulation):
         config, wrt = _varied(first)
         with torch.set_grad_enabled(bool(wrt)):  # a user's factory may compute with them
             super().__init__([(place, config), *others], group)
-            payoff = self._given_payoff() or _end_state
+            payoff = self._given_payoff() or end_state
         kind = partial(Sensitivity, wrt=tuple(wrt), order=config["order"]) if wrt else expectations.Expectation
         goal = expectations.goal(config["tolerance"], config["rtol"], config["budget"]), config["sampler"]
 
@@ -67,14 +81,9 @@ class Means(Simulation):
         answers: list[Answer] = []
         for series, asked in self.asked:
             found, keys = asked.run(), self.config["wrt"] or ()
-            notes = [caution.text for caution in found.cautions] + [intervals.ON_A_MESH] * asked.biased
             values = len(found.means) // max(len(keys), 1)
-            for place, each in enumerate(found.means):
-                answers.append({
-                    **series.heading, "component": place % values if self.payoff.row else None, "n": found.n,
-                    "paths": found.paths, "value": each.value, "low": each.low, "high": each.high,
-                    "method": found.method, "cost": found.cost, "notes": notes,
-                })  # fmt: skip
+            for place, answer in enumerate(stored(series, found, self.payoff.row, asked.biased, values)):
+                answers.append(answer)
                 if found.level_estimates:
                     answers[-1]["levels"] = [
                         {"n": x.n, "paths": x.paths, "value": float(x.values[place]), "half": float(x.halves[place])}

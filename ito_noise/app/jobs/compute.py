@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import math
 import platform
 import time
 from collections.abc import Iterable, Mapping
@@ -12,7 +13,7 @@ import ito_noise
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
 from ito_noise.app.config.settings import noise_sets
-from ito_noise.app.jobs import answer_tasks, claims, data_task, tasks
+from ito_noise.app.jobs import answer_tasks, claims, data_task, long_run_tasks, tasks
 from ito_noise.app.jobs.reference_cache import References
 from ito_noise.storage.schema import FORMAT_VERSION, Config, Results
 
@@ -45,6 +46,8 @@ def _task(panels: tasks.Panels, group: Group, references: References | None) -> 
     config = panels[0][1]
     if config["task"] == "data":
         return data_task.Data(panels)
+    if config["T"] == math.inf:
+        return long_run_tasks.LongRuns(panels, group)
     if config["task"] == "plan":
         return tasks.Planning(panels, group)
     if config["task"] in ("expectation", "sensitivity"):

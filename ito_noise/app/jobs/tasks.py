@@ -1,7 +1,7 @@
 """The tasks. Making one checks its settings and imports the user's code; `run` does the work."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import NamedTuple, Protocol, cast
 
@@ -10,6 +10,7 @@ import torch
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
 from ito_noise.analysis.curves import bounds, planner, resolving
+from ito_noise.analysis.curves.planner import Plan, Point
 from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Reuse, Study, measure
 from ito_noise.analysis.samples import intervals
@@ -46,8 +47,21 @@ def device_of(config: Config) -> str:
     return "cpu" if config["device"] == "auto" else config["device"]
 
 
-def _curve(series: Series, curve: ErrorCurve, bound: bounds.Bound | None = None) -> Curve:
+def stored_curve(series: Series, curve: ErrorCurve, bound: bounds.Bound | None = None) -> Curve:
     return cast(Curve, {**series.heading, **asdict(curve), "bound": bound and asdict(bound), "choice": None})
+
+
+def planned_curves(series: Series, plan: Plan, points: Mapping[str, Sequence[Point]], rounded: str) -> list[Curve]:
+    """Gives a curve for each format, of the points that the search has tried."""
+    curves: list[Curve] = []
+    for name, choice in plan.items():
+        n, errors = [each.n for each in points[name]], [each.error for each in points[name]]
+        notes = [*choice.notes, *([rounded] if name == "exact" and len(plan) > 1 else [])]
+        curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
+                           intervals.UNKNOWN, ["searched"] * len(n), notes=notes)  # fmt: skip
+        chosen = cast(Choice, {**asdict(choice), "best": choice is plan.best})
+        curves.append({**stored_curve(series, curve), "label": name, "choice": chosen})
+    return curves
 
 
 class Simulation:
@@ -112,7 +126,7 @@ class Errors(Simulation):
         for each, result in zip(self.series, results, strict=True):
             covered = self.payoff is None and self.problem.limit == torch.inf  # Theorem 1 is about integrals
             bound = bounds.fitted(result.curve, each.noises, round(result.exact.order.value, 2)) if covered else None
-            curves.append(_curve(each, result.curve, bound))
+            curves.append(stored_curve(each, result.curve, bound))
         return Found(results[0].backend, curves)
 
 
@@ -127,14 +141,5 @@ class Planning(Simulation):
         self.search = planner.Search(study, options, config["tolerance"], config["budget"])
 
     def run(self) -> Found:
-        plan = self.search.run()
-        curves: list[Curve] = []
-        rounded = planner.what_is_rounded(self.config["stored"], self.problem.has_drift)
-        for name, choice in plan.items():
-            n, errors = [each.n for each in self.search.points[name]], [each.error for each in self.search.points[name]]
-            notes = [*choice.notes, *([rounded] if name == "exact" and len(plan) > 1 else [])]
-            curve = ErrorCurve(n, [e.value for e in errors], [e.low for e in errors], [e.high for e in errors],
-                               intervals.UNKNOWN, ["searched"] * len(n), notes=notes)  # fmt: skip
-            chosen = cast(Choice, {**asdict(choice), "best": choice is plan.best})
-            curves.append({**_curve(self.series[0], curve), "label": name, "choice": chosen})
-        return Found(self.search.backend, curves)
+        plan, rounded = self.search.run(), planner.what_is_rounded(self.config["stored"], self.problem.has_drift)
+        return Found(self.search.backend, planned_curves(self.series[0], plan, self.search.points, rounded))

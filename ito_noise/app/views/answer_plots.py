@@ -1,5 +1,6 @@
 """Expectations and their derivatives with their intervals, against whatever number differs between them."""
 
+import math
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 import seaborn
 from matplotlib.axes import Axes
 
-from ito_noise.app.views import console, path_plots, record_plots
+from ito_noise.app.views import console, long_run_plots, path_plots, record_plots
 from ito_noise.app.views.plots import MARKERS, MOST_LABELS, Plot, legend, text
 from ito_noise.storage.schema import Answer, Results, panel_config
 
@@ -33,7 +34,8 @@ def _point(results: Results, answer: Answer, swept: bool) -> _Point:
         )
     for group, spec in (("payoff", config["payoff"]), ("problem", config["problem"])):
         numbers |= {f"{group}.{key}": x for key, x in spec.items() if type(x) in (int, float) and key != "T"}
-    numbers |= {"T": config["T"], "n": answer["n"] if config["n"] else 0}
+    numbers |= {"T": config["T"]} if math.isfinite(config["T"]) else {}
+    numbers |= {"n": answer["n"] if config["n"] else 0}
     numbers |= {"delta": max(answer["delta_x"], answer["delta_w"], answer["delta_drift"])}
     numbers |= {"tolerance": config["tolerance"] or 0, "rtol": config["rtol"] or 0, "paths": config["paths"]}
     return _Point(answer, numbers, results["name"].split(",") * swept)
@@ -118,6 +120,9 @@ def plots(runs: Sequence[Results]) -> list[Plot]:
             groups.setdefault(names, []).append(_point(results, answer, len(runs) > 1))
             name = answer["problem"] + f", {console.shown(answer['label'])}" * (answer["label"] != "exact")
             fans += [Plot(partial(path_plots.fan, name, each), 2) for each in answer.get("fans", ())]
+            if "history" in answer:
+                fans.append(Plot(partial(long_run_plots.running_mean, names[0], answer), 3))
+                fans.append(Plot(partial(long_run_plots.histogram, name, answer), 0))
             if picture := answer.get("field"):
                 fans.append(Plot(partial(path_plots.field, name, picture), 0))
                 fans += [Plot(partial(path_plots.field_at_the_end, name, picture), 0)] if "end" in picture else []
@@ -128,7 +133,7 @@ def plots(runs: Sequence[Results]) -> list[Plot]:
         if converged:
             parts = [title, *[quantity] * (quantity != "expectation"), *["first value"] * (len(points) > 1)]
             levels.append(Plot(partial(path_plots.levels, ", ".join(parts), first), 1))
-        if len(points) > 1 or not converged:
+        if len(points) > 1 or not (converged or (len(runs) == 1 and "history" in first)):
             series = _series(points, key := _axis(points))
             found.append(Plot(partial(_draw, title, quantity, key, series), min(len(series), MOST_LABELS + 1)))
     return found + levels + fans * (len(runs) == 1)

@@ -184,6 +184,16 @@ def answer_name(results: Results, answer: Answer) -> str:
     return f"{name}, {which}"
 
 
+def _method(answer: Answer) -> str:
+    parts = [answer["method"]]
+    if (run := answer.get("long_run")) and run["burn_in"]:
+        parts.append(
+            f"step {run['step']:.3g}, burn-in {run['burn_in']:.3g}, chains of length {run['length']:.3g}, "
+            f"effective sample size {number(run['effective_sample_size'], 2)}"
+        )
+    return "; ".join(parts if answer["task"] == "data" else [*parts, f"{answer['cost']:.2g} path-steps"])
+
+
 def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
     rows = [["run", "problem", "series", "n", "paths", "value [95% interval]", "plain sum", "method"]]
     for results in runs:
@@ -198,7 +208,7 @@ def answer_rows(runs: Sequence[Results]) -> list[list[str]]:
                     f"{each['paths']:,}",
                     value,
                     number(each["trace"]["plain"], 10) if "trace" in each else "",
-                    each["method"] + f"; {each['cost']:.2g} path-steps" * (each["task"] != "data"),
+                    _method(each),
                 ]
             )
     return rows if any(row[-2] for row in rows[1:]) else [row[:-2] + row[-1:] for row in rows]

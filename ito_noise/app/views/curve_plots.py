@@ -16,6 +16,7 @@ from ito_noise.app.views.plots import MARKERS, MOST_LABELS, Plot, legend, text
 from ito_noise.storage.schema import Bound, Config, Curve, Results, panel_config
 
 _GREY = "0.35"
+_STATIONARY_BIAS = "bias of the mean as $T \\to \\infty$"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -28,6 +29,8 @@ class Panel:
 
 
 def _quantity(config: Config) -> str:
+    if config["T"] == math.inf:
+        return _STATIONARY_BIAS
     if config["task"] != "strong" and "_target_" in config["payoff"]:
         return r"weak error  $|\mathrm{E}\,f(A_n) - \mathrm{E}\,f(I)|$"
     return rf"strong error  $\Vert I - A_n \Vert_{{{config['r']:g}}}$"
@@ -112,7 +115,8 @@ def _frame(axes: Axes, panel: Panel) -> None:
     heights, n = _heights(panel) or [1e-3, 1], [each for curve in panel.curves for each in curve["n"]]
     axes.set_xscale("log", base=2)
     axes.set(yscale="log", xlim=(min(n) / 1.3, max(n) * 1.3), ylim=(min(heights) / 2.5, max(heights) * 2))
-    axes.set(xlabel="steps  $n$", ylabel=panel.quantity)
+    steps = "steps in a unit of time" if panel.quantity == _STATIONARY_BIAS else "steps"
+    axes.set(xlabel=f"{steps}  $n$", ylabel=panel.quantity)
     axes.set_title(text(panel.title, 60, 2), y=1)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: "2" + str(round(math.log2(x))).translate(_SUPERSCRIPTS)))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(heights) < 100 * min(heights) else (1,)))
@@ -125,7 +129,8 @@ def _guides(axes: Axes, panel: Panel) -> list[Line2D]:
     lines = []
     if points := [(n, e) for curve in panel.curves for n, e in zip(curve["n"], curve["error"], strict=True) if e]:
         (first, error), ends = min(points), np.array([min(points)[0], max(points)[0]])
-        lines += axes.plot(ends, 0.6 * error * (ends / first) ** -0.5, "--", color=_GREY, lw=1, label="$n^{-1/2}$")
+        slope, label = (-1, "$n^{-1}$") if panel.quantity == _STATIONARY_BIAS else (-0.5, "$n^{-1/2}$")
+        lines += axes.plot(ends, 0.6 * error * (ends / first) ** slope, "--", color=_GREY, lw=1, label=label)
     else:
         axes.text(0.5, 0.5, "every error is zero or not finite", ha="center", transform=axes.transAxes)
     if panel.tolerance:

@@ -31,6 +31,10 @@ _FOUND = (
     "run",
     "floor",
     "best_n",
+    "step",
+    "burn_in",
+    "length",
+    "effective_sample_size",
 )
 
 
@@ -93,6 +97,10 @@ def _answers(writer: SummaryWriter, results: Results, scale: int) -> None:
             edges = np.array(fan["edges"])
             ends = np.repeat((edges[1:] + edges[:-1]) / 2, fan["counts"])
             writer.add_histogram(f"end_state/{fan['component']}", ends, 0, bins=cast(str, edges))
+        if history := each.get("history"):
+            edges = np.array(history["edges"])
+            states = np.repeat((edges[1:] + edges[:-1]) / 2, history["counts"])
+            writer.add_histogram("stationary_state/0", states, 0, bins=cast(str, edges))
         if picture := each.get("field"):
             _field(writer, picture)
 
