@@ -9,11 +9,11 @@ import torch
 from ito_noise._base.checks import MAX_PATHS, MAX_STEPS, InputError, real, warn, whole
 from ito_noise._base.types import Device, Group
 from ito_noise.analysis.answers.preparation import Goal
-from ito_noise.analysis.curves import planner
+from ito_noise.analysis.curves import planner, stationary, stationary_plans
 from ito_noise.analysis.curves.planner import Plan
 from ito_noise.analysis.curves.reading import ErrorCurve
-from ito_noise.analysis.long_run import curves, plans, process
-from ito_noise.analysis.long_run.curves import Biases
+from ito_noise.analysis.curves.stationary import Biases
+from ito_noise.analysis.long_run import process
 from ito_noise.analysis.long_run.process import Process
 from ito_noise.analysis.long_run.request import LongRun
 from ito_noise.analysis.samples.intervals import LongRunAnswer
@@ -79,7 +79,7 @@ def weak_error(
     own, steps = call.process(), [mesh.n for mesh in meshes(n, 1.0, None, 1.0)]
     share = None if rtol is None else real("rtol", rtol, above=0, at_most=1)
     count = whole("paths", paths, 1, MAX_PATHS)
-    (found,) = curves.measure(call.biases(reference, budget), own.without_noise(), [own], steps, count, share)
+    (found,) = stationary.measure(call.biases(reference, budget), own.without_noise(), [own], steps, count, share)
     for caution in found.cautions:
         warn(caution)
     return found.curve
@@ -89,13 +89,13 @@ def plan(
     call: Call, tolerance: object, formats: object, stored: object, mode: str, budget: object,
     variants: Mapping[str, object],
 ) -> Plan:  # fmt: skip
-    own, places = call.process(), plans.stored_in_the_long_run(stored)
-    options = plans.options_of(own, planner.candidates(own.noises, formats, places, mode))
+    own, places = call.process(), stationary_plans.stored_in_the_long_run(stored)
+    options = stationary_plans.options_of(own, planner.candidates(own.noises, formats, places, mode))
     rounded = planner.what_is_rounded(places, True) if len(options) > 1 else ""
     for name, f in variants.items():
         planner.require_new_name(name, options)
         options[name] = replace(own, sde=process.posed(f)), options["exact"][1]
-    search = plans.Planner(call.biases(None, budget), options, tolerance)
+    search = stationary_plans.Planner(call.biases(None, budget), options, tolerance)
     found = search.run(rounded)
     for caution in search.cautions[found.best.format if found.best else "exact"]:
         warn(caution)

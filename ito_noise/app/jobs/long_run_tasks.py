@@ -10,8 +10,8 @@ from ito_noise._base import progress
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
 from ito_noise.analysis.answers import expectations
-from ito_noise.analysis.curves import planner
-from ito_noise.analysis.long_run import curves, plans, process, running_mean
+from ito_noise.analysis.curves import planner, stationary, stationary_plans
+from ito_noise.analysis.long_run import process, running_mean
 from ito_noise.analysis.long_run.process import Process
 from ito_noise.analysis.long_run.request import LongRun
 from ito_noise.app.config import targets
@@ -98,13 +98,15 @@ class LongRuns:
         config, exact = self.config, self.processes[0].without_noise()
         if config["task"] == "expectation":
             return self._answers()
-        biases = curves.Biases(replace(exact, ours=True), config["budget"], True)
+        biases = stationary.Biases(replace(exact, ours=True), config["budget"], True)
         if config["task"] == "weak":
-            found = curves.measure(biases, exact, self.processes, config["n"], config["paths"], config["rtol"])
+            found = stationary.measure(biases, exact, self.processes, config["n"], config["paths"], config["rtol"])
             pairs = zip(self.series, found, strict=True)
             return Found(found[0].backend, [tasks.stored_curve(series, each.curve) for series, each in pairs])
-        stored = plans.stored_in_the_long_run(config["stored"])
+        stored = stationary_plans.stored_in_the_long_run(config["stored"])
         candidates = planner.candidates(self.series[0].noises, config["formats"], stored, config["rounding"])
-        search = plans.Planner(biases, plans.options_of(self.processes[0], candidates), config["tolerance"])
+        search = stationary_plans.Planner(
+            biases, stationary_plans.options_of(self.processes[0], candidates), config["tolerance"]
+        )
         plan, rounded = search.run(), planner.what_is_rounded(stored, True)
         return Found(search.backend, tasks.planned_curves(self.series[0], plan, search.points, rounded))

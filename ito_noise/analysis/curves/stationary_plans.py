@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ito_noise._base.checks import Caution, real
 from ito_noise.analysis.curves.planner import NOT_FOUND, REACHABLE, UNREACHABLE, Candidate, Choice, Plan, Point
-from ito_noise.analysis.long_run.curves import Biases, half_width, is_sound
+from ito_noise.analysis.curves.stationary import Biases, half_width, is_sound
 from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE
 from ito_noise.analysis.long_run.process import Process, power_of_two_below
 from ito_noise.analysis.long_run.request import Found
