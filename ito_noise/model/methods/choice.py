@@ -12,10 +12,9 @@ from ito_noise.compiler.passes import algebra
 from ito_noise.compiler.passes.algebra import OTHERS, TIME
 from ito_noise.model.checks import discontinuities, stiffness
 from ito_noise.model.methods import euler, exponential, heun, linearised, logarithmic, square_root
-from ito_noise.model.methods.euler import EULER
+from ito_noise.model.methods.euler import EULER, RANDOMIZED_EULER
 from ito_noise.model.methods.method import Coefficients, Method, Move, Step
 from ito_noise.model.methods.milstein import MILSTEIN
-from ito_noise.model.methods.randomized_euler import RANDOMIZED_EULER
 from ito_noise.model.methods.structure import Form, Structure
 from ito_noise.model.noises import Noises
 
