@@ -15,7 +15,7 @@ from ito_noise.analysis.long_run.process import Process
 from ito_noise.analysis.samples.intervals import CONTRADICTION
 from ito_noise.analysis.samples.moments import Moments
 
-FINER, LONGER = 4, 2  # These chains take shorter steps, which are stable further out, and get more time to return.
+FINER, LONGER = 2, 2  # These chains take shorter steps, which are stable further out, and get more time to return.
 _FARTHEST = 64  # standard deviations
 _ONE_IN = 8  # of the pilot's chains gives a start
 _STRAYS = 8

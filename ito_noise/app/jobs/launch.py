@@ -109,7 +109,7 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
             console.say(console.how_to_open(folder))
     notes = [curve["notes"] for curve in results["curves"] if "not finite" in curve["status"]]
     for each in notes + [answer["notes"] for answer in results["answers"] if answer["value"] is None]:
-        raise InputError(next(note for note in each if "not finite" in note))
+        raise InputError(next((note for note in each if "not finite" in note), " ".join(each)))
 
 
 def _as_yaml(config: Config) -> str:

@@ -1,7 +1,7 @@
 """Draws gradient systems with random potentials, whose stationary law is Boltzmann's, with the density e^(−U/θ).
 
-U is a sum of one random function of each coordinate, and the coordinates are turned against the components. The truth
-is then a quadrature in one dimension. The dynamics differ, but all keep that law.
+U is a sum of one random function of each coordinate, and the coordinates are the components' mirror image in a random
+plane. The truth is then a quadrature in one dimension. The dynamics differ, but all keep that law.
 """
 
 import math
@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 import ito_noise as ito
@@ -39,17 +38,20 @@ def problem(seed: int) -> Problem:
     heat, friction, spin = log_uniform(rng, 0.2, 2), log_uniform(rng, 0.2, 5), uniform(rng, 0.2, 1.5)
     length, time = (log_uniform(rng, 1e-4, 1e4) if has_units else 1.0 for _ in range(2))
     wall, start = uniform(rng, -1, 0.5), rng.uniform(-3, 3, size)
-    turn = torch.tensor(stats.ortho_group.rvs(size, random_state=rng) if size > 1 else [[1.0]])
+    normal = torch.nn.functional.normalize(torch.tensor(rng.normal(size=size)), dim=0)
+
+    def mirrored(y: Tensor) -> Tensor:
+        return y - 2 * normal.to(y) * (y * normal.to(y)).sum(-1, keepdim=True) if size > 1 else y
 
     def potential(x: Tensor) -> Tensor:
         polynomial = quadratic * x**2 / 2 - tilt * x + (quartic * x**4 / 4 if is_quartic else 0)
         return polynomial + (ripple * (waves * x).cos() if has_ripples else 0)
 
     def force(y: Tensor) -> Tensor:
-        x = y @ turn.to(y) if size > 1 else y
+        x = mirrored(y)
         found = tilt - quadratic * x - (quartic * x**3 if is_quartic else 0)
         found = found + ripple * waves * (waves * x).sin() if has_ripples else found
-        return found @ turn.to(y).T if size > 1 else found
+        return mirrored(found)
 
     def drift(t: Tensor, state: Tensor) -> Tensor:
         y = state / length
@@ -71,7 +73,7 @@ def problem(seed: int) -> Problem:
 
     def payoff(state: Tensor) -> Tensor:
         y = state[..., :size] / length
-        return _observed(kind, strike, (y * turn[:, 0].to(y)).sum(-1))
+        return _observed(kind, strike, mirrored(y)[..., 0])
 
     x = torch.linspace(wall if dynamics == "reflected" else -30, 30, _GRID, dtype=torch.float64)
     density = torch.softmax(-potential(x) / heat, 0)
