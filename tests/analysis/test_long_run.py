@@ -58,6 +58,15 @@ def with_momenta(t, y):
     return torch.cat([y[..., 6:], well(t, y[..., :6]) - y[..., 6:]], -1)
 
 
+def coupled(rate, common_noise=0.0):
+    """x − y is stationary at once, with the variance 1, while x + y goes from 0 to 2 at twice that rate."""
+    return ito.SDE(
+        lambda t, x, y: (y - x + rate * (2 - x - y), x - y + rate * (2 - x - y)),
+        lambda t, x, y: ([1.0, common_noise], [-1.0, common_noise]),
+        (0.0, 0.0),
+    )
+
+
 SQUARE = boltzmann_square(0.5)
 STATIONARY = {
     "double well": (sde.double_well(), torch.square, SQUARE, "Leimkuhler–Matthews"),
@@ -79,6 +88,9 @@ STATIONARY = {
         ito.SDE(lambda t, x, y: (well(t, x) + well(t, y), well(t, y) - well(t, x)), lambda t, x, y: (1, 1), (0.0, 0.0)),
         lambda x, y: x * x, SQUARE, "Heun",
     ),
+    "a slow sum": (coupled(1e-3), lambda x, y: x * x, 1.25, "chains"),
+    "a conserved sum": (coupled(0.0), lambda x, y: x * x, 0.25, "chains"),
+    "a sum that does not matter": (coupled(0.0, 0.1), lambda x, y: (x - y) ** 2 / 4, 0.25, "chains"),
     "linear": (OU, torch.square, 1, "which is exact"),
     "square root": (sde.cir(3.0, 2.0, 0.5, 2.0), torch.square, 0.75, "quadratic-exponential"),
     "Student's law": (ito.SDE(lambda t, y: -4 * y, lambda t, y: (1 + y * y).sqrt(), 0.0), torch.square, 1 / 7, "Euler"),
@@ -175,6 +187,12 @@ WARNED = {
     "a late switch": (ito.SDE(lambda t, y: (t > 1e9) * 1.0 - y, one, 0.0), same, "time dependence"),
     "two deep wells": (sde.double_well(0.0, 0.02, 0.15), same, "not mixed"),
     "a well that none reaches": (sde.double_well(1.0, sigma=0.1), same, "not mixed"),
+    "a slow sum of two fast components": (coupled(1e-6), lambda x, y: x * x, "slow leak"),
+    "a sum that spreads slowly": (coupled(0.0, 1e-4), lambda x, y: x * x, "slow leak"),
+    "a wall that only the steps reach": (
+        replace(sde.cir(1.0, 1.0, 0.6, 1.0), walls=ito.Walls(0)),
+        OfPath(lambda y, when: when, FirstPassage(0)), "no limit",
+    ),
     "a leak": (ito.SDE(well, lambda t, y: 0.2 * (1 + 0.01 * y * y), 1.0), same, "slow leak"),
 }  # fmt: skip
 
@@ -245,10 +263,32 @@ def test_the_highest_point_before_a_fall_and_a_later_start():
     assert holds(0.5 + 15, limit(equation, both, tolerance=0.1))
 
 
-def test_paths_that_never_stop_are_counted():
-    equation = ito.SDE(lambda t, y: 0.5, one, 1.0, walls=ito.Walls(low=0))
+def test_the_time_to_fixation_where_eulers_step_has_order_one_half():
+    equation = ito.SDE(lambda t, y: 0.0, lambda t, y: (y * (1 - y)).relu().sqrt(), 0.5, walls=ito.Walls(0, 1))
+    found = [limit(equation, passage(low=0, high=1), tolerance=0.028, seed=seed) for seed in range(4)]
+    assert sum(each.low < 2 * math.log(2) < each.high for each in found) >= 3
+
+
+def test_a_start_beside_a_wall():
+    equation = ito.SDE(lambda t, y: 0.0, one, 1e-3, walls=ito.Walls(0, 1))
+    assert holds(1e-3 * (1 - 1e-3), limit(equation, passage(low=0, high=1), tolerance=2e-4))
+
+
+def test_a_format_that_holds_the_state_fast_is_named():
+    with pytest.warns(ito.ResultWarning, match="too small for the number format"):
+        limit(sde.ornstein_uhlenbeck(8.0, sigma=0.1), n=64, noise_sum=noise.Rounding("float8_e4m3fn"), tolerance=1)
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        ito.SDE(lambda t, y: 0.5, one, 2.0, walls=ito.Walls(low=1)),
+        ito.SDE(lambda t, y: y, lambda t, y: y, math.e, walls=ito.Walls(low=1)),
+    ],
+)
+def test_paths_that_never_stop_are_counted(equation):
     with pytest.warns(ito.ResultWarning, match="may never stop"):
-        assert holds(math.exp(-1), limit(equation, lambda y: (y <= 0).to(y)))
+        assert holds(math.exp(-1), limit(equation, lambda y: (y <= 1).to(y)))
 
 
 def test_a_time_to_stop_that_has_no_mean():
@@ -280,6 +320,7 @@ REFUSED = {
     "At needs a finite T": lambda: limit(OU, OfPath(lambda y, seen: seen, At([1.0]))),
     "needs paths that stop": lambda: limit(OU, passage(high=4)),
     "sensitivity needs a finite T": lambda: ito.sensitivity(OU, lambda y: RATE * y, RATE, T=math.inf, rtol=0.1),
+    "never reaches its wall": lambda: limit(replace(sde.gbm(r=-1.0), walls=ito.Walls(0), exact=None), passage(low=0)),
     "needs a payoff": lambda: ito.plan(OU, 0.1, T=math.inf),
     "is for one": lambda: ito.weak_error(OU, lambda y: torch.stack([y, y], -1), n=[2], T=math.inf),
 }

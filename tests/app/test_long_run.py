@@ -32,6 +32,11 @@ def test_a_stationary_mean_is_stored_with_its_running_mean_and_histogram(command
     assert EventAccumulator("run").Reload().Tags()["histograms"] == ["stationary_state/0"]
 
 
+def test_an_equation_that_blows_up_ends_with_its_warning(command, no_figures):
+    code, printed = command("problem=gbm", "task=expectation", "payoff=call", "T=inf", "rtol=0.02", "budget=3e8")
+    assert code == 1 and "error: There seems to be no limit" in printed
+
+
 def test_the_mean_square_of_a_position_and_its_momentum():
     (answer,) = Computation(composed("problem=underdamped_langevin", *MEAN, "rtol=0.01")).run()["answers"]
     assert within((0.8446908 + 0.32) / 2, answer["value"], answer["low"], answer["high"])

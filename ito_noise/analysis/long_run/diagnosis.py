@@ -17,7 +17,7 @@ _DRAWS_OF_THE_STATE = _DRAWS_IN_A_CHAIN / 4  # The state only has to show that i
 _KURTOSIS_OF_A_LEAK = 9  # three times that of a normal law. It only chooses between two warnings.
 _LINGERING = 0.1  # The two halves of a chain that has mixed are correlated by less than this.
 
-Cause = Literal["grows", "oscillates", "leaks", "differs", "other well"]
+Cause = Literal["grows", "oscillates", "creeps", "leaks", "differs", "other well"]
 
 
 class Signs(NamedTuple):
@@ -72,9 +72,14 @@ def burn_in_error(summary: Summary) -> np.ndarray:
 
 COLLAPSED = Caution(
     "no limit",
-    "The state, or a component of it, came to rest at one value on all chains. That gives the limit of a bounded "
-    "payoff. The mean of an unbounded one may have another limit or none, which ever fewer paths carry, as in "
-    "geometric Brownian motion. Compare with a finite T.",
+    "The state, or a component of it, came to rest at one value on all chains. The mean may still have another "
+    "limit or none: ever fewer paths may carry it, as in geometric Brownian motion, or the steps may have lost a "
+    "quantity that the equation conserves. Compare with a finite T.",
+)
+HELD_FAST = Caution(
+    "precision",
+    "The state, or a component of it, stays at one value on all chains, since its steps are too small for the number "
+    "format. Use fewer steps, more bits, or the mode 'stochastic' or 'variance_corrected'.",
 )
 
 
@@ -87,6 +92,9 @@ def caution(cause: Cause, time: float) -> Caution:
     if cause == "oscillates":
         text = f"There seems to be no limit: the mean still oscillated {by_then}, and the value is its mean over time"
         return Caution("no limit", f"{text}. Give a finite T, with Average for such a mean.")
+    if cause == "creeps":
+        text = f"The state was still moving slowly {by_then}, in a direction that the payoff or the drift depends on"
+        return Caution("slow leak", f"{text}. The limit may lie far outside the interval, or not exist. {longer}.")
     if cause == "leaks":
         text = f"The chains leak slowly from the region in which they began, and had not settled {by_then}"
         return Caution("slow leak", f"{text}. The limit may lie far outside the interval. {longer}.")

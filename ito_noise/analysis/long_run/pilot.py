@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ito_noise._base import progress
 from ito_noise._base.checks import Caution
-from ito_noise.analysis.long_run import diagnosis, time_dependence, wells
+from ito_noise.analysis.long_run import diagnosis, slow_modes, time_dependence, wells
 from ito_noise.analysis.long_run.chains import FEWEST_STEPS, Batch, Chains, Summary
 from ito_noise.analysis.long_run.diagnosis import Cause, Signs
 from ito_noise.analysis.long_run.process import Process, power_of_two_below
@@ -83,6 +83,7 @@ class _Run:
         self.adjustments = 0 if process.ours and not pilot.rounds else MOST_ADJUSTMENTS
         self.longest_step, self.blow_ups, self.patience = math.inf, 0, _PATIENCE
         self.ranges: list[np.ndarray] = []
+        self.began_at: Tensor | None = None  # the states from which the last round began, unless that was y0
         self.causes: list[Cause] = []
 
     def _drift(self, states: Tensor) -> Tensor:
@@ -145,7 +146,7 @@ class _Run:
         if not signs.any.any() or self.patience < 0:
             is_at_rest = (summary.deviations <= _rounding(self.process, summary))[of_state]
             self.pilot.collapsed = bool((is_at_rest & self.process.equation.noisy_components[self.watched]).any())
-            return self._other_well()
+            return self._hidden_cause()
         grows = len(self.ranges) > 2 and (self.ranges[-1] > _GROWTH * self.ranges[-3]).any()
         return "grows" if grows else signs.cause(slice(self.values)) or signs.cause()
 
@@ -159,9 +160,11 @@ class _Run:
         blocks = self._run(chains, len(states)).blocks[observables]
         return wells.stay_away(blocks, pilot.summary.means.part(observables), self.values)
 
-    def _other_well(self) -> Cause | None:
+    def _hidden_cause(self) -> Cause | None:
         if self.pilot.states is None:
             return None
+        if self.began_at is None or slow_modes.still_move(self.process, self.began_at, self.pilot.states):
+            return "creeps"
         if self.stay_away(self.pilot.strays):
             return "leaks"
         return "other well" if self.stay_away(wells.scouts(self.process, self.pilot.states)) else None
@@ -202,7 +205,7 @@ class _Run:
                     pilot.step if pilot.elapsed else math.inf
                 )  # a start far out may be all that is stiff
                 continue
-            time = pilot.elapsed + chains.mesh.T
+            time, self.began_at = pilot.elapsed + chains.mesh.T, pilot.states
             if self.continues:
                 pilot.states, pilot.elapsed = pilot.ends, time
             self.ranges.append(batch.ends[:, self.watched].abs().amax(0).cpu().numpy())

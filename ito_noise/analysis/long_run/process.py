@@ -37,6 +37,7 @@ NO_SENSITIVITY = (
     "A sensitivity needs a finite T, since the derivative of a path may grow without bound while that of the "
     "stationary mean stays small. Compare a finite T with 2 T, or take the difference of two answers for T=inf."
 )
+_OF_A_PASSAGE = 4  # A step that draws whether and when it meets a wall costs about so many plain ones.
 _UNTIL_STOPPED = (payoffs.FirstPassage, payoffs.Minimum, payoffs.Maximum)
 
 
@@ -91,6 +92,16 @@ def _with_long_run_steps(given: Equation) -> Equation:
     return replace(plain, methods=(heun.FOR_ADDITIVE_NOISE,))
 
 
+def _require_reachable_walls(fitted: Equation) -> None:
+    """Such a component would seem to stop when it underflows."""
+    for k, _, level in fitted.walls.absorbing:
+        if level == 0 and fitted.method_of(k).scale == "log" and not any(each.moves(k) for each in fitted.sources):
+            raise InputError(
+                f"Component {k} never reaches its wall at 0, since its drift and its diffusion are proportional to it. "
+                "Put the wall at a small positive level."
+            )
+
+
 def _only_jumps(given: Equation) -> bool:
     return given.structure is not None and not any(form.drift or form.diffusion for form in given.structure.forms)
 
@@ -118,7 +129,9 @@ class Process:
         given = self._as_given
         if self.plain or not (self.ours or self.sde.method == "auto"):
             return given
-        return _with_long_run_steps(given.over(self.stiff_time or stiffness.STIFF / 4 * self.first_step))
+        fitted = _with_long_run_steps(given.over(self.stiff_time or stiffness.STIFF / 4 * self.first_step))
+        _require_reachable_walls(fitted)
+        return fitted
 
     @cached_property
     def payoff(self) -> Payoff:
@@ -149,6 +162,9 @@ class Process:
         traits, equation = self.evaluator(self.first_step).traits, self.equation
         # A single component is always a gradient system. Of a larger state only difference quotients say so.
         is_gradient = equation.methods[0].remembers and equation.state.size == 1
+        coefficients = equation.coefficients
+        if not (coefficients.is_additive or coefficients.diffusion.traced.is_smooth_everywhere or equation.is_fitted):
+            return 0.5  # as for a square root that reaches zero
         return 2 if is_gradient and equation.coefficients.drift.traced.is_smooth_everywhere else traits.weak_order
 
     @property
@@ -202,5 +218,6 @@ class Process:
     def cost(self, backend: str, mesh: Mesh, paths: float) -> float:
         """Estimates the work of so many paths, in the unit of the budget."""
         steps = mesh.n * (1.0 + costs.OF_TRANSFORMS * self.equation.needs_torch)
+        steps *= _OF_A_PASSAGE if self.stops else 1
         steps += costs.OF_A_JUMP * self.jump_rate * mesh.T
         return paths * steps * costs.of_step(backend, self.equation.state.size) + costs.least(backend, steps)

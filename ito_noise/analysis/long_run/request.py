@@ -18,7 +18,7 @@ from ito_noise.analysis.long_run.diagnosis import Cause
 from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE, Level, OfChains
 from ito_noise.analysis.long_run.pilot import Pilot
 from ito_noise.analysis.long_run.process import Process, mesh_of, power_of_two_below
-from ito_noise.analysis.long_run.search import Search, span_of
+from ito_noise.analysis.long_run.search import Search, diverges, span_of
 from ito_noise.analysis.long_run.stopping import UntilStopped
 from ito_noise.analysis.samples import breakdown, intervals, precision, sampling
 from ito_noise.analysis.samples.intervals import Estimate
@@ -33,6 +33,11 @@ _MOST_STRETCHED = 2**12  # steps. On a longer chain the records of the finer lev
 _FEWEST_STOPPED = 1024
 _FINEST_IN_FLOAT32 = 2.0**-16  # of a value
 _MOST_JUMPS_IN_FLOAT32 = 2**17  # on a chain. Their times then keep seven bits of the wait between them.
+_DIVERGES = Caution(
+    "no limit",
+    "There seems to be no limit: the mean keeps changing as the step shrinks. The steps may reach a wall or a pole "
+    "that the equation never reaches. Move the wall a little way in, or give n.",
+)
 
 
 class Found(NamedTuple):
@@ -71,6 +76,7 @@ class LongRun:
         return self.n and 1 / self.n
 
     @torch.no_grad()
+    @np.errstate(all="ignore")  # Chains that blow up are told of by a warning of ours.
     def run(self) -> Found:
         progress.allow(self.goal.budget)
         process, step = self.process, self.process.first_step
@@ -116,8 +122,9 @@ class LongRun:
         search.budget -= horizon.spent
         search.begin(max(_FEWEST_STOPPED, self.paths))
         first = search.made[0]
-        if self._lacks_precision(first.means, first.sums.ends, first.step, first.mesh.T) and (x := self._in_float64()):
-            return x
+        lacks_precision = self._lacks_precision(first.means, first.sums.ends, first.step, first.mesh.T)
+        if horizon.is_final and (lacks_precision or first.sums.broken) and (wider := self._in_float64()):
+            return wider
         while horizon.is_final and (horizon.left or not search.made[-1].sums.unstopped) and search.advance(self.goal):
             pass
         finest = search.levels[-1]
@@ -187,7 +194,8 @@ class LongRun:
         finest = search.levels[-1]
         assert finest.sums.summary is not None
         cautions = [diagnosis.caution(doubt, found.elapsed + finest.mesh.T)] if doubt else []
-        cautions += [diagnosis.COLLAPSED] if found.collapsed and process.noises.exact else []
+        if found.collapsed:
+            cautions.append(diagnosis.HELD_FAST if process.noises.sum else diagnosis.COLLAPSED)
         mean = self._mean(search, "independent chains", cautions, found.path_steps)
         burn_in = finest.mesh.T * BURN_IN / BLOCKS
         return Found(
@@ -211,7 +219,10 @@ class LongRun:
             wanted = self.goal.half_width(centres)
             means, more = evaluator.with_cautions(means, sums.values, sums.ends, finest.mesh, 0, sums.overflows, wanted)
             cautions = [*cautions, *more, *([] if process.stops else evaluator.rounding_cautions(sums.ends))]
-        if not search.is_complete:
+        if diverges(levels):
+            means = [Estimate(each.value, -math.inf, math.inf) for each in means]
+            cautions = [_DIVERGES, *cautions]
+        elif not search.is_complete:
             cautions.append(_out_of_budget(search, span.is_in_line))
         if process.ours or process.sde.method == "auto":
             how += f"; {process.equation.steps_in_words}{', which is exact' if process.is_exact else ''}"

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE, Level
@@ -30,6 +31,8 @@ _RESOLVED = 8  # standard errors, from which on two differences give their ratio
 _SLOWEST_DECAY = 2**0.25  # of the bias in a halving
 _DECAY_OF_ORDER_2 = 2**1.5  # It tends to 4, but the longest steps may fall short of that.
 _NEAR_ORDER_1 = 0.3  # A decay so near 2 is no order ½, which has 1.41, and no order 2.
+_NOT_SHRINKING = 0.75
+_LAST_BITS = 16  # of a mean, which the rounding of many steps may take
 _ROUNDING = 2.0**-20
 _MOST_FAILURES = 6  # levels in a row
 _MOST_STEPS = 2**28
@@ -66,14 +69,14 @@ def _measured_decay(levels: list[Level]) -> np.ndarray:
 
 def _weights(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
     """Gives the weights of the last levels, (levels, values), in two estimates between which the limit lies."""
-    measured, is_of_order_2 = _measured_decay(levels), levels[0].process.order >= 2
+    measured, promised = _measured_decay(levels), min(2 ** levels[0].process.order, _DECAY_OF_ORDER_2)
     seen = measured[np.isfinite(measured)]
-    if len(levels) >= 5 and not is_of_order_2 and len(seen) and (abs(seen - 2) < _NEAR_ORDER_1).all():
+    if len(levels) >= 5 and promised <= 2 and len(seen) and (abs(seen - 2) < _NEAR_ORDER_1).all():
         near, coarser = np.array([[0, 0, -1, 0, 4], [-1, 0, 4, 0, 0]])[..., None] / 3
         decay = np.full_like(measured, _DECAY_OF_ORDER_2)
     else:
         near, coarser = np.array([[0, 0, 1], [1, 0, 0]])[..., None]
-        decay = np.fmin(measured, _DECAY_OF_ORDER_2 if is_of_order_2 else 2).clip(_SLOWEST_DECAY)
+        decay = np.where(np.isfinite(measured), measured.clip(_SLOWEST_DECAY, max(promised, 2)), promised)
     return near + 0 * decay, near + (near - coarser) / (decay**2 - 1)
 
 
@@ -83,7 +86,8 @@ def _interval(levels: list[Level], weights: np.ndarray) -> np.ndarray:
     value = sum(weight * level.means for weight, level in terms)
     squares = sum((weight * np.where(weight < 0, x.margins[::-1], x.margins)) ** 2 for weight, x in terms)
     left_over = sum(abs(weight) * level.burn_in_error for weight, level in terms)
-    return value + np.array([[-1], [1]]) * (np.sqrt(squares) + left_over)
+    rounding = _LAST_BITS * torch.finfo(levels[0].paths.dtype).eps * abs(value)
+    return value + np.array([[-1], [1]]) * (np.sqrt(squares) + left_over + rounding)
 
 
 def _is_in_line(coarse: Level, middle: Level, fine: Level) -> bool:
@@ -105,6 +109,16 @@ def span_of(levels: list[Level]) -> Span:
     gap_error = np.linalg.norm((far - near) * [level.errors for level in used], axis=0)
     ends = np.minimum(low, far_low), np.maximum(high, far_high)
     return Span(*ends, abs(gap), gap_error, len(used), _is_in_line(*levels[-3:]))
+
+
+def diverges(levels: list[Level]) -> bool:
+    """True if four halvings have moved a mean about as far as the four before them did. Order ¼ would halve that."""
+    if len(levels) < 9:
+        return False
+    first, middle, last = levels[-9::4]
+    earlier, later = middle.means - first.means, last.means - middle.means
+    is_resolved = abs(later) > intervals.CONTRADICTION * np.hypot(middle.errors, last.errors)
+    return bool((is_resolved & (earlier * later > 0) & (abs(later) > _NOT_SHRINKING * abs(earlier))).any())
 
 
 class Search:
@@ -163,6 +177,8 @@ class Search:
         if self.refines and len(levels) < FEWEST_LEVELS:
             self.is_complete = self._refine()
             return self.is_complete
+        if diverges(levels):
+            return False
         span, values = span_of(levels), levels[-1].sums.values
         wanted = goal.half_width(np.maximum(abs(span.middle) - span.half, abs(span.middle) / 2))
         has_heavy_tails = any(intervals.few_paths_dominate(values, j) for j in range(len(wanted)))

@@ -19,10 +19,9 @@ from ito_noise.backends.outcome import Engine, Outcome
 from ito_noise.paths.philox import Paths
 
 _PATHS = 1024
-_TRIAL_STEPS = 64
+_FIRST_STEPS, _TRIAL_STEPS = 4, 64
 _FEW_LEFT = 1 / 64  # If fewer outlast a trial, a path takes too few steps for their bias to be near its leading term.
 _QUIET_DOUBLINGS = 4  # If no path stops in so many, the others are taken never to.
-_FURTHER_DOUBLINGS = 4  # are allowed to a batch with a path that outlasts the horizon
 _FULL_TILE = 64  # So many paths cost no more than one does.
 _MOST_STEPS = 2**21  # for the last few paths, which take as long as a full tile does
 
@@ -59,7 +58,9 @@ def _resolving_step(process: Process) -> float:
     step, longest = process.first_step, math.inf
     for _ in range(MOST_ADJUSTMENTS):
         moving = _trial(process, step, _TRIAL_STEPS)[0]
-        is_too_long = len(moving) < _FEW_LEFT * _PATHS
+        # From a start beside a wall most paths stop at once whatever the step, so the others are what counts.
+        begun = len(_trial(process, step, _FIRST_STEPS)[0]) if len(moving) < _FEW_LEFT * _PATHS else 0
+        is_too_long = not len(moving) or len(moving) < begun * _FEW_LEFT * _FIRST_STEPS
         stable = math.inf if is_too_long or process.is_exact else process.stable_step(moving)
         if is_too_long or step > stable:
             step = longest = step / (4 if is_too_long else 2)
@@ -97,7 +98,7 @@ class UntilStopped(Level):
         self.backend, self.steps_of_a_path = self.engines[0].backend, math.ldexp(found.lifetime, halvings)
         self.batch_size = sampling.batch_size(self.paths, self.evaluator.scheme.outputs + process.payoff.values)
         affordable = max((_MOST_STEPS // found.steps).bit_length() - 1, 1)
-        self.doublings = 0 if found.left else min(_FURTHER_DOUBLINGS, affordable)
+        self.doublings = 0 if found.left else affordable
 
     def cost(self, count: int) -> float:
         return self.process.cost(self.backend, self.mesh, max(count * self.steps_of_a_path / self.mesh.n, _FULL_TILE))
@@ -112,9 +113,10 @@ class UntilStopped(Level):
         outputs = outcome.outputs.clone()
         # A path is the same on a longer mesh with the same step, so one that outlasts the horizon is run again alone.
         for doublings in range(1, self.doublings + 1):
-            late = torch.nonzero(_is_moving(self.process, outputs))[:, 0].tolist()
+            if not (late := torch.nonzero(_is_moving(self.process, outputs))[:, 0].tolist()):
+                break
             spans = [(row, 1) for row in late] if len(late) * _FULL_TILE < paths.count else [(0, paths.count)]
-            for row, count in spans if late else ():
+            for row, count in spans:
                 again = replace(paths, first=paths.first + row, count=count)
                 outputs[:, row : row + count] = self._run(again, doublings).outputs
         ends = outputs[: self.process.equation.state.size]
