@@ -47,6 +47,8 @@ x: null
 w: null
 time: null  # the column that orders the rows; none keeps them as they stand
 decimal: null  # "." or ",", where the numbers do not tell
+missing: null  # a code for a missing value, such as -200, or a list of them
+sheet: null  # of a workbook; by default the first visible one that has the columns
 
 # For experiments
 title: null

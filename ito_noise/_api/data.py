@@ -1,5 +1,6 @@
 """The functions for measured data."""
 
+from collections.abc import Iterable
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -52,7 +53,14 @@ def measured_integral(x: Data, w: Data, *, dim: int | None = None) -> record.Mea
 
 
 def read_record(
-    file: str | PathLike[str], x: str | int, w: str | int, time: str | int | None = None, decimal: str | None = None
+    file: str | PathLike[str],
+    x: str | int,
+    w: str | int,
+    time: str | int | None = None,
+    decimal: str | None = None,
+    *,
+    missing: float | str | Iterable[float | str] | None = None,
+    sheet: str | None = None,
 ) -> "tuple[pandas.Series, pandas.Series]":
     """Two columns of a file as it was saved, in order of time, as `task=data` reads them.
 
@@ -63,6 +71,9 @@ def read_record(
         time: the column that orders the rows, or "none" to keep them as they stand. By default a column is used if the
             data confirm it.
         decimal: "." or ",", where the numbers do not tell which is their decimal mark.
+        missing: a code that stands for a missing value in x or w, such as -200, or a list of them. Its rows are left
+            out. A value that recurs far outside the rest draws a warning.
+        sheet: the name of the sheet of a workbook. By default it is the first visible one that has the columns.
 
     Returns:
         Two pandas Series, indexed by the time if there is one. Their `attrs["notes"]` say which order was used, and
@@ -75,6 +86,9 @@ def read_record(
     for name, column in (("x", x), ("w", w), ("time", "" if time is None else time)):
         if isinstance(column, bool) or not isinstance(column, str | Integral):
             raise InputError(f"{name} must be the name of a column, or its position from 1; got {column!r}.")
-    found = tables.read(path := Path(file).expanduser(), containers.content(path), x, w, time, decimal)
+    path = Path(file).expanduser()
+    found = tables.read(path, containers.content(path), x, w, time, decimal, missing, sheet)
+    for caution in found.cautions:
+        warn(caution)
     found.x.attrs["notes"] = found.w.attrs["notes"] = found.notes
     return found.x, found.w

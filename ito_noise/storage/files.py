@@ -74,6 +74,9 @@ def _migrated(results: Results) -> Results:
             config["wrt"], config["order"], config["decimal"] = None, 1, None
         for trace in filter(None, (answer.get("trace") for answer in results["answers"])):
             trace["plain"] = trace["sums"][0]
+    if results["format_version"] <= 3:
+        for config in (results["config"], *(results["config"]["panels"] or ())):
+            config["missing"] = config["sheet"] = None
     return results
 
 

@@ -53,6 +53,8 @@ class Config(TypedDict):
     w: str | None
     time: str | None
     decimal: str | None
+    missing: list[float | str] | None
+    sheet: str | None
     title: str | None
     label: str | None
     panels: "list[Config] | None"

@@ -51,15 +51,6 @@ def workbook(file):
         table(date=DAYS)[::-1].to_excel(writer, sheet_name="Data", startrow=3, startcol=1)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def call(content, x="held", w="price", **keywords):
-        (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ito.read_record(tmp_path / "file", x, w, **keywords)
-
-    return call
-
-
 def is_the_record(found):
     return list(found[0]) == list(X) and list(found[1]) == list(W)
 

@@ -17,6 +17,7 @@ from ito_noise._base.checks import MAX_PATHS, MAX_POINTS, MAX_REFINE, MAX_STEPS,
 from ito_noise._base.text import decoded
 from ito_noise._noise.formats import MODES
 from ito_noise.app.config import conflicts, limits, own_code
+from ito_noise.app.config.typed_text import TEXT_KEYS
 from ito_noise.conf import NOISE_GROUPS, noises
 from ito_noise.model.settings import BACKENDS
 from ito_noise.paths.clock import as_row
@@ -146,6 +147,7 @@ def _mesh(given: str | list[float]) -> Unchecked:
 def _checked(raw: Unchecked) -> Config:
     for key in raw:
         one_of("setting", key, keys())
+    raw = {"missing": None, "sheet": None, **raw}  # A config that an earlier release has stored lacks them.
     if missing := [key for key in keys() if key not in raw]:
         raise InputError(f"The config has no {missing[0]!r}. Give it a value, and do not remove it.")
     raw = {**raw, **{group: _spec(group, raw[group]) for group in GROUPS}}
@@ -183,10 +185,8 @@ def _checked(raw: Unchecked) -> Config:
         "backend": one_of("backend", config["backend"], BACKENDS),
         "kahan": _flag("kahan", config["kahan"]),
         "rounding": one_of("rounding", config["rounding"], MODES),
-        **{
-            key: None if config[key] is None else str(config[key])
-            for key in ("title", "label", "file", "x", "w", "time", "decimal")
-        },
+        "missing": None if config["missing"] is None else plain(_listed("missing", config["missing"])),
+        **{key: None if config[key] is None else str(config[key]) for key in TEXT_KEYS},
     }
     for key in ("tolerance", "rtol"):
         config[key] = None if config[key] is None else real(key, config[key], above=0)
@@ -205,7 +205,7 @@ def _checked(raw: Unchecked) -> Config:
         "rtol": ("strong", "weak", *_MEANS),
         "sampler": _MEANS,
         "wrt": ("sensitivity",),
-        **dict.fromkeys(("file", "x", "w", "time", "decimal"), ("data",)),
+        **dict.fromkeys(("file", "x", "w", "time", "decimal", "missing", "sheet"), ("data",)),
     }.items():
         if config[key] is not None and config["task"] not in tasks:
             raise InputError(f"{key}= is for task={' or task='.join(tasks)}, and this is task={config['task']}.")

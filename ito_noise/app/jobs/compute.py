@@ -33,6 +33,8 @@ _TASK_KEYS = (
     "w",
     "time",
     "decimal",
+    "missing",
+    "sheet",
     "wrt",
     "order",
 )

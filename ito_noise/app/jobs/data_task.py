@@ -54,7 +54,16 @@ class Data:
             raise InputError("task=data needs a file and two of its columns, as in: file=trades.csv x=holding w=price.")
         self.path, self.device = Path(config["file"]).expanduser(), checked_device(device_of(config))
         self.digest = hashlib.sha256(data := containers.content(self.path)).hexdigest()
-        self.record = tables.read(self.path, data, config["x"], config["w"], config["time"], config["decimal"])
+        self.record = tables.read(
+            self.path,
+            data,
+            config["x"],
+            config["w"],
+            config["time"],
+            config["decimal"],
+            config["missing"],
+            config["sheet"],
+        )
 
     def behaviour(self) -> object:
         return self.digest

@@ -7,7 +7,8 @@ import pandas
 
 from ito_noise._base.checks import InputError
 
-MISSING = ("", "-", "--", ".", "?", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "nat")
+MISSING: tuple[str, ...] = ("", "-", "--", ".", "?", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "nat")
+MISSING += ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")  # a spreadsheet's formulas that failed
 _DECORATION = "[ \t\u00a0\u202f\u2009'’$€£¥]"
 _MINUS = r"^\((.*)\)$|^(.*)-$"  # as accountants write it
 _OTHER = {".": ",", ",": "."}
@@ -16,6 +17,10 @@ _NUMBER = {
     mark: rf"[+-]?(?:(?:{_GROUPS}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?".replace("_", f"[{other}]")
     for mark, other in _OTHER.items()
 }
+
+
+class AmbiguousOrder(InputError):
+    """The times can be read in ways that put the rows in different orders."""
 
 
 def is_missing(cell: str) -> bool:
@@ -36,11 +41,21 @@ def is_typed(column: pandas.Series) -> bool:
     return column.dtype.kind in "iufMm"
 
 
+def _typed_numbers(column: pandas.Series) -> pandas.Series | None:
+    """Tells which cells are numbers, if a sheet has some among its text."""
+    if column.dtype != object or pandas.api.types.infer_dtype(column) in ("string", "empty"):
+        return None
+    found = column.map(lambda cell: isinstance(cell, int | float)).astype(bool) & column.notna()
+    return found if found.any() else None
+
+
 def cleaned(column: pandas.Series) -> pandas.Series:
     if is_typed(column):
         return column
     text = column.astype("str").str.strip()
-    return text.mask(column.isna() | text.str.lower().isin(MISSING))
+    text = text.mask(column.isna() | text.str.lower().isin(MISSING))
+    is_number = _typed_numbers(column)
+    return text if is_number is None else column.where(is_number, text.astype(object))
 
 
 def without_blanks(column: pandas.Series) -> pandas.Series:
@@ -59,6 +74,9 @@ def readings(column: pandas.Series, decimal: str | None = None) -> dict[str, pan
     """A cleaned column under each decimal mark that fits all of it."""
     if column.dtype.kind in "iuf":
         return dict.fromkeys(decimal or ".,", column)
+    if (is_number := _typed_numbers(column)) is not None:  # Those have no decimal mark.
+        typed = column.where(is_number).astype(float)
+        return {mark: typed.fillna(text) for mark, text in readings(column.mask(is_number), decimal).items()}
     text = column.astype("str").str.replace(_DECORATION, "", regex=True).str.replace("[−–]", "-", regex=True)
     if (text.str.startswith("(") | text.str.endswith("-")).any():
         text = text.str.replace(_MINUS, r"-\1\2", regex=True)

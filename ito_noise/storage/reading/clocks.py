@@ -8,9 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas
 
-from ito_noise.storage.reading import cells
+from ito_noise.storage.reading import cells, zones
 
 _SAMPLE = 500
+_LONGEST = 80  # characters of a time, with the name of its zone written out
+_CLEAR_GAP = 20  # years without a date, which show where a series with years of two digits begins
 _CLOCK = re.compile(r"(?<![\d])\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?( ?(?:Z|[+-]\d\d(?::?\d\d)?)$)?")
 _TIME = re.compile(
     r".{0,12}\d([-/.]) ?(\d\d?|[^\W\d]{3,9})\1 ?\d.*|.{0,30}\d:\d\d.*|\d{4}[-/ ]?[-/QMW]\d\d?|\d{8}T\d+Z?"
@@ -31,7 +33,7 @@ _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def looks_like_a_time(cell: str) -> bool:
-    if len(cell := cell.strip()) > 48 or not re.search(r"\d", cell):
+    if len(cell := cell.strip()) > _LONGEST or not re.search(r"\d", cell):
         return False
     words = re.findall(r"[^\W\d]{3,}", cell.lower())
     known = [word in _WORDS for word in words]
@@ -95,12 +97,34 @@ def _completed(column: pandas.Series, times: pandas.Series, format: str) -> pand
     return times
 
 
+def _with_centuries(times: pandas.Series, column: pandas.Series) -> pandas.Series:
+    """pandas puts years of two digits between 1969 and 2068. A series that crosses that bound is made whole again."""
+    years = times.dt.year.ffill().bfill()
+    if years.isna().all() or years.max() - years.min() < 50:
+        return times
+    centuries = (-years.diff().fillna(0) / 100).round().cumsum()
+    counted = years + 100 * centuries
+    if not (counted.is_monotonic_increasing or counted.is_monotonic_decreasing):
+        seen = np.unique(years)
+        gaps = np.diff(seen, append=seen[0] + 100)
+        if gaps.max() < _CLEAR_GAP:
+            why = (
+                "has a year of two digits, among others from most of a century, so the order of the rows is ambiguous."
+            )
+            raise cells.AmbiguousOrder(cells.fault(column, times.notna(), f"{why} Write four, or give time=none."))
+        centuries = -(years > seen[gaps.argmax()]).astype(int)
+    times, centuries = times.copy(), centuries - centuries.max()
+    for back in np.unique(centuries[centuries < 0]):
+        times[centuries == back] = times[centuries == back] + pandas.DateOffset(years=100 * int(back))
+    return times
+
+
 def _of_text(column: pandas.Series, some: pandas.Series) -> list[pandas.Series]:
     if len(column) > _SAMPLE and column.iloc[:_SAMPLE].nunique(dropna=False) < _SAMPLE / 2:
         codes, distinct = pandas.factorize(column, use_na_sentinel=False)
-        return [
-            each.iloc[codes].set_axis(column.index) for each in _of_text(pandas.Series(distinct, dtype=object), some)
-        ]
+        lines = column.index[np.unique(codes, return_index=True)[1]]
+        once = pandas.Series(np.asarray(distinct, dtype=object), lines, dtype=object, name=column.name)
+        return [each.iloc[codes].set_axis(column.index) for each in _of_text(once, some)]
     examples = dict.fromkeys(some.iloc[[len(some) // 2, 0, -1]])
     misses = {format: int(_parsed(some, format).isna().sum()) for cell in examples for format in _formats(cell)}
     first, *others = [format for format, count in misses.items() if count == min(misses.values())] or ["mixed"]
@@ -112,8 +136,10 @@ def _of_text(column: pandas.Series, some: pandas.Series) -> list[pandas.Series]:
     found |= {format: _respelt(column, times, format) if whole else _parsed(column, format) for format in others}
     fewest = min(int(each.isna().sum()) for each in found.values())
     if not re.search("%[dYy]|ISO|mixed", first):
+        times = _completed(column, times, first)
         return [times - times.dt.normalize()]
-    return [_completed(column, each, format) for format, each in found.items() if each.isna().sum() == fewest]
+    best = {format: _completed(column, each, format) for format, each in found.items() if each.isna().sum() == fewest}
+    return [_with_centuries(each, column) if "%y" in format else each for format, each in best.items()]
 
 
 def _of_numbers(column: pandas.Series) -> pandas.Series:
@@ -144,7 +170,7 @@ def is_written_as_times(column: pandas.Series) -> bool:
     """Whether most of it is, as text or by its type."""
     if cells.is_typed(column):
         return column.dtype.kind in "Mm"
-    some = sample(column)[:: _SAMPLE // 25 if len(column) > _SAMPLE else 1]
+    some = sample(column).astype("str")[:: _SAMPLE // 25 if len(column) > _SAMPLE else 1]
     return 2 * sum(looks_like_a_time(cell) and not cells.is_number(cell) for cell in some) > len(some)
 
 
@@ -154,6 +180,10 @@ def readings(column: pandas.Series, decimal: str | None) -> list[pandas.Series]:
     if column.dtype.kind in "Mm":
         return [column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column]
     if is_written_as_times(column):
-        return _of_text(column if isinstance(column.iloc[0], str | float) else column.astype("str"), sample(column))
+        is_text = pandas.api.types.infer_dtype(column) == "string"
+        text = column if is_text else column.astype("str").mask(column.isna())
+        local, names = zones.split(text, sample(text))
+        found = _of_text(local, sample(local))
+        return found if names is None else [zones.in_utc(each, names, column) for each in found]
     first, *others = cells.readings(cells.cleaned(column), decimal).values()
     return [_of_numbers(each) for each in (first, *(x for x in others if not x.equals(first)))]

@@ -1,4 +1,4 @@
-"""From a file to its table: as UTF-8 text with plain line ends, or as a frame where the file has types of its own."""
+"""Unpacks a file and tells its kind. Text is brought to UTF-8, with one row on each line."""
 
 import bz2
 import gzip
@@ -11,9 +11,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
-import pandas
+import numpy as np
 
 from ito_noise._base.checks import InputError
 from ito_noise._base.text import decoded
@@ -26,6 +26,9 @@ _PACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"BZh": bz2.BZ2File,
 }
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_QUOTED_CELL = re.compile(rb'(?m)(?:^|(?<=[\t;|, ]))"(?:[^"]++|"")*+"(?=[\t;|, ]|$)')
+_BREAK = b"\x1f"
+Kind = Literal["text", "parquet", "openpyxl", "xlrd"]
 
 
 def _too_large(path: Path, limit: str) -> InputError:
@@ -53,7 +56,7 @@ def content(path: Path) -> bytes:
 
 
 @contextmanager
-def _opening(path: Path, kind: str, package: str | None = None) -> Iterator[None]:
+def opening(path: Path, kind: str, package: str | None = None) -> Iterator[None]:
     if package and not importlib.util.find_spec(package):
         raise InputError(f"{path} is {kind}, which needs {package}. Install it with: pip install 'ito_noise[files]'")
     try:
@@ -75,27 +78,19 @@ def _limited(file: IO[bytes] | io.BufferedIOBase, path: Path) -> bytes:
     return b"".join(parts)
 
 
-def _sheets(data: bytes, path: Path, package: str) -> list[tuple[str, bytes]]:
-    with _opening(path, "an Excel file", package):
-        found = pandas.read_excel(io.BytesIO(data), sheet_name=None, header=None, dtype=object, engine=package)
-    return [
-        (str(name), frame.to_csv(index=False, header=False, lineterminator="\n").encode())
-        for name, frame in found.items()
-    ]
-
-
-def _parquet(data: bytes, path: Path) -> pandas.DataFrame:
-    with _opening(path, "a Parquet file", "pyarrow"):
-        from pyarrow.parquet import read_metadata
-
-        about = read_metadata(io.BytesIO(data))
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        require_size(path, max(size, 8 * about.num_rows * about.num_columns), about.num_rows, about.num_columns)
-        frame = pandas.read_parquet(io.BytesIO(data), engine="pyarrow")
-    return (
-        frame
-        if frame.index.names == [None] and frame.index.dtype.kind == "i"
-        else frame.reset_index(allow_duplicates=True)
+def _without_quoted_breaks(data: bytes) -> bytes:
+    """Makes each row one line. A break in a quoted cell becomes a space, and an empty line keeps the line numbers."""
+    if b'"' not in data:
+        return data
+    text = np.frombuffer(data, np.uint8)
+    quotes_before = np.searchsorted(np.flatnonzero(text == ord('"')), np.flatnonzero(text == ord("\n")))
+    if not (quotes_before % 2).any():
+        return data
+    marked = _QUOTED_CELL.sub(lambda cell: cell[0].replace(b"\n", _BREAK), data)
+    return re.sub(
+        rb"(?m)^[^\n%b]*+%b[^\n]*+" % (_BREAK, _BREAK),
+        lambda row: row[0].replace(_BREAK, b" ") + b"\n" * row[0].count(_BREAK),
+        marked,
     )
 
 
@@ -115,22 +110,24 @@ def _text(data: bytes, path: Path) -> bytes:
     return data.rstrip(b"\x1a\0")
 
 
-def opened(data: bytes, path: Path) -> list[tuple[str, bytes]] | pandas.DataFrame:
-    """The texts are those of the sheets, with their names; or one, with no name."""
+def opened(data: bytes, path: Path) -> tuple[Kind, bytes]:
+    """Unpacks a file, and tells what it holds. A workbook is known by the package that reads it."""
     for magic, unpacker in _PACKERS.items():
         if data.startswith(magic):
-            with _opening(path, "a packed file"):
+            with opening(path, "a packed file"):
                 data = _limited(unpacker(io.BytesIO(data)), path)
             break
     if data.startswith(b"PK\3\4"):
-        with _opening(path, "a zip file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with opening(path, "a zip file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             require_size(path, sum(each.file_size for each in archive.infolist()))
             if "xl/workbook.xml" in archive.namelist():
-                return _sheets(data, path, "openpyxl")
+                return "openpyxl", data
             data = _limited(archive.open(_member(archive.namelist(), path)), path)
     if data.startswith(_OLD_EXCEL):
-        return _sheets(data, path, "xlrd")
-    return _parquet(data, path) if data.startswith(b"PAR1") and data.endswith(b"PAR1") else [("", _text(data, path))]
+        return "xlrd", data
+    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
+        return "parquet", data
+    return "text", _without_quoted_breaks(_text(data, path))
 
 
 def _member(names: list[str], path: Path) -> str:

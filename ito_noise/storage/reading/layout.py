@@ -18,9 +18,13 @@ from ito_noise.storage.reading.cells import is_missing, is_number
 from ito_noise.storage.reading.clocks import looks_like_a_time
 
 Column = str | int  # a name, or a position from 1
-_HEAD = 200  # lines in which the header is looked for, and the numbers after a break
+HEAD = 200  # lines in which the header is looked for, and the numbers after a break
 _SEPARATORS = "\t;|, "
 _TOTAL = re.compile(r"(grand )?(total|sum)s?:?")
+
+
+class NoSuchColumn(InputError):
+    pass
 
 
 def plain(name: str) -> str:
@@ -63,7 +67,7 @@ def _place(column: Column, names: Sequence[str], path: Path, numbers: Sequence[s
     guess = f" Did you mean {near[0][:40]!r}?" if near else ""
     listed = ", ".join(repr(each[:30]) for each in names[:60] if each)[:120] or "without names"
     hint = " A position, from 1, will do for a name." * bool(names)
-    raise InputError(f"{path} has no column {column!r}.{guess} Its columns are: {listed}.{hint}")
+    raise NoSuchColumn(f"{path} has no column {column!r}.{guess} Its columns are: {listed}.{hint}")
 
 
 def split(line: bytes, separator: str) -> list[str]:
@@ -161,7 +165,7 @@ class _Rows:
                 continue
             between: dict[int, list[str]] = {}
             goes_on = False
-            for seen, line in islice(_lines(data, gap.start() + 1), _HEAD):
+            for seen, line in islice(_lines(data, gap.start() + 1), HEAD):
                 if goes_on := self._has_number(row := split(line, self.separator)):
                     break
                 if self.is_text(row) and not row[0].startswith("#"):
@@ -206,7 +210,7 @@ def _skipped(count: int, where: str) -> list[str]:
 
 
 def found(data: bytes, x: Column, w: Column, path: Path) -> Layout:
-    starts, head = zip(*islice(_lines(data, 0), _HEAD), strict=True) if data else ((), ())
+    starts, head = zip(*islice(_lines(data, 0), HEAD), strict=True) if data else ((), ())
     names = [each for each in (x, w) if isinstance(each, str) and _position(each) is None]
     header = None if names else _by_positions(head, [x, w])
     line, separator, names = header or _by_names(head, names or [str(x), str(w)])

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas
 
-from ito_noise._base.checks import InputError
-from ito_noise.storage.reading import cells, clocks
+from ito_noise._base.checks import Caution, InputError
+from ito_noise.storage.reading import cells, clocks, zones
 from ito_noise.storage.reading.layout import plain
 
 _SURELY = re.compile(r"(t|ts|dt|time|zeit|(time|date)[ _]?stamp|date|date[ _]?time)( ?[(\[].*|_[mun]?s(ec)?)?")
@@ -32,6 +32,7 @@ class Order(NamedTuple):
     rows: np.ndarray | slice
     times: pandas.Index | None  # in that order
     notes: list[str]
+    cautions: Sequence[Caution] = ()
 
 
 @dataclass
@@ -41,16 +42,32 @@ class _Time:
     name: str
     values: pandas.Series
     written: bool  # as dates or clocks, and not as mere numbers
+    w: np.ndarray
+    repeated_hours: int = 0  # how often its clock was found to go back at the end of daylight saving
 
     def __post_init__(self) -> None:
+        self.shown = self.values  # as they were written
         if self.values.dtype.kind == "m" and (self.values.max() - self.values.min() < _DAY):
             self._pass_midnight()
+        if self.values.dtype.kind in "Mm" and self.values.count():
+            self._pass_repeated_hours()
+
+    def _pass_repeated_hours(self) -> None:
+        """A local clock counts on where it repeats an hour, unless w shows that a row has strayed there."""
+        times = (self.values.ffill().bfill() if self.values.hasnans else self.values).to_numpy()
+        way = 1 if times[0] <= times[-1] else -1
+        counted, hours = zones.counted_on(times[::way])
+        by_clock = self.w[::way][np.argsort(times[::way], kind="stable")] if hours else self.w
+        if hours and _roughness(by_clock) >= _roughness(self.w) * (1 - _ONE_STRAY / len(times)):
+            self.values = pandas.Series(counted[::way], self.values.index).mask(self.values.isna())
+            self.repeated_hours = hours
 
     def _pass_midnight(self) -> None:
         """A clock that only goes one way round counts on into the next day."""
         steps = self.values.ffill().diff()
         counted = self.values + ((steps < -_DAY / 2).astype(int) - (steps > _DAY / 2)).cumsum() * _DAY
-        if counted.dropna().is_monotonic_increasing or counted.dropna().is_monotonic_decreasing:
+        known = counted.dropna().to_numpy()
+        if any((np.diff(zones.counted_on(each)[0]) >= 0 * _DAY).all() for each in (known, known[::-1])):
             self.values = counted
 
     @cached_property
@@ -120,11 +137,28 @@ def _remarks(keys: np.ndarray) -> Iterator[str]:
         yield f"Gaps in time of over ten usual steps: {gaps:,}. Each counts as one step."
 
 
+def _mixed_hours(times: np.ndarray, were_sorted: bool) -> list[Caution]:
+    """Warns if the two passes of a repeated hour lie mixed. One time that stands twice in a row is in its order."""
+    if (first := zones.repeated_hour(times)) is None:
+        return []
+    twice = np.unique(times[1:][times[1:] == times[:-1]])
+    if not were_sorted and len(twice) == len(np.unique(twice.astype("datetime64[h]"))):
+        return []
+    text = (
+        f"The order of the rows is ambiguous around {np.datetime_as_string(first, 'm')}: times occur twice in the hour "
+        "that a clock repeats when daylight saving ends. Save them with their offsets, or in UTC."
+    )
+    return [Caution("record", text)]
+
+
 def _by(time: _Time, w: np.ndarray, why: str) -> Order:
     rows = slice(None) if time.rises else time.sorting(w)
     how = "as the rows stand" if time.rises else "turned round" if not time.moves[0] else "sorted"
     times = pandas.Index(time.values.ffill().bfill().to_numpy()[rows], name=time.name)
-    return Order(rows, times, [f"Order: {how}, by {time.name[:40]!r}, {why}.", *_remarks(time.keys[rows])])
+    notes = [f"Order: {how}, by {time.name[:40]!r}, {why}.", *_remarks(time.keys[rows])]
+    if time.repeated_hours:
+        notes.append("The clock goes back an hour where daylight saving ends. The times after that are counted on.")
+    return Order(rows, times, notes, _mixed_hours(times.to_numpy(), how == "sorted") if time.dated else [])
 
 
 def as_they_stand(why: str) -> Order:
@@ -135,16 +169,12 @@ def _likeliest(times: Sequence[_Time], column: pandas.Series) -> list[_Time]:
     """Of the readings of one column: one that runs one way, if there is any."""
     steady = [each for each in times if not all(each.moves)]
     if len({each.rises for each in steady}) > 1:
-        raise cells.fault(
-            column,
-            column.notna(),
-            _SWAPPED,
-        )
+        raise cells.AmbiguousOrder(cells.fault(column, column.notna(), _SWAPPED))
     return [min(steady, key=lambda each: each.unevenness)] if len(steady) > 1 else steady or list(times)
 
 
 def named(column: pandas.Series, w: np.ndarray, decimal: str | None) -> Order:
-    times = [_Time(str(column.name), each, True) for each in clocks.readings(column, decimal)]
+    times = [_Time(str(column.name), each, True, w) for each in clocks.readings(column, decimal)]
     if (wrong := times[0].values.isna()).any():
         raise cells.fault(column, wrong, "is not a time. Write it as a number, or like 2024-01-31 14:30.")
     best, *others = times = _likeliest(times, column)
@@ -153,35 +183,37 @@ def named(column: pandas.Series, w: np.ndarray, decimal: str | None) -> Order:
         best = times[int(np.argmin(sums))]
         for each, rough in zip(times, sums, strict=True):
             if rough * _FAR_SMALLER <= min(sums) and (differs := each.values.rank() != best.values.rank()).any():
-                raise cells.fault(
-                    column,
-                    differs,
-                    _SWAPPED,
-                )
+                raise cells.AmbiguousOrder(cells.fault(column, differs, _SWAPPED))
     order = _by(best, w, "as time= says")
     if not best.rises and _roughness(w) < _FAR_SMALLER * _roughness(w[order.rows]):
         order.notes.append("w is far smoother as the rows stand. If that column is not their time, give time=none.")
     return order
 
 
-def _candidates(columns: Sequence[pandas.Series], decimal: str | None) -> list[_Time]:
-    found: list[_Time] = []
-    for column in columns:
-        name, written = str(column.name), clocks.is_written_as_times(column)
-        perhaps = _PERHAPS.search(plain(name))
-        if written or perhaps or (column.dtype.kind in "iuf" and column.min() > 1e5):
-            try:
-                times = [_Time(name, each, written) for each in clocks.readings(column, decimal) if each.count() > 1]
-            except InputError:
-                continue
-            found += _likeliest(
-                [each for each in times if any(each.moves) and (written or perhaps or each.dated)], column
-            )
+def _as_times(column: pandas.Series, w: np.ndarray, decimal: str | None) -> list[_Time]:
+    """Gives the readings of a column that nobody has named. Only an ambiguous order can make it stop the reading."""
+    name, written = str(column.name), clocks.is_written_as_times(column)
+    perhaps = _PERHAPS.search(plain(name))
+    if not (written or perhaps or (column.dtype.kind in "iuf" and column.min() > 1e5)):
+        return []
+    try:
+        times = [_Time(name, each, written, w) for each in clocks.readings(column, decimal) if each.count() > 1]
+        return _likeliest([each for each in times if any(each.moves) and (written or perhaps or each.dated)], column)
+    except cells.AmbiguousOrder:
+        if _OF_SOMETHING_ELSE.search(plain(name)):
+            return []
+        raise
+    except (ValueError, TypeError, OverflowError):
+        return []
+
+
+def _candidates(columns: Sequence[pandas.Series], w: np.ndarray, decimal: str | None) -> list[_Time]:
+    found = [time for column in columns for time in _as_times(column, w, decimal)]
     parts = {plain(str(each.name)): each for each in columns if each.dtype.kind in "iuf"}
     if {"year", "month"} <= parts.keys():
         given = {unit: parts[unit] for unit in ("year", "month", "day", "hour", "minute", "second") if unit in parts}
         dates = _Time(
-            ", ".join(given), pandas.to_datetime(pandas.DataFrame({"day": 1, **given}), errors="coerce"), True
+            ", ".join(given), pandas.to_datetime(pandas.DataFrame({"day": 1, **given}), errors="coerce"), True, w
         )
         found = [dates] * bool(dates.values.count() > 1 and any(dates.moves)) + found
     clock = next((each for each in found if each.written and each.values.dtype.kind == "m"), None)
@@ -190,7 +222,7 @@ def _candidates(columns: Sequence[pandas.Series], decimal: str | None) -> list[_
     ]
     if clock and days:  # together they are the time, and neither is by itself
         both = [
-            _Time(f"{each.name} and {clock.name}", each.values + clock.values % _DAY, True)
+            _Time(f"{each.name} and {clock.name}", each.values + clock.shown % _DAY, True, w)
             for each in days
             if each.name == days[0].name
         ]
@@ -211,7 +243,7 @@ def _unsure(time: _Time, what: str) -> InputError:
 
 def guessed(columns: Sequence[pandas.Series], w: np.ndarray, decimal: str | None) -> Order:
     """columns are those beside x and w."""
-    times, standing = _candidates(columns, decimal), _roughness(w)
+    times, standing = _candidates(columns, w, decimal), _roughness(w)
     mixed = [each for each in times if all(each.moves) and each.values.count() >= _PRESENT * len(w)]
     sums = [(_roughness(path := w[each.sorting(w)]), each, _one_way(path)) for each in mixed]
     # A column that merely grows with w, such as its value in money, would make it smooth too.

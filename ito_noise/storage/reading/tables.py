@@ -1,7 +1,9 @@
 """Reads x and w from a file, in order of time. docs/data.md says what is read, and how."""
 
+import csv
 import io
 import re
+import statistics
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas
 
-from ito_noise._base.checks import InputError, one_of
-from ito_noise.storage.reading import cells, containers, layout, order
+from ito_noise._base.checks import Caution, InputError, one_of
+from ito_noise.storage.reading import cells, codes, containers, layout, order, typed
 from ito_noise.storage.reading.layout import Column, Layout
 
 _SAMPLE = 200  # lines from all over the table, on which the decimal mark is found
+_POINT_UNLESS_COMMAS = "either"
 _NO_MARK = "\x01"  # as the decimal mark it leaves all but whole numbers as text
 
 
@@ -22,6 +25,7 @@ class Record(NamedTuple):
     x: pandas.Series
     w: pandas.Series
     notes: list[str]
+    cautions: list[Caution]  # Their texts are among the notes.
 
 
 class _Table(NamedTuple):
@@ -95,59 +99,121 @@ def _of_text(data: bytes, x: Column, w: Column, decimal: str | None, path: Path)
     return _Table(_frame(found, mark, texts, path), found.names, found.a_row, mark or usual, found.notes)
 
 
-def _table(data: bytes, x: Column, w: Column, decimal: str | None, path: Path) -> _Table:
-    if isinstance(opened := containers.opened(data, path), pandas.DataFrame):
-        frame = opened.set_axis(range(opened.shape[1]), axis=1).set_axis(pandas.RangeIndex(1, 1 + len(opened)))
-        return _Table(frame, [*map(str, opened.columns)], (), ".", [])
-    errors = []
-    for name, text in opened:
+def _of_columns(names: list[str], columns: Sequence[pandas.Series], first_line: int, notes: list[str]) -> _Table:
+    """Makes a table of typed columns. Numbers that were saved as text have points, unless they have commas."""
+    frame = pandas.DataFrame(dict(enumerate(columns)))
+    frame = frame.set_axis(pandas.RangeIndex(first_line, first_line + len(frame)))
+    return _Table(frame, names, (), _POINT_UNLESS_COMMAS, notes)
+
+
+def _outline(rows: Sequence[typed.Row]) -> bytes:
+    """Writes a sheet as text, in which the table is then found. Its values are not taken from that text."""
+    widths = [len(row) for row in rows[: layout.HEAD] if row]
+    width, text = statistics.mode(widths) if widths else 0, io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        words = [" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row]
+        writer.writerow(words and words + [None] * (width - len(words)))
+    return text.getvalue().encode(errors="replace")
+
+
+def _of_sheet(sheet: typed.Sheet, x: Column, w: Column, decimal: str | None, path: Path) -> _Table:
+    layout.found(_outline(sheet.rows(path, layout.HEAD)), x, w, path)  # Without the columns, no more of it is read.
+    rows = sheet.rows(path)
+    found = layout.found(_outline(rows), x, w, path)
+    if found.separator != ",":  # Lines of text were pasted into the first column.
+        return _of_text("\n".join(str(row[0] or "") if row else "" for row in rows).encode(), x, w, decimal, path)
+    body = rows[found.line - 1 :][: found.body.count(b"\n")]
+    lines = [found.line + i for i, row in enumerate(body) if row]
+    columns = [
+        typed.plain_column(pandas.Series([row[k] if k < len(row) else None for row in body if row], dtype=object))
+        for k in range(len(found.names))
+    ]
+    table = _of_columns(found.names, columns, 0, found.notes)
+    return table._replace(frame=table.frame.set_axis(lines), a_row=found.a_row)
+
+
+def _table(data: bytes, x: Column, w: Column, decimal: str | None, sheet: str | None, path: Path) -> _Table:
+    kind, data = containers.opened(data, path)
+    if sheet is not None and kind in ("text", "parquet"):
+        raise InputError(f"sheet= is for an Excel file, and {path} is none. Leave it out.")
+    if kind == "text":
+        return _of_text(data, x, w, decimal, path)
+    if kind == "parquet":
+        return _of_columns(*typed.parquet(data, path), 1, [])
+    sheets, errors = typed.sheets(data, path, kind, sheet), []
+    for each in sheets:
         try:
-            table = _of_text(text, x, w, decimal, path)
-        except InputError as error:
+            table = _of_sheet(each, x, w, decimal, path)
+        except layout.NoSuchColumn as error:
             errors.append(error)
-            if "has no column" not in str(error):
-                raise
-        else:
-            return table._replace(
-                notes=[f"The sheet {name[:40]!r} was read, of {len(opened)}."] * (len(opened) > 1) + table.notes
-            )
-    raise errors[0]
+            continue
+        note = f"The sheet {each.name[:40]!r} was read, of {len(sheets)}. sheet= would name another."
+        return table._replace(notes=[note, *table.notes]) if len(sheets) > 1 else table
+    raise InputError(f"{errors[0]} A hidden sheet is read only if sheet= names it.")
 
 
-def _whole_rows(table: _Table, columns: Sequence[pandas.Series], notes: list[str]) -> np.ndarray:
-    whole = np.logical_and.reduce([column.notna() for column in columns])
-    if len(gaps := table.frame[~whole].dropna(how="all").index):
-        notes.append(
-            f"Gaps: {len(gaps):,} of {len(gaps) + whole.sum():,} rows lack a value and were left out, "
-            f"the first on line {gaps[0]}."
-        )
-    return whole
+def _usual_mark(table: _Table, columns: Sequence[pandas.Series]) -> str | None:
+    if table.usual_mark != _POINT_UNLESS_COMMAS:
+        return table.usual_mark
+    texts = (cell for column in columns if not cells.is_typed(column) for cell in column if isinstance(cell, str))
+    return None if any("," in cell for cell in texts) else "."
+
+
+def _rows(column: pandas.Series, chosen: np.ndarray) -> pandas.Series:
+    return column if chosen.all() else column[chosen]
+
+
+def _gaps(table: _Table, whole: np.ndarray) -> list[str]:
+    if not len(gaps := table.frame[~whole].dropna(how="all").index):
+        return []
+    count = len(gaps) + whole.sum()
+    return [f"Gaps: {len(gaps):,} of {count:,} rows lack a value and were left out, the first on line {gaps[0]}."]
 
 
 def read(
-    path: Path, data: bytes, x: Column, w: Column, time: Column | None = None, decimal: str | None = None
+    path: Path,
+    data: bytes,
+    x: Column,
+    w: Column,
+    time: Column | None = None,
+    decimal: str | None = None,
+    missing: object = None,
+    sheet: str | None = None,
 ) -> Record:
     decimal = None if decimal is None else one_of("decimal mark", decimal, (".", ","))
-    table, standing = _table(data, x, w, decimal, path), isinstance(time, str) and time.lower() == "none"
+    given_codes, standing = codes.Codes.checked(missing), isinstance(time, str) and time.lower() == "none"
+    table = _table(data, x, w, decimal, sheet, path)
     wanted = [x, w] if time is None or standing else [x, w, time]
     places, notes = layout.places(wanted, table.names, path, table.a_row), table.notes
     every = [table.frame[k].rename(name or str(k + 1)) for k, name in enumerate(table.names)]
-    columns = [cells.cleaned(every[k]) for k in places[:2]] + [cells.without_blanks(every[k]) for k in places[2:]]
-    if (whole := _whole_rows(table, columns, notes)).sum() < 2:
+
+    readings = [given_codes.without_words(cells.cleaned(every[k])) for k in places[:2]]
+    clock = [cells.without_blanks(every[k]) for k in places[2:]]
+    whole = np.logical_and.reduce([column.notna() for column in (*readings, *clock)])
+    values = cells.numbers([_rows(each, whole) for each in readings], decimal, _usual_mark(table, readings))
+    if given_codes.numbers:
+        is_reading = ~(given_codes.are_in(values[0]) | given_codes.are_in(values[1]))
+        whole[whole], values = is_reading, [each[is_reading] for each in values]
+    notes += _gaps(table, whole)
+    if whole.sum() < 2:
         raise InputError(f"{path} has fewer than two rows with a value for both {x!r} and {w!r}.")
-    if not whole.all():
-        columns, every = [each[whole] for each in columns], [each[whole] for each in every]
-    values = cells.numbers(columns[:2], decimal, table.usual_mark)
     if not (finite := np.isfinite(values[0]) & np.isfinite(values[1])).all():
-        raise InputError(f"Line {columns[0].index[~finite][0]} of {path} has an infinite value. Mend or empty it.")
+        raise InputError(
+            f"Line {table.frame.index[whole][~finite][0]} of {path} has an infinite value. Mend or empty it."
+        )
+
     if standing:
         found = order.as_they_stand("as time=none says")
-    elif time is None:
-        found = order.guessed([each for k, each in enumerate(every) if k not in places], values[1], decimal)
+    elif clock:
+        found = order.named(_rows(clock[0], whole), values[1], decimal)
     else:
-        found = order.named(columns[2], values[1], decimal)
+        others = [_rows(each, whole) for k, each in enumerate(every) if k not in places]
+        found = order.guessed(others, values[1], decimal)
     first, second = (
         pandas.Series(each[found.rows], found.times, name=column.name)
-        for each, column in zip(values, columns, strict=False)
+        for each, column in zip(values, readings, strict=True)
     )
-    return Record(first, second, notes + found.notes)
+    cautions = [*found.cautions, *codes.suspected(first, may_be_zero=True), *codes.suspected(second, may_be_zero=False)]
+    cautions = list(dict.fromkeys(cautions))
+    return Record(first, second, [*(each.text for each in cautions), *notes, *found.notes], cautions)
