@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 from ito_noise._base import interrupts
 from ito_noise._base.checks import InputError
 from ito_noise.app import report
-from ito_noise.app.config import hydra_errors, limits, own_code, user_files
+from ito_noise.app.config import hydra_errors, limits, own_code, typed_text, user_files
 from ito_noise.app.jobs import failure_log, folders
 from ito_noise.app.jobs.launch import Launch, rank
 from ito_noise.app.views import console
@@ -58,13 +58,14 @@ def _arguments(launch: Launch) -> Iterator[list[str]]:
             merged = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ito-noise-", dir=here))).resolve()
             name = Path(own.config_name or "config")
             stem = name.stem if name.suffix.lower() in (".yaml", ".yml") else name.name
-            launch.in_file = user_files.overlay(merged, (own.config_dir or Path()) / name.parent, stem)
+            launch.in_file = user_files.overlay(merged, (own.config_dir or Path()) / name.parent, stem, overrides)
             flags += ["--config-path", str(merged), "--config-name", stem]
         if rank() is not None and {"-m", "--multirun"} & set(flags):
             raise InputError("torchrun shares out one job. For a sweep use hydra/launcher=joblib or submitit_slurm.")
         if rank():  # only rank 0 leaves files
             overrides.append(f"hydra.run.dir='{stack.enter_context(tempfile.TemporaryDirectory())}'")
-        yield own_code.rewritten(overrides) + flags
+        is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(rest))
+        yield own_code.rewritten([typed_text.as_typed(word, is_sweep) for word in overrides]) + flags
 
 
 def _start(launch: Launch) -> None:

@@ -1,13 +1,14 @@
 """Says in a line or two what a user got wrong, where Hydra would print a traceback."""
 
 import re
+import shlex
 
 import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 from ito_noise._base.checks import InputError, one_of
-from ito_noise.app.config import settings
+from ito_noise.app.config import settings, typed_text
 
 # Raised while the settings are put together, these are mistakes in them.
 OF_SETTINGS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
@@ -37,6 +38,8 @@ def explained(error: Exception) -> str:
         key, values = ambiguous.groups()
         return f"{key}={values} is ambiguous. For a list write '{key}=[{values}]'; for a sweep add -m."
     if isinstance(error, OverrideParseException):
-        return f"Cannot read {error.override!r}. Write key=value, with no spaces; quote a list as 'n=[4,16]'."
+        key, equals, value = error.override.partition("=")
+        advice = f"Cannot read {error.override!r}. Write key=value, with no spaces; quote a list as 'n=[4,16]'."
+        return f"{advice} If it is text, write {shlex.quote(f'{key}={typed_text.quoted(value)}')}" if equals else advice
     cause = f" ({' '.join(str(error.__cause__).split())})" if error.__cause__ else ""
     return re.sub(r" (Config search path|full_key):.*", "", text + cause)

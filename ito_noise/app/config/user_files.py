@@ -7,6 +7,7 @@ read UTF-16, and lets `problem: wiener` in a file win over the command line.
 import contextlib
 import re
 import secrets
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from ito_noise._base.checks import InputError, one_of
 from ito_noise._base.text import decoded
 from ito_noise.app.config import limits, own_code
 from ito_noise.app.config.settings import GROUPS, Unchecked, keys, options, packaged, spelt
+from ito_noise.app.config.typed_text import TEXT_KEYS
 
 _BASE = "ito_noise_defaults"
 _CHOSEN = (*GROUPS, "task", "experiment")
@@ -41,6 +43,9 @@ def _parsed(text: str, origin: Path, scratch: Path) -> Unchecked:
         content["times"] = str(scratch / f"times-{secrets.token_hex(4)}.txt")
         Path(content["times"]).write_text("\n".join(times), encoding="utf-8")
     known = [*keys(), "experiment", "hydra", "defaults"]
+    for key, value in content.items():
+        if spelt(key, known) in TEXT_KEYS and isinstance(value, int | float):  # such as a column named 1.10, or no
+            content[key] = yaml.load(text, yaml.BaseLoader).get(key, value)
     return {spelt(key, known): value for key, value in content.items()}
 
 
@@ -69,6 +74,7 @@ def _whole_run(text: str, origin: Path, primary: bool, scratch: Path) -> str:
     return "# @package _global_\n" + OmegaConf.to_yaml({"defaults": defaults, **content})
 
 
+_WORD = re.compile(r"[\w-]+")
 _ODD = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
 
 
@@ -98,9 +104,31 @@ def _write(path: Path, content: bytes) -> None:
     path.write_bytes(content)
 
 
-def overlay(target: Path, folder: Path, name: str) -> list[str]:
-    """Returns the settings that the named file states, unless it has them all, as a stored one does."""
-    stated: list[str] = []
+def _for_hydra(path: Path, place: Path, primary: bool, scratch: Path) -> str:
+    text = _text(path, primary or place.parts[0] in _CHOSEN)
+    if primary and not text.strip():
+        raise InputError(f"{path} is empty. Put your settings into it, or leave it out to use the defaults.")
+    is_experiment = place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text)
+    if primary or is_experiment or place == Path("config.yaml"):
+        return _whole_run(text, path, primary or place.parts[0] != "experiment", scratch)
+    with contextlib.suppress(yaml.YAMLError):  # Hydra says so, if the file is used at all
+        limits.without_long_times(text, path)
+    return text
+
+
+def _stated(text: str) -> list[str]:
+    content = yaml.load(text, limits.LOADER)
+    if {"paths", "refine", "panels", "claims"} <= set(content):
+        return []
+    choices = (each.items() for each in content["defaults"] if isinstance(each, dict))
+    return [*content, *(key.removeprefix("override ") for each in choices for key, option in each if option)]
+
+
+def overlay(target: Path, folder: Path, name: str, overrides: Sequence[str] = ()) -> list[str]:
+    """Returns the settings that the named file states, unless it has them all, as a stored one does.
+
+    The folder may hold any other YAML files. One that cannot be read is an error only if something names it.
+    """
     if not folder.is_dir():
         raise InputError(f"The config directory {folder} does not exist.")
     with resources.as_file(packaged() / "config.yaml") as base:
@@ -111,31 +139,24 @@ def overlay(target: Path, folder: Path, name: str) -> list[str]:
     own = {place: path for place, path in found.items() if not place.parts[0].startswith(".")}
     names = [place.with_suffix("").as_posix() for place in own]
     one_of(f"config name in {folder}:", name, dict.fromkeys(["config", *names]))
+    primary, texts, faults = Path(f"{name}.yaml"), dict[Path, str](), dict[Path, Exception]()
     for place, path in own.items():
-        if not path.is_file():
-            continue
-        primary = place == Path(f"{name}.yaml")
-        text = _text(path, primary or place.parts[0] in _CHOSEN)
-        if primary and not text.strip():
-            raise InputError(f"{path} is empty. Put your settings into it, or leave it out to use the defaults.")
-        if (
-            primary
-            or place == Path("config.yaml")
-            or (place.parts[0] == "experiment" and not re.search(r"@package\s+(?!_global_)\S", text))
-        ):
-            text = _whole_run(text, path, primary or place.parts[0] != "experiment", target)
-            if primary:
-                content = yaml.load(text, limits.LOADER)
-                chosen = [
-                    key.removeprefix("override ")
-                    for each in content["defaults"]
-                    if isinstance(each, dict)
-                    for key, option in each.items()
-                    if option
-                ]
-                stated = [] if {"paths", "refine", "panels", "claims"} <= set(content) else [*content, *chosen]
-        else:
-            with contextlib.suppress(yaml.YAMLError):  # Hydra says so, if the file is used at all
-                limits.without_long_times(text, path)
+        try:
+            texts |= {place: _for_hydra(path, place, place == primary, target)} if path.is_file() else {}
+        except (InputError, OSError) as error:
+            faults[place] = error
+    named = _named(primary, texts, overrides)
+    for place, fault in faults.items():
+        if place == primary or place.stem in named or (target / place).exists() and place.parts[0] in _CHOSEN:
+            raise fault
+    for place, text in texts.items():
         _write(target / place, text.encode())
-    return stated
+    return _stated(texts[primary]) if primary in texts else []
+
+
+def _named(primary: Path, texts: dict[Path, str], overrides: Sequence[str]) -> set[str]:
+    """Gives the words of the command line and the primary file, and of every file that those name in turn."""
+    words = set(_WORD.findall(" ".join([*overrides, texts.get(primary, "")])))
+    while more := {x for place, text in texts.items() if place.stem in words for x in _WORD.findall(text)} - words:
+        words |= more
+    return words

@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from ito_noise._base.checks import InputError
 from ito_noise._base.types import Group
 from ito_noise.app.config import settings as configs
+from ito_noise.app.config import typed_text
 from ito_noise.app.jobs import failure_log, fingerprints, folders, reference_cache
 from ito_noise.app.jobs.compute import REFERENCE_KEYS, Computation
 from ito_noise.app.jobs.tasks import device_of
@@ -112,11 +113,20 @@ def _job(computation: Computation, root: Path, folder_name: str | None, name: st
         raise InputError(next((note for note in each if "not finite" in note), " ".join(each)))
 
 
+def _as_text(value: object) -> object:
+    """The settings have been resolved, so what still looks like an interpolation is text."""
+    if isinstance(value, dict):
+        return {key: each if key == "claims" else _as_text(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_as_text(each) for each in value]
+    return typed_text.escaped(value) if isinstance(value, str) else value
+
+
 def _as_yaml(config: Config) -> str:
     """OmegaConf would take minutes over a long list of times."""
     if config["times"] is None:
-        return OmegaConf.to_yaml(config)
-    rest = OmegaConf.to_yaml({key: value for key, value in config.items() if key != "times"})
+        return OmegaConf.to_yaml(_as_text(config))
+    rest = OmegaConf.to_yaml(_as_text({key: value for key, value in config.items() if key != "times"}))
     return rest + "times:\n" + "".join(f"- {time!r}\n" for time in config["times"])
 
 
@@ -125,9 +135,9 @@ def _store(results: Results, root: Path, folder: Path) -> None:
 
     with folders.publishing(root, folder, results["fingerprint"]) as scratch:
         (scratch / "results.json").write_bytes(stored.as_json(results).encode())
-        (scratch / "results.csv").write_bytes(table.as_csv([results]).encode())
-        (scratch / "config.yaml").write_bytes(_as_yaml(results["config"]).encode())
+        (scratch / "results.csv").write_bytes(table.as_csv([results]).encode(errors="replace"))
         try:
+            (scratch / "config.yaml").write_bytes(_as_yaml(results["config"]).encode(errors="replace"))
             images = figures.render([results], results["config"]["title"])
             for ending, image in images.items():
                 (scratch / f"error.{ending}").write_bytes(image)
@@ -138,4 +148,6 @@ def _store(results: Results, root: Path, folder: Path) -> None:
         except OSError:
             raise
         except Exception as error:  # the numbers are worth more than their picture
-            warnings.warn(f"The figure or the TensorBoard events could not be made: {error!r}", stacklevel=1)
+            warnings.warn(
+                f"The config, the figure or the TensorBoard events could not be made: {error!r}", stacklevel=1
+            )
