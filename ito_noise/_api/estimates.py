@@ -23,7 +23,7 @@ from ito_noise.analysis.curves.reading import ErrorCurve
 from ito_noise.analysis.curves.study import Study, measure
 from ito_noise.analysis.derivatives.sensitivity import Sensitivity
 from ito_noise.analysis.long_run.process import NO_SENSITIVITY, is_endless
-from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh
+from ito_noise.analysis.samples.intervals import Answer, Estimate, OnMesh, found_by
 from ito_noise.model import problems
 from ito_noise.model.noises import Noises
 from ito_noise.model.posing import interval, starts
@@ -77,9 +77,8 @@ def expectation(
 
     Returns:
         An `Estimate`, which holds tensors if the payoff has several values. With a given n its interval covers the
-        error of sampling alone; `weak_error` measures the bias. With a tolerance it also has what was chosen, as
-        n, paths and method, and the cost in path-steps. For T=inf it has step, burn_in, length and
-        effective_sample_size too.
+        error of sampling alone; `weak_error` measures the bias. It also has n, paths and method, and the cost in
+        path-steps. For T=inf it has step, burn_in, length and effective_sample_size too.
 
     >>> second_moment = expectation(lambda t, w: w, lambda y: y * y, n=4, paths=10_000)
     >>> second_moment.low < 3 / 8 < second_moment.high
@@ -189,7 +188,8 @@ def _asked(
 def _returned(asked: Expectation, found: Mean, value: Scalar, low: Scalar, high: Scalar) -> Estimate[Scalar]:
     if asked.goal:
         return Answer(value, low, high, found.n, found.paths, found.method, found.cost, asked.biased)
-    return (OnMesh if asked.biased else Estimate)(value, low, high)
+    estimate = (OnMesh if asked.biased else Estimate)(value, low, high)
+    return found_by(estimate, n=found.n, paths=found.paths, method=found.method, cost=found.cost)
 
 
 def _refine(refine: int, paths: int, rtol: float | None) -> int:

@@ -150,7 +150,7 @@ class _OverNormalPart:
         self.logarithmic = scale == "log"
         self.all_steps = normal_steps == "all"
         self.jumps = payoff.traced.may_jump
-        self.how = f"with the {'normal steps' if self.all_steps else 'last normal step'} integrated out"
+        self.how = f"conditional Monte Carlo with the {'normal steps' if self.all_steps else 'last normal step'} integrated out"
         self.levels = reading.levels[k].double()
         self.points = _points_in_pieces(reading.levels[k], self.logarithmic)
         self.statistics: tuple[Statistic, ...] = (

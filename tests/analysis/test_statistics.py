@@ -70,3 +70,10 @@ def test_results_that_are_not_finite_are_counted(backend):
         assert np.isnan(ito.expectation(f, torch.sign, 16, 500, backend=backend).value)
     with pytest.warns(ito.ResultWarning, match="not finite"):
         assert ito.strong_error(f, [16], 500, refine=2, backend=backend).status == ["not finite"]
+
+
+def test_every_estimate_has_the_fields_that_the_manual_names():
+    found = ito.expectation(lambda t, w: w, torch.square, n=4, paths=100)
+    assert (found.method, found.n, found.paths, found.cost, found.burn_in) == ("random paths", 4, 100, 400, None)
+    plain = ito.Estimate(0.5, 0.25, 0.75)
+    assert plain.method == "" and dataclasses.astuple(plain) == (0.5, 0.25, 0.75)

@@ -18,7 +18,7 @@ import ito_noise as ito
 from ito_noise import noise
 from ito_noise.app.config import settings as configs
 from ito_noise.app.jobs.compute import Computation
-from ito_noise.app.views import console
+from ito_noise.app.views import console, tensorboard
 from ito_noise.storage import files as stored
 from tests.common import PROBLEMS
 
@@ -52,6 +52,15 @@ def test_a_run_leaves_its_table_figure_and_events(command):
     assert events.Tags()["images"] and events.PluginTagToContent("hparams") and "?smoothing=0" in printed
     apart = EventAccumulator(str(max((folder / "curves").iterdir()))).Reload().Scalars("all_curves/log2_error")
     assert [point.value for point in apart] == [point.value for point in points]
+
+
+def test_a_run_without_noise_names_none_in_its_hyperparameters():
+    def logged(*overrides):
+        found = tensorboard._hyperparameters(Computation(composed("problem=wiener", *SMALL[:3], *overrides)).run())
+        return found["noise_x"], found["noise_w"]
+
+    assert logged("delta=0") == ("none", "none")
+    assert logged("delta=0", "noise_x=bfloat16", "noise_w.delta=0.1") == ("bfloat16", "relative")
 
 
 def test_the_defaults_are_the_papers():

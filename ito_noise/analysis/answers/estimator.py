@@ -143,7 +143,9 @@ class Estimator:
     def in_words(self) -> str:
         sampler = "Sobol points" if self.base.paths.sobol else "random paths"
         used = len([weight for weight in self.weights if any(weight)])
-        return f"{sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
+        return (
+            f"multilevel Monte Carlo, {sampler} on {used} levels from n = {self.base.mesh.n}" if used > 1 else sampler
+        )
 
     def answer(
         self, half_width: np.ndarray, cautions: list[Caution], method: str, cost: int, wanted: np.ndarray | None = None

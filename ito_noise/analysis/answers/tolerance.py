@@ -322,7 +322,9 @@ class Search:
             method += ", extrapolated"
         if self.proposal:
             routes = len(self.proposal.mixture[-1].means)
-            method += f", under a change of measure with {routes} {'shifts' if routes > 1 else 'shift'}"
+            method += (
+                f", importance sampling by a change of measure with {routes} {'shifts' if routes > 1 else 'shift'}"
+            )
         sampling_error = STUDENT * np.sqrt(np.sum(now.variances, 0))
         return chosen.answer(half_width, cautions, method, self.hierarchy.cost, wanted)._replace(
             bias=half_width - sampling_error

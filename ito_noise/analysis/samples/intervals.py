@@ -16,10 +16,29 @@ from ito_noise.analysis.samples.moments import Moments
 _Number = TypeVar("_Number", bound=Scalar, default=float)
 
 
+class _HowFound:
+    """What an estimate may tell of how it was found. It takes no part in comparisons, nor in `astuple`."""
+
+    method: str = ""
+    n: int | None = None
+    paths: int | None = None
+    cost: int | None = None
+    step: float | None = None
+    burn_in: float | None = None
+    length: float | None = None
+    effective_sample_size: float | None = None
+
+
 @dataclass(frozen=True)
-class Estimate(Generic[_Number]):
-    """A value, and the ends low and high of its 95% interval. They are floats; or tensors of shape (k,), for a
-    payoff of k values. A value that carries a gradient is a tensor too.
+class Estimate(_HowFound, Generic[_Number]):
+    """A value, and the ends low and high of its 95% confidence interval. They are floats; or tensors of shape (k,),
+    for a payoff of k values. A value that carries a gradient is a tensor too.
+
+    The result of `expectation` or `sensitivity` also tells how it was found. Where these do not apply they are None,
+    and method is empty.
+
+    method: in words. n: the steps of the finest mesh. paths: on all meshes together. cost: in path-steps.
+    step, burn_in, length, effective_sample_size: those of the chains, for T = ∞.
 
     >>> print(Estimate(0.5, 0.25, 0.75))
     0.5 [0.25, 0.75]
@@ -92,6 +111,12 @@ class LongRunAnswer(Answer):
             chains = f"burn-in {self.burn_in:.3g}, {self.paths:,} chains of length {self.length:.3g}"
             chains += f", effective sample size {self.effective_sample_size:.2g}"
         return f"step {self.step:.3g}, {chains}"
+
+
+def found_by(estimate: Estimate[Scalar], **how: object) -> Estimate[Scalar]:
+    """Notes on a new estimate how it was found."""
+    vars(estimate).update(how)
+    return estimate
 
 
 def separate(estimate: Estimate[_Number]) -> list[Estimate]:
@@ -262,7 +287,7 @@ def few_paths_dominate(moments: Moments, j: int) -> bool:
 def few_paths(effective: float, count: int, where: str = "") -> Caution:
     return Caution(
         "heavy tails",
-        f"A few paths carry the estimate{where}: in effect {effective:.0f} of {count:,}. "
+        f"A few paths carry the estimate{where}: the effective sample size is {effective:.0f} of {count:,}. "
         "With such heavy tails the interval misses more often than 5%, and an event of probability "
         f"{unseen_probability(count):.2g} may not have been met at all; use more paths.",
     )

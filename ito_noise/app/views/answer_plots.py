@@ -92,7 +92,7 @@ def _draw(title: str, quantity: str, key: str | None, series: dict[str, list[_Po
         axes.set(xscale=_scale(x, _WIDE), xlabel=text(key.removeprefix("payoff.").removeprefix("problem."), 60))
     else:
         axes.set(xticks=[], xlim=(-1, len(series)))
-    axes.set(yscale=_scale(low, _WIDE**2), ylabel=text(f"{quantity}, with its 95% interval", 60))
+    axes.set(yscale=_scale(low, _WIDE**2), ylabel=text(f"{quantity}, with its 95% confidence interval", 60))
     if axes.get_yscale() == "linear":
         axes.ticklabel_format(axis="y", useOffset=False)
     axes.set_title(text(title, 60, 2), y=1)

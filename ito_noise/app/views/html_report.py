@@ -61,7 +61,7 @@ def html(title: str, sections: Sequence[tuple[Sequence[Results], bytes]], proble
     return "\n".join([
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>',
         f"<h1>{escape(title)}</h1>",
-        f"<p>{console.tally(claims) if claims else ''} Brackets and bands are 95% intervals.</p>",
+        f"<p>{console.tally(claims) if claims else ''} Brackets and bands are 95% confidence intervals.</p>",
         *(f'<p class="problem">{escape(problem)}</p>' for problem in problems),
         *(_section(*section) for section in sections),
         "</html>\n",

@@ -12,7 +12,7 @@ def running_mean(title: str, answer: Answer, axes: Axes) -> None:
     history, burn_in = answer["history"], answer["long_run"]["burn_in"]
     times, means, halves = (np.array(x, float) for x in (history["times"], history["means"], history["halves"]))
     times += answer["long_run"]["step"] - times[0]  # since t0, so that a logarithmic axis can show them
-    label = f"the mean of {history['chains']} chains from t/2 to t, with its 95% interval"
+    label = f"the mean of {history['chains']} chains from t/2 to t, with its 95% confidence interval"
     lines = axes.plot(times, means, lw=1.4, label=label)
     axes.fill_between(times, means - halves, means + halves, alpha=0.25, linewidth=0)
     if answer["value"] is not None:

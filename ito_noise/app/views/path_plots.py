@@ -96,5 +96,5 @@ def levels(title: str, answer: Answer, axes: Axes) -> None:
     axes.set_xscale("log", base=2)
     axes.set(xticks=n, xticklabels=[f"{each:,.0f}" for each in n], xlabel="steps  $n$")
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_title(text(f"{title}: how the levels converged", 60, 2), y=1)
+    axes.set_title(text(f"{title}: the levels of multilevel Monte Carlo", 60, 2), y=1)
     legend(axes, lines, [])

@@ -29,7 +29,9 @@ def _signature(answer: Answer, trace: Trace, axes: Axes) -> None:
     lines = axes.plot(
         trace["strides"], trace["sums"], "o-", markersize=4, label="the plain sum; a drift at the left is noise"
     )
-    lines.append(axes.axhline(answer["value"], color="black", lw=1, label="the value, with its 95% interval"))
+    lines.append(
+        axes.axhline(answer["value"], color="black", lw=1, label="the value, with its 95% confidence interval")
+    )
     if answer["low"] is not None:
         axes.axhspan(answer["low"], answer["high"], color="black", alpha=0.1, linewidth=0)
     axes.set(xscale="log", xlabel="sampling interval, in readings", ylabel="integral")

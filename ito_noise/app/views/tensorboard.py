@@ -50,6 +50,11 @@ def _hyperparameters(results: Results) -> dict[str, Cell]:
     """The settings in the table's columns; one that differs between the curves is listed as text."""
     values: dict[str, dict[Cell, None]] = {}
     for row in rows(results):
+        config = (results["config"]["panels"] or [results["config"]])[int(row["panel"] or 0)]
+        for side, spec in (("x", config["noise_x"]), ("w", config["noise_w"]), ("drift", config["noise_drift"])):
+            has_level_zero = "delta" in spec and row.get(f"delta_{side}") == 0 and not spec.get("plus")
+            if row.get(f"noise_{side}") == "exact" or (has_level_zero and row[f"noise_{side}"] == spec["name"]):
+                row[f"noise_{side}"] = "none"
         for key, value in row.items():
             if key not in _FOUND and not key.startswith("order"):
                 values.setdefault(key, {})[value] = None

@@ -21,7 +21,7 @@ def change(step: Step) -> Tensor:
 
 
 EULER = Method(
-    "Euler's step", change, strong_order=0.5, weak_order=1, normal="last", continuous_if=Continuity.LIPSCHITZ
+    "the Euler–Maruyama step", change, strong_order=0.5, weak_order=1, normal="last", continuous_if=Continuity.LIPSCHITZ
 )
 
 
