@@ -150,7 +150,8 @@ class _OverNormalPart:
         self.logarithmic = scale == "log"
         self.all_steps = normal_steps == "all"
         self.jumps = payoff.traced.may_jump
-        self.how = f"conditional Monte Carlo with the {'normal steps' if self.all_steps else 'last normal step'} integrated out"
+        steps = "normal steps" if self.all_steps else "last normal step"
+        self.how = f"conditional Monte Carlo with the {steps} integrated out"
         self.levels = reading.levels[k].double()
         self.points = _points_in_pieces(reading.levels[k], self.logarithmic)
         self.statistics: tuple[Statistic, ...] = (
@@ -251,7 +252,7 @@ class _OverBridges:
     Its differences over neighbouring barriers give the probability of each pair of pieces for the two extremes.
     """
 
-    how = "with the chance of survival between the nodes"
+    how = "conditional Monte Carlo with the chance of survival between the nodes"
     certain = False
     underflows = False
 
