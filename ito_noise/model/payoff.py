@@ -105,7 +105,7 @@ class Payoff(probe.UserFunction):
 
     def all(self, *args: Tensor) -> list[Tensor]:
         """From (paths, 1, outputs) to (paths, 1, k)."""
-        outputs, paths = args[0][:, 0].clone(), len(args[0])
+        outputs, paths = args[0].clone()[:, 0], len(args[0])
         state, seen = self.state.arguments(outputs[:, : self.state.size]), [outputs[:, x] for x in self.places]
         seen = [
             x.unflatten(1, each.shape) if len(each.shape) > 1 else x

@@ -76,8 +76,9 @@ def _chain_means(first: Callable[[int], Any], chunk: Callable[[Any, Any], Any], 
             state, mean = chunk(carry[0], jax.random.fold_in(key, place))
             return (state, carry[1] + mean * (place >= left_out)), None
 
-        start = first(paths), jax.numpy.zeros(paths, "float32")
-        return jax.lax.scan(advance, start, jax.numpy.arange(chunks + left_out))[0][1] / chunks
+        with jax.enable_x64(False):  # BlackJAX draws in the default precision.
+            start = first(paths), jax.numpy.zeros(paths, "float32")
+            return jax.lax.scan(advance, start, jax.numpy.arange(chunks + left_out))[0][1] / chunks
 
     run = on_all_cores(means, True)
     return lambda seed: np.concatenate(run(seed)).astype(float)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ito_noise.analysis.long_run.process import Process, mesh_of
+from ito_noise.analysis.long_run.process import Process, mesh_of, power_of_two_below
 from ito_noise.analysis.samples import breakdown
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends import costs
@@ -23,7 +23,7 @@ from ito_noise.paths.philox import Paths
 
 BLOCKS, BURN_IN = 16, 2
 FEWEST_STEPS = 256
-_STRIDE = 8  # A record costs about as much as a few steps do.
+_STRIDE = 8  # A record costs about as much as so many steps without jumps do.
 _MOST_RECORDS = 4096
 _VALUES_IN_CACHE, _MOST_VALUES = 2**21, 2**26  # that are recorded in a batch
 _FULL_TILE = 64  # paths
@@ -90,7 +90,8 @@ class Chains:
         self.engine = engine(self.evaluator.scheme, self.mesh, process.settings, costs.OPEN_ENDED, "chosen")
         width = process.equation.state.size + process.payoff.values
         most = _MOST_VALUES // width  # records of all chains in a batch
-        records = max(min(steps // _STRIDE, _MOST_RECORDS, 2 ** (most // _FULL_TILE).bit_length() // 2), FEWEST_STEPS)
+        stride = int(power_of_two_below(max(_STRIDE / (1 + costs.OF_A_JUMP * process.jump_rate * step), 1)))
+        records = max(min(steps // stride, _MOST_RECORDS, 2 ** (most // _FULL_TILE).bit_length() // 2), FEWEST_STEPS)
         usual = most if process.wants_many_paths(self.engine.backend) else _VALUES_IN_CACHE // width
         self.batch_size = max(usual // records, min(_FULL_TILE, most // records), 1)
         self.batch_size -= self.batch_size % _FULL_TILE if self.batch_size > _FULL_TILE else 0

@@ -27,6 +27,8 @@ _MOST_GROWTH = 8  # of a sample in one round, since that round may show that the
 _MARGIN = 1.1  # on the paths that seem to be needed, so that one more round is seldom needed for a few
 _WIDEST_GAP = 0.8  # of the half-width. With a wider gap between the two estimates, halving the step is cheaper.
 _OUT_OF_LINE = 3  # standard errors
+_CLEAR_GAP = 4  # standard errors. The order then matters, and the middle level gets the paths to test it.
+_TOO_SLOWLY = 1.5  # standard errors. A false alarm only costs a further level.
 _RESOLVED = 8  # standard errors, from which on two differences give their ratio to a fifth
 _SLOWEST_DECAY = 2**0.25  # of the bias in a halving
 _DECAY_OF_ORDER_2 = 2**1.5  # It tends to 4, but the longest steps may fall short of that.
@@ -97,6 +99,19 @@ def _is_in_line(coarse: Level, middle: Level, fine: Level) -> bool:
     return bool((outside <= allowed + _ROUNDING * abs(fine.means)).all())
 
 
+def _falls_too_slowly(levels: list[Level], weight: np.ndarray) -> bool:
+    """True if the middle level shows a lower order than an extrapolation with this weight counts on.
+
+    That happens where the longest step is near the limit of stability, and its bias has stopped growing.
+    """
+    coarse, middle, fine = levels
+    whole, share = coarse.means - fine.means, 1 / (np.sqrt(1 + 1 / weight) + 1)
+    excess = np.sign(whole) * (middle.means - fine.means - share * whole)
+    errors = np.linalg.norm([middle.errors, (1 - share) * fine.errors, share * coarse.errors], axis=0)
+    is_clear = abs(whole) > _CLEAR_GAP * np.hypot(coarse.errors, fine.errors)
+    return bool((is_clear & (excess > intervals.for_many(_TOO_SLOWLY, len(whole)) * errors)).any())
+
+
 def span_of(levels: list[Level]) -> Span:
     """Gives the interval for the limit from three levels or more, or for the mean of a single one."""
     if len(levels) < FEWEST_LEVELS:
@@ -108,7 +123,8 @@ def span_of(levels: list[Level]) -> Span:
     gap = ((far - near) * [level.means for level in used]).sum(0)
     gap_error = np.linalg.norm((far - near) * [level.errors for level in used], axis=0)
     ends = np.minimum(low, far_low), np.maximum(high, far_high)
-    return Span(*ends, abs(gap), gap_error, len(used), _is_in_line(*levels[-3:]))
+    is_in_line = _is_in_line(*levels[-3:]) and not (len(used) == 3 and _falls_too_slowly(used, -far[0]))
+    return Span(*ends, abs(gap), gap_error, len(used), is_in_line)
 
 
 def diverges(levels: list[Level]) -> bool:
@@ -152,9 +168,11 @@ class Search:
         self.made.append(level)
         return True
 
-    def _grow(self, used: int, factor: float) -> bool:
+    def _grow(self, span: Span, factor: float) -> bool:
         """Gives the finest level so many times its paths and the others their share, as far as the budget allows."""
-        levels, shares, count = self.levels[-used:], _SHARES[used], self.levels[-1].count
+        levels, shares, count = self.levels[-span.levels :], _SHARES[span.levels], self.levels[-1].count
+        if span.levels == 3 and (span.gap > _CLEAR_GAP / 2 * span.gap_error).any():
+            shares = (shares[0], shares[0], 1)
         while factor > 1:
             more = [max(math.ceil(x * count * factor) - each.count, 0) for x, each in zip(shares, levels, strict=True)]
             more = [-(-each // self.fewest) * self.fewest for each in more]
@@ -185,9 +203,7 @@ class Search:
         is_wide = span.half > wanted
         if span.is_in_line and not is_wide.any():
             return (
-                has_heavy_tails
-                and levels[-1].count < _MOST_GROWTH**2 * self.fewest
-                and self._grow(span.levels, _MOST_GROWTH)
+                has_heavy_tails and levels[-1].count < _MOST_GROWTH**2 * self.fewest and self._grow(span, _MOST_GROWTH)
             )
         is_biased = is_wide & (span.gap - span.gap_error > _WIDEST_GAP * wanted)
         is_stuck = is_wide & (levels[-1].errors * NORMAL_QUANTILE < wanted / _MOST_GROWTH**2)  # paths would not help
@@ -197,5 +213,5 @@ class Search:
             room = np.maximum(wanted - span.gap / 2, wanted / 2)
             shrink = np.max(np.where(is_wide, span.half - span.gap / 2, 0) / np.maximum(room, 1e-300))
             factor = min(_MARGIN * min(float(shrink), _MOST_GROWTH) ** 2, _MOST_GROWTH)
-            self.is_complete = not is_stuck.any() and self._grow(span.levels, max(factor, _MARGIN))
+            self.is_complete = not is_stuck.any() and self._grow(span, max(factor, _MARGIN))
         return self.is_complete
