@@ -187,7 +187,7 @@ def test_the_report_names_a_damaged_file_and_goes_on(command, no_figures, monkey
     assert command(*SWEEP, "hydra.sweep.dir=sweep")[0] == 0 and len(numbers("sweep")) == 32
 
 
-@pytest.mark.parametrize(("version", "column"), [(1, "error"), (2, "value"), (3, "value")])
+@pytest.mark.parametrize(("version", "column"), [(1, "error"), (2, "value"), (3, "value"), (4, "value")])
 def test_stored_results_open_whole(version, column, tmp_path):
     folder = shutil.copytree(ROOT / f"tests/data/format_{version}", tmp_path / "copy")
     then = pandas.read_csv(folder / "results.csv")
