@@ -1,6 +1,7 @@
 """Elementary functions as branch-free polynomials, since a call to libm would serve one path at a time.
 
-tests/kernel/test_elementary.py holds each to its bound, which docs/speed.md lists. None relies on fma rounding once.
+tests/kernel/test_elementary.py holds each to its bound, which docs/benchmarks.md lists. None relies on fma rounding
+once.
 """
 
 import math

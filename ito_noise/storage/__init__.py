@@ -1,1 +1,1 @@
-"""Internal: result files. docs/results.md specifies them."""
+"""Internal: result files. docs/reference.md specifies them."""

@@ -1,1 +1,1 @@
-"""The benchmarks behind docs/speed.md. Every figure is a ratio, or a time beside its peers, from one run."""
+"""The benchmarks behind docs/benchmarks.md. Every figure is a ratio, or a time beside its peers, from one run."""

@@ -34,7 +34,7 @@ the part of the bound that stands clear of the noise. More paths shrink the form
 M. Giles, Multilevel Monte Carlo path simulation (2008), has (1) and (2) for p = 1 as tests of convergence, and
 Multilevel Monte Carlo methods (2015) has (1) with a measured α. D. Talay and L. Tubaro, Expansion of the global error
 for numerical schemes solving stochastic differential equations (1990), prove the expansion of the bias. The margins
-for noise, and the orders that are assumed where none is observed, are our own; docs/tolerance.md has their coverage.
+for noise, and the orders that are assumed where none is observed, are our own; docs/benchmarks.md has their coverage.
 
 The last axis of each array runs over the payoff's values.
 """

@@ -1,4 +1,4 @@
-"""Finds the steps, and the paths, that each number format needs for a tolerance. docs/precision.md has the method."""
+"""Finds the steps, and the paths, that each number format needs for a tolerance. docs/methods.md has the method."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -1,7 +1,7 @@
 """What the increments of a record show: its white noise, the error of its sum, and a bias from noise that is shared.
 
 With a and b the increments of the readings of X and W, white noise shows as a negative product of neighbours.
-Every tensor has an entry for each record. docs/data.md has the argument.
+Every tensor has an entry for each record. docs/methods.md has the argument.
 """
 
 from typing import NamedTuple

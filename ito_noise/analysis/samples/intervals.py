@@ -1,4 +1,4 @@
-"""95% intervals for means, errors and fitted slopes. docs/statistics.md gives the methods and their coverage."""
+"""95% intervals for means, errors and fitted slopes. docs/methods.md gives the methods."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""This module chooses a method for each component, and joins their moves. docs/equations.md has the rules."""
+"""This module chooses a method for each component, and joins their moves. docs/methods.md has the rules."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The form of each component is read from the graphs of the drift and the diffusion. docs/equations.md lists them."""
+"""The form of each component is read from the graphs of the drift and the diffusion. docs/methods.md lists them."""
 
 import contextlib
 import math
