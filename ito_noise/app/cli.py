@@ -122,6 +122,8 @@ def main() -> None:
     try:
         try:
             _start(launch)
+        except BrokenPipeError:  # The reader of --help has left, as `head` does.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except Exception as error:
             problems.append(_problem(error))
         problems += _close(launch.sweep, launch.token, False) if launch.sweep else []

@@ -72,7 +72,7 @@ def _peer(name: str, target: Target, quick: bool) -> tuple[str, float] | None:
 
 def _targets(options: Namespace) -> str:
     unit, looser = targets.unit(), 10 if options.quick else 1
-    rows: list[list[Any]] = [["problem", "to", "ours, s", "units", "allowed", "peer", "its s", "ratio"]]
+    rows: list[list[Any]] = [["problem", "to", "ours, s", "units", "target", "peer", "its s", "ratio"]]
     for name, target in _chosen(options):
         target.answer(10 * looser, budget=1e8)
         found: list[Any] = []

@@ -146,5 +146,5 @@ def large(options: Namespace) -> str:
         own, *others = (times[each] * 1e9 / (n * system.start.size * system.paths) / unit for each in ("ours", *PEERS))
         allowed = "" if system.units is None else str(system.units)
         rows.append([name, f"{system.paths:,}", own, allowed, *others, min(others) / own, first - times["ours"]])
-    header = ["system, components", "paths", "ours", "allowed", *PEERS, "× the faster", "more for the first call, s"]
+    header = ["system, components", "paths", "ours", "target", *PEERS, "× the faster", "more for the first call, s"]
     return f"The time for 10⁹ steps of one component, in units of {unit:.2f} s:\n\n{markdown([header, *rows])}"

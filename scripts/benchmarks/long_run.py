@@ -145,7 +145,7 @@ def _tuned_mala(name: str, tolerance: float) -> Callable[[int], np.ndarray]:
 
 def long_run(options: Namespace) -> str:
     looser, second = 10 if options.quick else 1, unit()
-    rows: list[list[Any]] = [["problem", "to", "ours, s", "units", "allowed", "JAX Euler ÷ ours", "MALA ÷ ours"]]
+    rows: list[list[Any]] = [["problem", "to", "ours, s", "units", "target", "JAX Euler ÷ ours", "MALA ÷ ours"]]
     for name, target in TARGETS.items():
         tolerance, remark = looser * target.rtol * target.truth, ""
         calls = {"ours": partial(lambda target, seed: target.answer(looser, seed=seed), target)}

@@ -274,7 +274,7 @@ def test_a_start_beside_a_wall():
     assert holds(1e-3 * (1 - 1e-3), limit(equation, passage(low=0, high=1), tolerance=2e-4))
 
 
-def test_a_format_that_holds_the_state_fast_is_named():
+def test_a_format_that_freezes_the_state_is_named():
     with pytest.warns(ito.ResultWarning, match="too small for the number format"):
         limit(sde.ornstein_uhlenbeck(8.0, sigma=0.1), n=64, noise_sum=noise.Rounding("float8_e4m3fn"), tolerance=1)
 

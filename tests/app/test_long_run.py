@@ -46,7 +46,7 @@ def test_the_experiment_on_few_bits_shows_the_heat_and_its_repair():
     config = composed("experiment=langevin_precision", "n=[8,512]", "paths=256")
     found = Computation({**config, "panels": config["panels"][:4], "claims": None}).run()
     plain, nearest, stochastic, corrected = found["curves"]
-    assert within(1 / 15, plain["error"][0], plain["low"][0], plain["high"][0])
+    assert within(1 / 30, plain["error"][0], plain["low"][0], plain["high"][0])
     assert min(nearest["low"][1], stochastic["low"][1]) > 0.05 > corrected["high"][1]
 
 

@@ -76,30 +76,50 @@ COLLAPSED = Caution(
     "limit or none: ever fewer paths may carry it, as in geometric Brownian motion, or the steps may have lost a "
     "quantity that the equation conserves. Compare with a finite T.",
 )
-HELD_FAST = Caution(
+FROZEN = Caution(
     "precision",
     "The state, or a component of it, stays at one value on all chains, since its steps are too small for the number "
     "format. Use fewer steps, more bits, or the mode 'stochastic' or 'variance_corrected'.",
 )
 
 
+_FAR_OFF = "The limit may lie far outside the interval"
+_LONGER = "Raise budget for longer chains"
+_WARNINGS: dict[Cause, Caution] = {
+    "grows": Caution(
+        "no limit",
+        "There seems to be no limit: the state was still growing or spreading {by_then}. Give a finite T. If it "
+        "settles later, raise budget.",
+    ),
+    "oscillates": Caution(
+        "no limit",
+        "There seems to be no limit: the mean still oscillated {by_then}, and the value is its mean over time. Give a "
+        "finite T, with Average for such a mean.",
+    ),
+    "creeps": Caution(
+        "slow leak",
+        "The state was still moving slowly {by_then}, in a direction that the payoff or the drift depends on. "
+        f"{_FAR_OFF}, or not exist. {_LONGER}.",
+    ),
+    "leaks": Caution(
+        "slow leak",
+        "The chains leak slowly from the region in which they began, and had not settled {by_then}. "
+        f"{_FAR_OFF}. {_LONGER}.",
+    ),
+    "differs": Caution(
+        "not mixed",
+        "The chains have not mixed: {by_then} they still stayed apart, as they do in separate wells. "
+        f"{_FAR_OFF}. {_LONGER}.",
+    ),
+    "other well": Caution(
+        "not mixed",
+        "The chains have not mixed: there is another well, with another mean, which none had reached {by_then}. The "
+        f"value is that of the well around y0. {_LONGER}, or start in each well.",
+    ),
+}
+
+
 def caution(cause: Cause, time: float) -> Caution:
-    """Words the warning for chains that have run for this time."""
-    by_then, longer = f"by t = {time:.3g}", "Raise budget for longer chains"
-    if cause == "grows":
-        text = f"There seems to be no limit: the state was still growing or spreading {by_then}"
-        return Caution("no limit", f"{text}. Give a finite T. If it settles later, raise budget.")
-    if cause == "oscillates":
-        text = f"There seems to be no limit: the mean still oscillated {by_then}, and the value is its mean over time"
-        return Caution("no limit", f"{text}. Give a finite T, with Average for such a mean.")
-    if cause == "creeps":
-        text = f"The state was still moving slowly {by_then}, in a direction that the payoff or the drift depends on"
-        return Caution("slow leak", f"{text}. The limit may lie far outside the interval, or not exist. {longer}.")
-    if cause == "leaks":
-        text = f"The chains leak slowly from the region in which they began, and had not settled {by_then}"
-        return Caution("slow leak", f"{text}. The limit may lie far outside the interval. {longer}.")
-    if cause == "differs":
-        text = f"The chains have not mixed: {by_then} they still stayed apart, as they do in separate wells"
-        return Caution("not mixed", f"{text}. The limit may lie far outside the interval. {longer}.")
-    text = f"The chains have not mixed: there is another well, with another mean, which none had reached {by_then}"
-    return Caution("not mixed", f"{text}. The value is that of the well around y0. {longer}, or start in each well.")
+    """Gives the warning for chains that have run for this time."""
+    kind, text = _WARNINGS[cause]
+    return Caution(kind, text.format(by_then=f"by t = {time:.3g}"))

@@ -243,5 +243,5 @@ def strays_stay_away(process: Process, pilot: Pilot) -> bool:
 
 
 def lengthened(process: Process, pilot: Pilot, budget: float) -> Pilot:
-    """Goes on with chains that are four times as long, since the answer's own chains have cast doubt on the last."""
+    """Goes on with four times the length, since the chains of the answer showed that the last was too short."""
     return _Run(process, replace(pilot, steps=4 * pilot.steps), budget).settle()

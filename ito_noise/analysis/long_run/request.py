@@ -27,7 +27,7 @@ from ito_noise.model.methods import choice
 
 # However loose the tolerance, the chains take so many steps of a component in all, so that a slow leak may show.
 _LEAST_WORK = 2**25
-_FEWEST_CHAINS = 64
+_FEWEST_CHAINS, _FEWEST_IF_SHARED = 64, 256  # on a level; the second where more chains cost little more
 _ENOUGH_CHAINS, _MANY_CHAINS = 128, 2**15  # for a kernel on a CPU, and to keep a GPU or torch busy
 _MOST_STRETCHED = 2**12  # steps. On a longer chain the records of the finer levels would lie too far apart.
 _FEWEST_STOPPED = 1024
@@ -138,21 +138,22 @@ class LongRun:
         process, budget, settings = self.process, self.goal.budget, self.process.settings
         found = sampling.shared(partial(pilot.settle, process.alone(), self._step, budget), settings)
         assert found.summary is not None and found.ends is not None
-        values, ends = (
-            found.summary.means.means[: process.payoff.values],
+        values = found.summary.means.means[: process.payoff.values]
+        ends, length = (
             Moments.from_samples(found.ends.T, None, joint=False),
+            found.step * max(found.steps, _MOST_STRETCHED),
         )
         has_limit = all(each.kind != "no limit" for each in found.cautions)
-        lacks_precision = has_limit and self._lacks_precision(values, ends, found.step, found.step * found.steps)
+        lacks_precision = has_limit and self._lacks_precision(values, ends, found.step, length)
         if lacks_precision and (wider := self._in_float64()):
             return wider
         process = process.stiff_over(found.stiff_time)
         while not found.cautions:
-            search, doubt = self._search(process, found)
+            search, cause = self._search(process, found)
             longer = process.cost(found.backend, mesh_of(found.step, 4 * found.steps), pilot.chain_count(process))
             can_lengthen = pilot.in_components(process, longer) <= pilot.SHARE * budget
-            if doubt is None or not can_lengthen or found.spent + search.spent + longer > budget:
-                return self._settled(process, found, search, doubt)
+            if cause is None or not can_lengthen or found.spent + search.spent + longer > budget:
+                return self._settled(process, found, search, cause)
             found.spent += search.spent
             found.path_steps += _path_steps(search)
             found = sampling.shared(partial(pilot.lengthened, process.alone(), found, budget), settings)
@@ -164,11 +165,8 @@ class LongRun:
             return found.steps
         assert found.summary is not None
         means = found.summary.means.part(slice(process.payoff.values))
-        wanted = np.maximum(self.goal.half_width(means.means), 1e-300)
-        needed = min(
-            float(np.minimum(NORMAL_QUANTILE * means.spreads / wanted, 1e9).max()) ** 2,
-            self.goal.budget / found.steps / 64,
-        )
+        for_each_value = np.nan_to_num(NORMAL_QUANTILE * means.spreads / self.goal.half_width(means.means)) ** 2
+        needed = min(float(for_each_value.max()), self.goal.budget / found.steps / _FEWEST_CHAINS)
         enough = _MANY_CHAINS if process.wants_many_paths(found.backend) else _ENOUGH_CHAINS
         longer = power_of_two_below(max(needed / enough, 1))
         return max(min(found.steps * int(longer), _MOST_STRETCHED), found.steps)
@@ -176,26 +174,28 @@ class LongRun:
     def _search(self, process: Process, found: Pilot) -> tuple[Search, Cause | None]:
         """Samples until the goal is met, or until the chains show that they are too short."""
         refines = process.ours and not process.is_exact
-        fewest = _FEWEST_CHAINS * (4 if process.wants_many_paths(found.backend) else 1)
+        fewest = _FEWEST_IF_SHARED if process.wants_many_paths(found.backend) else _FEWEST_CHAINS
         make = partial(OfChains, process, found, self._steps(process, found))
         search = Search(make, refines, fewest, self.goal.budget - found.spent)
         one_batch = pilot.in_components(process, make(0).cost(fewest))
-        search.begin(max(fewest * math.ceil(min(_LEAST_WORK, self.goal.budget / 8) / one_batch), self.paths))
-        while (doubt := _doubt(process, search.levels, self.goal)) is None and search.advance(self.goal):
+        search.begin(
+            max(fewest * math.ceil(min(_LEAST_WORK, 2 * pilot.SHARE * self.goal.budget) / one_batch), self.paths)
+        )
+        while (cause := _unsettled_cause(process, search.levels, self.goal)) is None and search.advance(self.goal):
             pass
         strays = [level.sums.strays for level in search.levels if level.sums.strays and not level.failed]
-        if strays and doubt is None and found.states is not None:
+        if strays and cause is None and found.states is not None:
             found.strays = sum(strays[1:], strays[0]).states
             if sampling.shared(partial(pilot.strays_stay_away, process.alone(), found), process.settings):
-                doubt = "leaks"
-        return search, doubt
+                cause = "leaks"
+        return search, cause
 
-    def _settled(self, process: Process, found: Pilot, search: Search, doubt: Cause | None) -> Found:
+    def _settled(self, process: Process, found: Pilot, search: Search, cause: Cause | None) -> Found:
         finest = search.levels[-1]
         assert finest.sums.summary is not None
-        cautions = [diagnosis.caution(doubt, found.elapsed + finest.mesh.T)] if doubt else []
+        cautions = [diagnosis.caution(cause, found.elapsed + finest.mesh.T)] if cause else []
         if found.collapsed:
-            cautions.append(diagnosis.HELD_FAST if process.noises.sum else diagnosis.COLLAPSED)
+            cautions.append(diagnosis.FROZEN if process.noises.sum else diagnosis.COLLAPSED)
         mean = self._mean(search, "independent chains", cautions, found.path_steps)
         burn_in = finest.mesh.T * BURN_IN / BLOCKS
         return Found(
@@ -243,7 +243,7 @@ def _out_of_budget(search: Search, is_in_line: bool) -> Caution:
     return Caution("budget", f"{text} Raise budget, or loosen the tolerance.")
 
 
-def _doubt(process: Process, levels: list[Level], goal: Goal) -> Cause | None:
+def _unsettled_cause(process: Process, levels: list[Level], goal: Goal) -> Cause | None:
     """Repeats the pilot's tests on the payoff, which far more chains may now show to be unsettled."""
     for level in levels[-3:]:
         if (summary := level.sums.summary) is None or level.failed:

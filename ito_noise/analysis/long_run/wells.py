@@ -31,7 +31,7 @@ def scouts(process: Process, states: Tensor) -> Tensor | None:
     has_full_noise = equation.noisy_components.all() and len(coefficients.diffusion.shape) == 1
     if not (is_free and (has_full_noise or equation.methods[0].has_momenta)) or process.is_exact:
         return None
-    if not process.noises.exact:  # A short format may hold a state fast, far from where any chain goes.
+    if not process.noises.exact:  # A short format may freeze a state, far from where any chain goes.
         return None
     factors = torch.logspace(1, math.log2(_FARTHEST), count, 2, dtype=states.dtype, device=states.device)[:, None]
     return equation.walls.clamped(states.mean(0) + factors * (states[:count] - states.mean(0)))

@@ -40,7 +40,8 @@ def check(config: Config, given: Mapping[str, object], typed: Collection[str], i
         for key in losers if winner in typed or winner in in_file else ():
             if given[key] is not None and (key in typed or (key in in_file and winner not in typed)):
                 what = f"task={why}" if winner == "task" else f"{winner}= {why}"
-                raise InputError(f"{key}= and {winner}= contradict each other: {what}. Leave one of them out.")
+                hint = " A parameter of your own function is integrand.NAME=." if winner == "integrand" else ""
+                raise InputError(f"{key}= and {winner}= contradict each other: {what}. Leave one of them out.{hint}")
     for key, tasks in _READ_BY.items():
         if key in typed and config["task"] not in tasks and not config["panels"]:
             text = "%s= has no effect on task=%s. It is for task=%s."
