@@ -58,6 +58,15 @@ SPELLINGS = {
     "an offset and a name": night().strftime("%Y-%m-%dT%H:%M:%S%z[Europe/Berlin]"),
     "years from 1950": pandas.date_range("1950", periods=ROWS, freq="MS").strftime("%m/%d/%y"),
     "years up to 2026": pandas.date_range("1960", periods=ROWS, freq="2MS").strftime("%d-%b-%y"),
+    "a narrow space before PM": pandas.date_range("2021-01-04 09:30", periods=ROWS, freq="min").strftime(
+        "%I:%M:%S\u202f%p"
+    ),
+    "p.m. with points": night()
+    .tz_convert("UTC")
+    .strftime("%Y-%m-%d, %I:%M:%S %p")
+    .str.replace("AM", "a.m.")
+    .str.replace("PM", "p.m."),
+    "hours that end at 24:00": [f"2021-01-{1 + hour // 24:02} {1 + hour % 24:02}:00" for hour in range(ROWS)],
     "fractions on some clocks": pandas.date_range("2021-01-04 09:00", periods=ROWS, freq="250ms").time,
 }
 
@@ -94,6 +103,34 @@ def test_times_that_only_the_order_of_the_file_settles(name, way, read):
 def test_a_repeated_hour_that_lies_mixed_is_ambiguous(rows, read):
     with pytest.warns(ito.ResultWarning, match="ambiguous around 2021-10-31T02:00"):
         read(saved(table(time=LOCAL).iloc[rows]), time="time")
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    "times",
+    [
+        pandas.date_range("1999-08-01", periods=ROWS).strftime("%y%m%d"),
+        pandas.date_range("2021-01-04 22:00", periods=ROWS, freq="min").strftime("%H%M%S"),
+    ],
+    ids=["century", "midnight"],
+)
+def test_a_number_that_starts_again_keeps_its_rows_together(times, way, read):
+    with pytest.warns(ito.ResultWarning, match="starts again once"):
+        assert is_the_record(read(saved(table(time=times)[::way]), time="time"))
+
+
+def test_a_last_row_of_means_is_no_reading(read):
+    assert is_the_record(read(saved() + f",{X.mean()},{W.mean()}\n"))
+    rows = zip(DAYS, X.tolist(), W, strict=True)
+    assert is_the_record(read(book(data=[("date", *HEADER), *rows, (), (None, 1.5, 2.5)])))
+
+
+@pytest.mark.parametrize(
+    ("cell", "code"), [("9,9E+37", 9.9e37), ("-99,99", "-99,99"), ("OVER", "over"), ("Inf", "Inf")]
+)
+def test_a_code_may_be_written_as_the_file_has_it(cell, code, read):
+    frame = table().assign(price=np.where(GAPS[::-1], cell, W.astype(int).astype(str)))
+    assert list(read(saved(frame, sep=";"), missing=code)[1]) == list(W[~GAPS[::-1]])
 
 
 def test_a_step_back_on_another_night_is_sorted(read):

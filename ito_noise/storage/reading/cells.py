@@ -7,8 +7,32 @@ import pandas
 
 from ito_noise._base.checks import InputError
 
-MISSING: tuple[str, ...] = ("", "-", "--", ".", "?", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "nat")
-MISSING += ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")  # a spreadsheet's formulas that failed
+MISSING: tuple[str, ...] = (
+    "",
+    "-",
+    "--",
+    ".",
+    "?",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "#n/a",
+    "#na",
+    "nat",
+    "undefined",
+)
+MISSING += (
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#num!",
+    "#name?",
+    "#null!",
+    "#nv",
+    "#wert!",
+)  # a spreadsheet's formulas that failed
 _DECORATION = "[ \t\u00a0\u202f\u2009'’$€£¥]"
 _MINUS = r"^\((.*)\)$|^(.*)-$"  # as accountants write it
 _OTHER = {".": ",", ",": "."}
@@ -85,7 +109,9 @@ def readings(column: pandas.Series, decimal: str | None = None) -> dict[str, pan
     if all(wrong.any() for wrong in misfits.values()):
         way = f"with decimal={decimal!r}" if decimal else "in the way of the others"
         raise fault(
-            column, min(misfits.values(), key=lambda wrong: wrong.sum()), f"is not a number {way}. Mend or empty it."
+            column,
+            min(misfits.values(), key=lambda wrong: wrong.sum()),
+            f"is not a number {way}. Mend it, or name it in missing=.",
         )
     return {
         mark: text.str.replace(_OTHER[mark], "").str.replace(mark, ".").astype(float)

@@ -28,6 +28,7 @@ _WORDS = {
     for name in names
     if name
 }
+_END_OF_A_DAY = re.compile(r"(?<![\d:.])24:00")
 _EPOCH = (3e8, 4.2e9)  # seconds since 1970 that are taken for a time: from 1979 to 2103
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -142,6 +143,18 @@ def _of_text(column: pandas.Series, some: pandas.Series) -> list[pandas.Series]:
     return [_with_centuries(each, column) if "%y" in format else each for format, each in best.items()]
 
 
+def _with_plain_clocks(text: pandas.Series) -> tuple[pandas.Series, pandas.Series | None]:
+    """Writes odd spaces, p.m. and 24:00 as pandas reads them. Also tells which cells had 24:00, if any did."""
+    some = sample(text)
+    if some.str.contains("[\u00a0\u202f\u2009]").any():
+        text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    if some.str.contains(r"[AaPp]\. ?[Mm]\.").any():
+        text = text.str.replace(r"([AaPp])\. ?([Mm])\.", r"\1\2", regex=True)
+    if not pandas.concat([some, text.iloc[: 4 * _SAMPLE].dropna()]).str.contains(_END_OF_A_DAY).any():
+        return text, None
+    return text.str.replace(_END_OF_A_DAY, "00:00", regex=True), text.str.contains(_END_OF_A_DAY, na=False)
+
+
 def _of_numbers(column: pandas.Series) -> pandas.Series:
     """As dates, where they are written like 20210104, or count seconds or parts of them since 1970."""
     low, high = column.min(), column.max()
@@ -182,8 +195,11 @@ def readings(column: pandas.Series, decimal: str | None) -> list[pandas.Series]:
     if is_written_as_times(column):
         is_text = pandas.api.types.infer_dtype(column) == "string"
         text = column if is_text else column.astype("str").mask(column.isna())
+        text, ends_a_day = _with_plain_clocks(text)
         local, names = zones.split(text, sample(text))
         found = _of_text(local, sample(local))
+        if ends_a_day is not None:
+            found = [each.mask(ends_a_day, each + pandas.Timedelta(days=1)) for each in found]
         return found if names is None else [zones.in_utc(each, names, column) for each in found]
     first, *others = cells.readings(cells.cleaned(column), decimal).values()
     return [_of_numbers(each) for each in (first, *(x for x in others if not x.equals(first)))]

@@ -1,5 +1,6 @@
 """Codes that stand for a missing value, such as −200: those that the user names, and those that the data suggest."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 from numbers import Real
@@ -28,19 +29,21 @@ class Codes(NamedTuple):
         for each in list(given) if is_list else [] if given is None else [given]:  # type: ignore[call-overload]
             if isinstance(each, bool) or not isinstance(each, str | Real):
                 raise InputError(f"missing must be a number, a word or a list of them, such as -200; got {given!r}.")
-            try:
-                found.numbers.append(float(str(each).replace("−", "-")))
-            except ValueError:
-                found.words.append(str(each).strip())
+            if isinstance(each, str) or not math.isfinite(each):
+                found.words.append(str(each).strip().lower())
+            with contextlib.suppress(ValueError):
+                found.numbers.append(float(str(each).replace("−", "-").replace(",", ".")))
         return found
 
     def without_words(self, column: pandas.Series) -> pandas.Series:
-        return column.mask(column.isin(self.words)) if self.words and column.dtype.kind not in "iufMm" else column
+        if not self.words or column.dtype.kind in "iufMm":
+            return column
+        return column.mask(column.astype("str").str.lower().isin(self.words))
 
     def are_in(self, values: np.ndarray) -> np.ndarray:
         found = np.zeros(len(values), bool)
         for code in self.numbers:
-            found |= np.isclose(values, code, rtol=_SAME if math.isfinite(code) and code % 1 else 0, atol=0)
+            found |= np.isclose(values, code, rtol=0 if code.is_integer() and abs(code) < 2**53 else _SAME, atol=0)
             with np.errstate(over="ignore"):
                 found |= values == float(np.float32(code))
         return found

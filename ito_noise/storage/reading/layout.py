@@ -19,6 +19,7 @@ from ito_noise.storage.reading.clocks import looks_like_a_time
 
 Column = str | int  # a name, or a position from 1
 HEAD = 200  # lines in which the header is looked for, and the numbers after a break
+_MOST_SUMMARIES = 4  # rows of sums or means at the end of a short table
 _SEPARATORS = "\t;|, "
 _TOTAL = re.compile(r"(grand )?(total|sum)s?:?")
 
@@ -146,6 +147,7 @@ class _Rows:
     separator: str
     places: Sequence[int]  # of x and w
     labelled: bool  # the first column has numbers or times, so that a word there is a label
+    timed: bool  # the first column has a time in every row, so that a last row without one is a summary
 
     def _own(self, row: Sequence[str]) -> list[str]:
         return [row[k] if k < len(row) else "" for k in self.places]
@@ -185,7 +187,8 @@ class _Rows:
         while stop > start:
             begins = max(data.rfind(b"\n", start, stop - 1) + 1, start)
             row = split(data[begins:stop].rstrip(b"\n"), self.separator)
-            if not (self.is_text(row) or all(map(is_missing, row)) or any(_TOTAL.fullmatch(plain(x)) for x in row)):
+            is_summary = any(_TOTAL.fullmatch(plain(x)) for x in row) or (self.timed and row and not row[0].strip())
+            if not (self.is_text(row) or all(map(is_missing, row)) or is_summary):
                 break
             stop = begins
         return stop
@@ -217,7 +220,9 @@ def found(data: bytes, x: Column, w: Column, path: Path) -> Layout:
     below = [split(each, separator) for each in head[line:]]
     usual = below[len(below) * 2 // 3] if below else []
     firsts = [row[0] for row in below[len(below) // 3 :] if row and not is_missing(row[0])]
-    rows = _Rows(separator, places([x, w], names, path, usual), 2 * sum(map(_is_word, firsts)) < len(firsts))
+    inner = [row[0] for row in below[len(below) // 3 : -_MOST_SUMMARIES] if any(row)]
+    timed = bool(inner) and all(map(looks_like_a_time, inner))
+    rows = _Rows(separator, places([x, w], names, path, usual), 2 * sum(map(_is_word, firsts)) < len(firsts), timed)
     first = next((i for i, row in enumerate(below) if not (rows.is_text(row) or all(map(is_missing, row)))), 0)
     top, start = (starts[i] if i < len(starts) else len(data) for i in (line, line + first))
     stop = rows.end(data, start, rows.second_table(data, start) or len(data))

@@ -151,7 +151,23 @@ def _mixed_hours(times: np.ndarray, were_sorted: bool) -> list[Caution]:
     return [Caution("record", text)]
 
 
+def _wrapped(time: _Time, w: np.ndarray) -> Order | None:
+    """Keeps the rows together if the column starts again once, as 235959 does, and w is rougher when sorted by it."""
+    way, keys = (1 if time.moves[0] > time.moves[1] else -1), time.keys
+    starts_again = min(time.moves) == 1 < max(time.moves) and keys[::way][-1] < keys[::way][0]
+    if not starts_again or _roughness(w[time.sorting(w)]) <= _roughness(w):
+        return None
+    how = "as the rows stand" if way > 0 else "turned round"
+    text = (
+        f"The order of the rows is ambiguous: {time.name[:40]!r} starts again once, as a clock does at midnight. It "
+        "was taken to count on, since w is smoother so. To be sure, write the times like 2024-01-31 14:30."
+    )
+    return Order(slice(None, None, way), None, [f"Order: {how}, by {time.name[:40]!r}."], [Caution("record", text)])
+
+
 def _by(time: _Time, w: np.ndarray, why: str) -> Order:
+    if wrapped := _wrapped(time, w):
+        return wrapped
     rows = slice(None) if time.rises else time.sorting(w)
     how = "as the rows stand" if time.rises else "turned round" if not time.moves[0] else "sorted"
     times = pandas.Index(time.values.ffill().bfill().to_numpy()[rows], name=time.name)
@@ -222,7 +238,12 @@ def _candidates(columns: Sequence[pandas.Series], w: np.ndarray, decimal: str | 
     ]
     if clock and days:  # together they are the time, and neither is by itself
         both = [
-            _Time(f"{each.name} and {clock.name}", each.values + clock.shown % _DAY, True, w)
+            _Time(
+                f"{each.name} and {clock.name}",
+                each.values + clock.shown.where(clock.shown == _DAY, clock.shown % _DAY),
+                True,
+                w,
+            )
             for each in days
             if each.name == days[0].name
         ]

@@ -26,7 +26,7 @@ def plain_column(column: pandas.Series) -> pandas.Series:
     if isinstance(column.dtype, pandas.PeriodDtype):
         return column.dt.to_timestamp()
     if cells.is_typed(column):
-        return column
+        return column.astype(float) if column.dtype == "float16" else column
     column = column.astype(object)
     column = column.mask([isinstance(cell, str) and cells.is_missing(cell) for cell in column])
     kind = pandas.api.types.infer_dtype(column.dropna())
