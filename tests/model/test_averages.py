@@ -55,6 +55,14 @@ def test_a_row_of_averages_equals_each_by_itself(shape, backend, device):
     agree(together.flatten()[-1], torch.tensor(ito.expectation(sde, last, **keywords).value, dtype=torch.float64))
 
 
+@pytest.mark.parametrize("size", [2, 40])
+def test_a_time_beside_one_component_is_not_taken_for_a_row(size):
+    line = ito.SDE(LINE.drift, LINE.diffusion, torch.zeros(size))
+    single = ito.expectation(line, OfPath(itself, Average(lambda t, y: t + y[..., 0])), 8, 4)
+    pair = ito.expectation(line, OfPath(itself, Average(lambda t, y: torch.stack([t + y[..., 0], 2 * t], -1))), 8, 4)
+    assert single.value == pytest.approx(1) and pair.value.tolist() == pytest.approx([1, 1])
+
+
 def test_a_row_of_averages_has_a_sensitivity():
     rate = torch.tensor(1.0, requires_grad=True)
     sde = ito.SDE(lambda t, y: rate, lambda t, y: 1.0, 0.0)

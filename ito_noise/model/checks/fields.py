@@ -277,6 +277,10 @@ def _checked(trial: Field, size: int | None, matrix: bool, forms: Sequence[TimeF
             shape = (size,) if _broadcasts(result, (len(y), *state.axes)) else None
         else:
             shape = _shape(result, len(y), size, matrix)
+        if size is None and shape:  # A column of times beside a row of values would broadcast to an axis of paths.
+            with torch.no_grad():
+                alone = replace(trial, time=form).raw(times[:1], y[:1], *marks)
+            shape = shape if alone.shape[1:] == shape else None
         if shape is not None:
             traced = recorder.traced()
             field = replace(trial, function=traced.function, time=form, shape=shape, copies=traced.writes, graph=traced)
