@@ -5,9 +5,10 @@ import pickle
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from scipy import integrate
+from scipy import integrate, linalg
 
 import ito_noise as ito
 from ito_noise import noise, sde
@@ -138,6 +139,26 @@ def test_a_stiff_field_takes_the_exponential_step():
     rates = 2 + 400 * torch.sin(math.pi * torch.arange(16) / 16) ** 2
     found = limit(ito.SDE(drift, lambda t, u: 4.0, torch.zeros(16)), lambda u: u.square().mean(-1))
     assert holds(float((8 / rates).mean()), found) and "exponential" in found.method
+
+
+def laplacian(u):
+    return u.roll(1, -1) + u.roll(-1, -1) - 2 * u
+
+
+@pytest.mark.parametrize("case", ["uneven noise", "uneven coupling"])
+def test_the_fast_modes_of_a_stiff_field_have_their_true_law(case):
+    """The terms of 1e-5 keep the step from being exact, and change nothing that the test could see."""
+    sigma, coupling = torch.ones(12), torch.full((12,), 1000.0)
+    if case == "uneven noise":
+        sigma[3] = 3
+        equation = ito.SDE(lambda t, u: 1000 * laplacian(u) - 2 * u - 1e-5 * u**3, lambda t, u: sigma, torch.zeros(12))
+    else:
+        coupling *= torch.linspace(1, 3, 12)
+        equation = ito.SDE(lambda t, u: coupling * laplacian(u) - 2 * u, lambda t, u: 1 + 1e-5 * u.sin(), 0 * sigma)
+    a = (coupling * laplacian(torch.eye(12)) - 2 * torch.eye(12)).double().numpy().T
+    c = linalg.solve_continuous_lyapunov(a, -np.diag(sigma.double().numpy() ** 2))
+    found = limit(equation, lambda u: (u[:, 3] - u[:, 4]) ** 2, tolerance=None, rtol=0.03)
+    assert holds(c[3, 3] + c[4, 4] - 2 * c[3, 4], found) and "exponential" in found.method
 
 
 def test_a_payoff_of_several_values():

@@ -19,6 +19,7 @@ from ito_noise.analysis.samples import breakdown
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.backends import costs
 from ito_noise.backends.engine import engine
+from ito_noise.paths.mesh import Mesh
 from ito_noise.paths.philox import Paths
 
 BLOCKS, BURN_IN = 16, 2
@@ -81,22 +82,42 @@ class Summary:
         return self.means.count * float(for_each_chain.min() if varies.any() else 1)
 
 
-class Chains:
-    """Chains of so many steps, a power of two. They begin at y0, or at the given states in turn."""
+def _graded(step: float, steps: int, records: int, rate: float) -> Mesh:
+    """Halves the last step before each record again and again, until it resolves this rate."""
+    halvings = torch.arange(1, math.ceil(math.log2(rate * step)) + 1, dtype=torch.float64, device="cpu")
+    whole = torch.arange(steps + 1, dtype=torch.float64, device="cpu")
+    between = whole[:: steps // records][1:, None] - 2**-halvings
+    times = step * torch.cat([whole, between.flatten()]).sort().values
+    return Mesh(len(times) - 1, step * steps, given=times, endless=True)
 
-    def __init__(self, process: Process, step: float, steps: int, states: Tensor | None) -> None:
-        self.process, self.mesh = process, mesh_of(step, steps)
-        self.evaluator = process.evaluator(self.mesh.T, states)
-        self.engine = engine(self.evaluator.scheme, self.mesh, process.settings, costs.OPEN_ENDED, "chosen")
+
+class Chains:
+    """Chains of so many steps, a power of two. They begin at y0, or at the given states in turn.
+
+    Their mesh is graded toward each record if the step does not resolve the `rate`. Each of its steps is then cut
+    into so many `parts`.
+    """
+
+    def __init__(
+        self, process: Process, step: float, steps: int, states: Tensor | None, parts: int = 1, rate: float = 0.0
+    ) -> None:
         width = process.equation.state.size + process.payoff.values
         most = _MOST_VALUES // width  # records of all chains in a batch
-        stride = int(power_of_two_below(max(_STRIDE / (1 + costs.OF_A_JUMP * process.jump_rate * step), 1)))
-        records = max(min(steps // stride, _MOST_RECORDS, 2 ** (most // _FULL_TILE).bit_length() // 2), FEWEST_STEPS)
+        most_records = min(_MOST_RECORDS, 2 ** (most // _FULL_TILE).bit_length() // 2)
+        if rate * step > 1:
+            records = max(min(steps // _STRIDE, most_records), BLOCKS * _FOR_THE_VARIANCE)
+            self.mesh = _graded(step, steps, records, rate).refined(parts)
+        else:
+            self.mesh, jumps = mesh_of(step / parts, steps * parts), process.jump_rate * step / parts
+            stride = int(power_of_two_below(max(_STRIDE / (1 + costs.OF_A_JUMP * jumps), 1)))
+            records = max(min(self.mesh.n // stride, most_records), FEWEST_STEPS)
+        self.process, self.evaluator = process, process.evaluator(self.mesh.T, states)
+        self.engine = engine(self.evaluator.scheme, self.mesh, process.settings, costs.OPEN_ENDED, "chosen")
         usual = most if process.wants_many_paths(self.engine.backend) else _VALUES_IN_CACHE // width
         self.batch_size = max(usual // records, min(_FULL_TILE, most // records), 1)
         self.batch_size -= self.batch_size % _FULL_TILE if self.batch_size > _FULL_TILE else 0
-        self.nodes = torch.arange(1, records + 1, device="cpu") * (steps // records)
-        self.nodes[-2] = steps - 1
+        self.nodes = torch.arange(1, records + 1, device="cpu") * (self.mesh.n // records)
+        self.nodes[-2] = self.mesh.n - 1
 
     def cost(self, count: int) -> float:
         batches = math.ceil(count / self.batch_size)

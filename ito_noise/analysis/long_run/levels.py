@@ -1,6 +1,5 @@
 """A level is a growing sample of independent paths with one step. Each path gives one number for each value."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -61,7 +60,7 @@ class Level(ABC):
 
     @property
     def step(self) -> float:
-        return self.mesh.T / self.mesh.n
+        return self.mesh.longest_step
 
     @property
     def failed(self) -> bool:
@@ -91,7 +90,7 @@ class OfChains(Level):
 
     def __init__(self, process: Process, pilot: Pilot, steps: int, halvings: int) -> None:
         super().__init__(process, halvings + 2**8 * pilot.rounds)
-        self.chains = Chains(process, math.ldexp(pilot.step, -halvings), steps << halvings, pilot.states)
+        self.chains = Chains(process, pilot.step, steps, pilot.states, 2**halvings, process.rate_to_resolve)
         self.evaluator, self.mesh, self.backend = self.chains.evaluator, self.chains.mesh, self.chains.engine.backend
         self.batch_size, self.steps_of_a_path = self.chains.batch_size, self.mesh.n
         assert pilot.summary is not None

@@ -108,7 +108,8 @@ class _Run:
         if process.equation.is_fitted:  # Such steps are stable whatever the diffusion does.
             return min([process.stable_step(batch.ends, with_diffusion=False), *for_state.tolist()])
         stable = process.stable_step(batch.ends)
-        is_stiff = stable * 2 * costs.OF_TRANSFORMS < typical < math.inf
+        # A mode that a step does not resolve would meet a wall unseen.
+        is_stiff = stable * 2 * costs.OF_TRANSFORMS < typical < math.inf and not process.equation.walls.barriers
         if is_stiff and process.equation.state.size > MOST_COUPLED and pilot.stiff_time is None:
             pilot.stiff_time = 4 * stiffness.STIFF * stable
             self.process = process.stiff_over(pilot.stiff_time)
@@ -156,7 +157,7 @@ class _Run:
         if states is None or pilot.summary is None:
             return False
         finer = wells.FINER if self.process.noises.exact else 1  # Under noise another step has another law.
-        chains = Chains(self.process, pilot.step / finer, pilot.steps * finer * wells.LONGER, states)
+        chains = Chains(self.process, pilot.step, pilot.steps * wells.LONGER, states, finer)
         blocks = self._run(chains, len(states)).blocks[observables]
         return wells.stay_away(blocks, pilot.summary.means.part(observables), self.values)
 

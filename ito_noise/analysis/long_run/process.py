@@ -168,6 +168,15 @@ class Process:
         return 2 if is_gradient and equation.coefficients.drift.traced.is_smooth_everywhere else traits.weak_order
 
     @property
+    def rate_to_resolve(self) -> float:
+        """The fastest rate of an exponential integrator, or zero.
+
+        On a mode that is much faster than the step, its bias is the same for every step. Levels with equal steps would
+        agree and all be wrong, so the steps must shrink toward each record.
+        """
+        return (self.equation.methods[0].solved_rate or 0.0) if self.ours and not self.is_exact else 0.0
+
+    @property
     def jump_rate(self) -> float:
         """The number of candidate jumps in a unit of time."""
         return sum(source.candidate_rate for source in self._as_given.sources)
