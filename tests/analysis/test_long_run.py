@@ -15,7 +15,7 @@ from ito_noise import noise, sde
 from ito_noise.analysis.long_run import chains
 from ito_noise.model.methods import langevin
 from ito_noise.payoffs import At, Average, FirstPassage, Maximum, OfPath
-from scripts.benchmarks.generated import boltzmann, judge
+from scripts.benchmarks.generated import boltzmann, judge, large
 from tests.common import within
 
 pytestmark = pytest.mark.filterwarnings("error::ito_noise.ResultWarning")
@@ -132,17 +132,54 @@ def test_the_steps_for_langevin_dynamics_agree_on_all_back_ends(name, device):
     assert fused.value == pytest.approx(plain.value, rel=1e-6)
 
 
-def test_a_stiff_field_takes_the_exponential_step():
-    def drift(t, u):
-        return 100 * (u.roll(1, -1) + u.roll(-1, -1) - 2 * u) - 2 * u - 1e-4 * u**3
-
-    rates = 2 + 400 * torch.sin(math.pi * torch.arange(16) / 16) ** 2
-    found = limit(ito.SDE(drift, lambda t, u: 4.0, torch.zeros(16)), lambda u: u.square().mean(-1))
-    assert holds(float((8 / rates).mean()), found) and "exponential" in found.method
-
-
 def laplacian(u):
     return u.roll(1, -1) + u.roll(-1, -1) - 2 * u
+
+
+def ring_force(t, u):
+    return 100 * laplacian(u) - u - u**3
+
+
+def turning_force(t, u):
+    """An antisymmetric matrix times the force keeps Boltzmann's law, but the drift is no longer a gradient."""
+    force = ring_force(t, u)
+    return force + 0.01 * (force.roll(1, -1) - force.roll(-1, -1))
+
+
+def mean_square(u):
+    return u.square().mean(-1)
+
+
+@pytest.mark.parametrize("drift, method", [(ring_force, "preconditioner"), (turning_force, "exponential integrator")])
+def test_a_stiff_field_takes_the_step_that_fits_it(drift, method):
+    truth = large.ring_means(16, 100, lambda x: x**2 / 2 + x**4 / 4, 16, 5)["mean square"]
+    found = limit(ito.SDE(drift, lambda t, u: 4.0, torch.zeros(16)), mean_square)
+    assert holds(truth, found) and method in found.method
+
+
+@pytest.mark.parametrize("size", [12, 200])
+def test_the_preconditioned_step_agrees_on_all_back_ends(size, device):
+    equation = ito.SDE(ring_force, one, torch.zeros(size), method="auto")
+    keywords = {"n": 16, "tolerance": 1, "device": device, "dtype": torch.float64, "budget": 1e5}
+    with warnings.catch_warnings(action="ignore"):
+        fused, plain = (limit(equation, mean_square, backend=each, **keywords) for each in ("fused", "torch"))
+    assert fused.value == pytest.approx(plain.value, rel=1e-6)
+
+
+def test_a_bias_that_all_levels_share_is_in_the_interval():
+    """Each bond of this chain is stiff and anharmonic. With a free end, the bonds are independent in the long run."""
+
+    def drift(t, u):
+        stretch = u - torch.nn.functional.pad(u[:, :-1], (1, 0))
+        tension = 1000 * (stretch + 0.02 * stretch**3)
+        return torch.nn.functional.pad(tension[:, 1:], (0, 1)) - tension
+
+    def moment(k):
+        return integrate.quad(lambda x: x**k * math.exp(-(x**2) / 2 - 0.005 * x**4), -9, 9)[0]
+
+    equation = ito.SDE(drift, lambda t, u: 2000**0.5, torch.zeros(12))
+    found = limit(equation, lambda u: u.diff().pow(4).mean(-1), tolerance=0.3)
+    assert holds(moment(4) / moment(0), found) and "preconditioner" in found.method
 
 
 @pytest.mark.parametrize("case", ["uneven noise", "uneven coupling"])

@@ -8,7 +8,7 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Evaluator
-from ito_noise.analysis.long_run import diagnosis
+from ito_noise.analysis.long_run import diagnosis, fast_modes
 from ito_noise.analysis.long_run.chains import Chains, Summary
 from ito_noise.analysis.long_run.pilot import Pilot
 from ito_noise.analysis.long_run.process import Process
@@ -30,6 +30,7 @@ class Sums(NamedTuple):
     unstopped: int = 0
     summary: Summary | None = None
     strays: Strays | None = None
+    of_fast_modes: Moments | None = None
 
 
 class Level(ABC):
@@ -84,6 +85,11 @@ class Level(ABC):
     def burn_in_error(self) -> np.ndarray:
         return diagnosis.burn_in_error(self.sums.summary) if self.sums.summary else np.zeros_like(self.means)
 
+    @property
+    def hidden_bias(self) -> np.ndarray:
+        """A bound on the bias that coarser levels share with this one."""
+        return abs(self.sums.of_fast_modes.means) if self.sums.of_fast_modes else np.zeros_like(self.means)
+
 
 class OfChains(Level):
     """Chains that have so many of the pilot's steps, each halved so many times."""
@@ -93,7 +99,8 @@ class OfChains(Level):
         self.chains = Chains(process, pilot.step, steps, pilot.states, 2**halvings, process.rate_to_resolve)
         self.evaluator, self.mesh, self.backend = self.chains.evaluator, self.chains.mesh, self.chains.engine.backend
         self.batch_size, self.steps_of_a_path = self.chains.batch_size, self.mesh.n
-        assert pilot.summary is not None
+        assert pilot.summary is not None and pilot.ends is not None
+        self.typical = pilot.ends
         usual = pilot.summary.means.means, pilot.summary.deviations
         self.usual = [torch.from_numpy(x[: process.payoff.values]) for x in usual]
 
@@ -103,4 +110,8 @@ class OfChains(Level):
     def _sample(self, paths: Paths) -> Sums:
         batch = self.chains.run(paths)
         summary, ends = Summary.of(batch), Moments.from_samples(batch.ends.T, None, joint=False)
-        return Sums(summary.means, ends, batch.broken, batch.overflows, 0, summary, Strays.of(batch, *self.usual))
+        sums = Sums(summary.means, ends, batch.broken, batch.overflows, 0, summary, Strays.of(batch, *self.usual))
+        if not self.process.is_preconditioned:
+            return sums
+        biases = fast_modes.bias(self.process, self.step, paths, batch.ends, self.typical)
+        return sums._replace(of_fast_modes=Moments.from_samples(biases, None, joint=False))

@@ -60,7 +60,7 @@ def mesh_of(step: float, steps: int) -> Mesh:
     return Mesh(steps, step * steps, endless=True)
 
 
-def _rows_in_turn(rows: Tensor, paths: Paths) -> Tensor:
+def rows_in_turn(rows: Tensor, paths: Paths) -> Tensor:
     return rows[torch.arange(paths.first, paths.first + paths.count, device=rows.device) % len(rows)]
 
 
@@ -80,7 +80,8 @@ def _require_endless_statistics(payoff: object, stops: bool) -> None:
 
 def _with_long_run_steps(given: Equation) -> Equation:
     """Gives the equation with the method that suits a run without end. Its T tells what counts as stiff."""
-    fitted, coefficients = given.fitted(Needs(law_only=True, between_nodes=True)), given.coefficients
+    needs = Needs(law_only=True, between_nodes=True, stationary=not given.events)
+    fitted, coefficients = given.fitted(needs), given.coefficients
     has_own_form = fitted.needs_torch or fitted.is_exact([]) or any(each.scale != "plain" for each in fitted.methods)
     if has_own_form or not coefficients.is_additive or coefficients.drift.arguments:
         return fitted
@@ -174,7 +175,12 @@ class Process:
         On a mode that is much faster than the step, its bias is the same for every step. Levels with equal steps would
         agree and all be wrong, so the steps must shrink toward each record.
         """
-        return (self.equation.methods[0].solved_rate or 0.0) if self.ours and not self.is_exact else 0.0
+        needs_grading = self.ours and not (self.is_exact or self.is_preconditioned)
+        return (self.equation.methods[0].solved_rate or 0.0) if needs_grading else 0.0
+
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.equation.methods[0].preconditioner is not None
 
     @property
     def jump_rate(self) -> float:
@@ -217,7 +223,7 @@ class Process:
         problem = self.equation.over(length)
         if states is not None:
             rows = states.to(problem.centre)
-            problem = replace(problem, start=Start(rows[rows.isfinite().all(-1)], 0, partial(_rows_in_turn, rows)))
+            problem = replace(problem, start=Start(rows[rows.isfinite().all(-1)], 0, partial(rows_in_turn, rows)))
         return Evaluator(Scheme(problem, self.noises, self.payoff.statistics), self.payoff, self.settings)
 
     def wants_many_paths(self, backend: str) -> bool:

@@ -45,7 +45,7 @@ class Span(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
-    gap: np.ndarray  # between the two estimates
+    gap: np.ndarray  # between the two estimates, with any bias that the levels share
     gap_error: np.ndarray
     levels: int  # how many of the finest ones it rests on
     is_in_line: bool = True
@@ -122,9 +122,10 @@ def span_of(levels: list[Level]) -> Span:
     (low, high), (far_low, far_high) = _interval(used, near), _interval(used, far)
     gap = ((far - near) * [level.means for level in used]).sum(0)
     gap_error = np.linalg.norm((far - near) * [level.errors for level in used], axis=0)
-    ends = np.minimum(low, far_low), np.maximum(high, far_high)
+    hidden = levels[-1].hidden_bias
+    ends = np.minimum(low, far_low) - hidden, np.maximum(high, far_high) + hidden
     is_in_line = _is_in_line(*levels[-3:]) and not (len(used) == 3 and _falls_too_slowly(used, -far[0]))
-    return Span(*ends, abs(gap), gap_error, len(used), is_in_line)
+    return Span(*ends, abs(gap) + 2 * hidden, gap_error, len(used), is_in_line)
 
 
 def diverges(levels: list[Level]) -> bool:
@@ -133,7 +134,7 @@ def diverges(levels: list[Level]) -> bool:
         return False
     first, middle, last = levels[-9::4]
     earlier, later = middle.means - first.means, last.means - middle.means
-    is_resolved = abs(later) > intervals.CONTRADICTION * np.hypot(middle.errors, last.errors)
+    is_resolved = abs(later) > intervals.CONTRADICTION * np.hypot(middle.errors, last.errors) + middle.hidden_bias
     return bool((is_resolved & (earlier * later > 0) & (abs(later) > _NOT_SHRINKING * abs(earlier))).any())
 
 

@@ -114,6 +114,20 @@ class ModalPropagator:
         return modes.inverse(of_difference.addcmul_(factors.predicted, modes.forward(predicted)))
 
 
+class Preconditioner(ModalPropagator):
+    """Each mode takes the noise √φ₁(z). A gradient system keeps its stationary law if its drift is multiplied by a
+    symmetric positive matrix and its white noise by the root of that matrix."""
+
+    def _computed(self, h: float) -> _Factors:
+        factors = super()._computed(h)
+        drift = factors.drift.real
+        return factors._replace(drift=drift, noise=(drift / h).sqrt())
+
+    def fast_part(self, dt: Tensor, rows: Tensor) -> Tensor:
+        """Applies 1 − φ₁(h A), which keeps the modes that are faster than the step."""
+        return self.correction(dt, torch.zeros_like(rows), rows)
+
+
 def _matrix_phis(a: Tensor, q: Tensor | None, with_phi2: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Returns φ₁(A), φ₂(A) and the average of exp(A s) Q exp(Aᵀ s) over 0 ≤ s ≤ 1, by scaling and squaring.
 

@@ -23,6 +23,7 @@ from ito_noise.model.linear.modes import AxisModes, FourierModes, Modes
 
 _PROBES = 4
 _VALUES_AT_ONCE = 2**21
+_SYMMETRIC = 2**-24  # of the Jacobian's size: what difference quotients in float64 leave, with room to spare
 ROUNDING = 2**-38  # of the Jacobian's size: what float64 leaves of it after a transform, with room for a large one
 
 
@@ -103,6 +104,13 @@ class Linearisation:
             if modes and self._share_of_gap(modes.inverse(modes.eigenvalues * modes.forward(self.probes))) <= allowed:
                 return modes
         return None
+
+    @property
+    def is_symmetric(self) -> bool:
+        """True if the Jacobian is symmetric at several states around this one, as that of a gradient is everywhere."""
+        of_probes = torch.stack([self._applied_at(self.centre + move, self.probes) for move in self.probes])
+        forms = of_probes @ self.probes.T
+        return bool((forms - forms.mT).norm() <= _SYMMETRIC * forms.norm())
 
     def commutes_with(self, other: Callable[[Tensor], Tensor]) -> bool:
         before, after = self(other(self.probes)), other(self._of_probes)

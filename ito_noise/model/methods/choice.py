@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     law_only: bool = False  # No path is shown, and none is compared with that of another equation.
     between_nodes: bool = False  # A statistic, a wall or a jump needs short steps, even if a long one is exact.
     smoothing: bool = False  # The payoff or its derivative jumps, so that a last step that is normal is worth more.
+    stationary: bool = False  # Only the stationary law is wanted, and no wall or jump has a part in it.
 
 
 def named_method(name: str, stratonovich: bool) -> Method:
@@ -145,7 +146,7 @@ def _exponential(
     """Returns an exponential integrator for the whole state, if no step of single components would do as well."""
     is_coupled = structure is None or any(_is_large(group, structure) for group in _coupled_groups(structure.forms))
     if len(centre) > linearised.MOST_COUPLED and is_coupled:
-        return exponential.method(equation, centre, T, needs.between_nodes, needs.law_only)
+        return exponential.method(equation, centre, T, needs.between_nodes, needs.law_only, needs.stationary)
     # Local linearisation has the right law here too, but only the search can show that.
     one_step_will_do = not (needs.between_nodes or needs.smoothing)
     if equation.drift.traced.degree <= 1 and one_step_will_do and (needs.law_only or len(centre) > _FEW_COMPONENTS):

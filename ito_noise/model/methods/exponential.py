@@ -7,6 +7,13 @@ is exact for a linear drift with constant noise. Any other drift gets the correc
 
 which is Heun's step if A = 0. The time is read at t + h/2. `model/linear` finds A and applies the functions of it.
 
+If only the stationary law of a gradient system with white noise is wanted, the Leimkuhler–Matthews step is taken, with
+φ₁(h A) as a preconditioner:
+
+    Y′ = Y + φ₁(h A) a(Y) h + √φ₁(h A) b (ΔW + the last ΔW) / 2.
+
+Since φ₁(h A) tends to the identity as h shrinks, this too converges for any drift and any A.
+
 S. Cox and P. Matthews, Exponential time differencing for stiff systems (2002).
 A. Jentzen and P. Kloeden, Overcoming the order barrier in the numerical approximation of stochastic partial
 differential equations with additive space-time noise (2009).
@@ -14,6 +21,7 @@ differential equations with additive space-time noise (2009).
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -24,8 +32,9 @@ from ito_noise.kernel.operations import Continuity
 from ito_noise.model.checks import stiffness
 from ito_noise.model.linear import splitting
 from ito_noise.model.linear.modes import Modes
-from ito_noise.model.linear.propagators import DensePropagator, ModalPropagator, Propagator
+from ito_noise.model.linear.propagators import DensePropagator, ModalPropagator, Preconditioner, Propagator
 from ito_noise.model.linear.splitting import Linearisation
+from ito_noise.model.methods import langevin
 from ito_noise.model.methods.linearised import LARGEST_EXPONENT
 from ito_noise.model.methods.method import Coefficients, Method, Step, apply_diffusion
 from ito_noise.paths.philox import Purpose
@@ -98,11 +107,30 @@ def _modal(modes: Modes, centre: Tensor, exact: bool, white: bool) -> Method:
     return _method(propagator, exact, float(modes.eigenvalues.abs().max()))
 
 
+def _preconditioned_change(preconditioner: Preconditioner, step: Step) -> Tensor:
+    shape, noise = tuple(step.y.shape[1:]), langevin.averaged_noise(step)
+    return by_torch(partial(_without_autocast, preconditioner.predicted), shape, step.dt, step.a, noise)
+
+
+def _preconditioned(modes: Modes, centre: Tensor) -> Method:
+    preconditioner = Preconditioner(modes, len(centre), centre.dtype, LARGEST_EXPONENT, True)
+    return replace(
+        langevin.LEIMKUHLER_MATTHEWS,
+        name="the Leimkuhler–Matthews step with an exponential preconditioner",
+        change=partial(_preconditioned_change, preconditioner),
+        solved_rate=float(modes.eigenvalues.abs().max()),
+        preconditioner=preconditioner,
+    )
+
+
 @torch.no_grad()
-def method(equation: Coefficients, centre: Tensor, T: float, if_stiff: bool, law_only: bool) -> Method | None:
+def method(
+    equation: Coefficients, centre: Tensor, T: float, if_stiff: bool, law_only: bool, stationary: bool = False
+) -> Method | None:
     """Returns the method if it is exact for this equation, or if a linear part makes that stiff; otherwise None.
 
     With `if_stiff`, to be exact is not enough. With `law_only`, the paths need not follow their Wiener processes.
+    With `stationary`, only the law that they settle into is wanted.
     """
     drift, diffusion = equation.drift.traced, equation.diffusion.traced
     if (equation.stratonovich and not equation.is_additive) or equation.drift.arguments:
@@ -141,4 +169,6 @@ def method(equation: Coefficients, centre: Tensor, T: float, if_stiff: bool, law
         if exact or not is_stiff:
             return exact
     modes = jacobian.modes(_NEAR)
+    if modes and white and stationary and jacobian.is_symmetric:
+        return _preconditioned(modes, centre)
     return _modal(modes, centre, False, white) if modes else dense(False)

@@ -25,8 +25,12 @@ _NUDGE = 2**-6  # of the spread of the sample states, in a difference quotient
 _ALIKE = 2**-4  # Two difference quotients that differ by a smaller share of their size are taken for equal.
 
 
+def averaged_noise(step: Step) -> Tensor:
+    return apply_diffusion(step.b, 0.5 * (step.dw + cast(Tensor, step.last_dw)))
+
+
 def _leimkuhler_matthews(step: Step) -> Tensor:
-    return step.a * step.dt + apply_diffusion(step.b, 0.5 * (step.dw + cast(Tensor, step.last_dw)))
+    return step.a * step.dt + averaged_noise(step)
 
 
 LEIMKUHLER_MATTHEWS = Method(
