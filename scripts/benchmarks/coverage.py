@@ -13,11 +13,17 @@ from itertools import groupby
 
 import torch
 
-from scripts.benchmarks.generated import VARIANTS, Outcome, boltzmann, judge, large, problem, samplers
+from scripts.benchmarks.generated import VARIANTS, Outcome, boltzmann, fields, judge, large, problem, samplers
 from scripts.benchmarks.problems import markdown
 
 COUNT, QUICK_COUNT = 1000, 10
-GENERATORS = {"small": problem, "large": large.problem, "samplers": samplers.problem, "long_run": boltzmann.problem}
+GENERATORS = {
+    "small": problem,
+    "large": large.problem,
+    "samplers": samplers.problem,
+    "long_run": boltzmann.problem,
+    "fields": fields.problem,
+}
 COLUMNS = ["problems", "right", "miss", "warn", "wrong with no warning", "raise", "median s"]
 
 

@@ -229,7 +229,10 @@ def _ask(case: Case, length: float, time: float, **keywords: object) -> ito.Esti
 def problem(seed: int) -> Problem:
     """Returns the large problem that belongs to the seed, which is the same in every call."""
     form, rng = streams(seed)
-    case = weighted(form, {linear: 50, ring: 38, assets: 12})(form, rng)
+    return in_random_units(weighted(form, {linear: 50, ring: 38, assets: 12})(form, rng), seed, rng)
+
+
+def in_random_units(case: Case, seed: int, rng: Generator) -> Problem:
     length, time = (log_uniform(rng, 1e-3, 1e3) if rng.random() < 0.4 else 1.0 for _ in range(2))
     tolerance, truth = log_uniform(rng, *TOLERANCES) * case.spread, float(case.truth)
     numbers = {"T": case.horizon, "unit of length": length, "unit of time": time, **case.numbers}
