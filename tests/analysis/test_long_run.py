@@ -166,36 +166,64 @@ def test_the_preconditioned_step_agrees_on_all_back_ends(size, device):
     assert fused.value == pytest.approx(plain.value, rel=1e-6)
 
 
-def test_a_bias_that_all_levels_share_is_in_the_interval():
+@pytest.mark.parametrize(
+    "mobility, tolerance, method",
+    [(torch.ones(12), 0.3, "preconditioner"), (torch.linspace(1, 2, 12), 0.1, "integrator")],
+)
+def test_the_bias_on_fast_nonlinear_modes_is_in_the_interval(mobility, tolerance, method):
     """Each bond of this chain is stiff and anharmonic. With a free end, the bonds are independent in the long run."""
 
     def drift(t, u):
         stretch = u - torch.nn.functional.pad(u[:, :-1], (1, 0))
         tension = 1000 * (stretch + 0.02 * stretch**3)
-        return torch.nn.functional.pad(tension[:, 1:], (0, 1)) - tension
+        return mobility * (torch.nn.functional.pad(tension[:, 1:], (0, 1)) - tension)
 
     def moment(k):
         return integrate.quad(lambda x: x**k * math.exp(-(x**2) / 2 - 0.005 * x**4), -9, 9)[0]
 
-    equation = ito.SDE(drift, lambda t, u: 2000**0.5, torch.zeros(12))
-    found = limit(equation, lambda u: u.diff().pow(4).mean(-1), tolerance=0.3)
-    assert holds(moment(4) / moment(0), found) and "preconditioner" in found.method
+    equation = ito.SDE(drift, lambda t, u: (2000 * mobility).sqrt(), torch.zeros(12))
+    found = limit(equation, lambda u: u.diff().pow(4).mean(-1), tolerance=tolerance)
+    assert holds(moment(4) / moment(0), found) and method in found.method
 
 
-@pytest.mark.parametrize("case", ["uneven noise", "uneven coupling"])
-def test_the_fast_modes_of_a_stiff_field_have_their_true_law(case):
-    """The terms of 1e-5 keep the step from being exact, and change nothing that the test could see."""
-    sigma, coupling = torch.ones(12), torch.full((12,), 1000.0)
-    if case == "uneven noise":
-        sigma[3] = 3
-        equation = ito.SDE(lambda t, u: 1000 * laplacian(u) - 2 * u - 1e-5 * u**3, lambda t, u: sigma, torch.zeros(12))
-    else:
-        coupling *= torch.linspace(1, 3, 12)
-        equation = ito.SDE(lambda t, u: coupling * laplacian(u) - 2 * u, lambda t, u: 1 + 1e-5 * u.sin(), 0 * sigma)
-    a = (coupling * laplacian(torch.eye(12)) - 2 * torch.eye(12)).double().numpy().T
+def test_a_slow_mode_adds_up_fast_ones_that_have_uneven_noise():
+    """The differences between neighbours obey a linear equation, and the mean of the field relaxes to one of them."""
+    sigma = torch.where(torch.arange(12) == 3, 3.0, 1.0)
+    a = (1000 * laplacian(torch.eye(12)) - 2 * torch.eye(12)).double().numpy()
     c = linalg.solve_continuous_lyapunov(a, -np.diag(sigma.double().numpy() ** 2))
-    found = limit(equation, lambda u: (u[:, 3] - u[:, 4]) ** 2, tolerance=None, rtol=0.03)
-    assert holds(c[3, 3] + c[4, 4] - 2 * c[3, 4], found) and "exponential" in found.method
+
+    def drift(t, u):
+        return 1000 * laplacian(u) - 2 * u + 2000 * (u[:, 3:4] - u[:, 4:5]) ** 2
+
+    found = limit(ito.SDE(drift, lambda t, u: sigma, torch.zeros(12)), lambda u: u.mean(-1), tolerance=0.05)
+    assert holds(1000 * (c[3, 3] + c[4, 4] - 2 * c[3, 4]), found) and "exponential" in found.method
+
+
+def test_a_force_that_is_as_stiff_as_the_linear_part_limits_the_step():
+    truth = large.ring_means(16, 300, lambda x: 5 * x**2 - np.cos(60 * x) / 4, 2, 0.8)["differences"]
+    equation = ito.SDE(
+        lambda t, u: 300 * laplacian(u) - 10 * u - 15 * (60 * u).sin(), lambda t, u: 2**0.5, torch.zeros(16)
+    )
+    found = limit(equation, lambda u: mean_square(u - u.roll(1, -1)), tolerance=None, rtol=0.03)
+    assert holds(truth, found) and found.step < 1 / 900
+
+
+def test_two_wells_do_not_lengthen_the_step_of_a_field_without_bound():
+    equation = ito.SDE(lambda t, u: 200 * laplacian(u) + u - u**3, lambda t, u: 4.0, torch.ones(16))
+    found = limit(equation, mean_square)
+    assert holds(large.ring_means(16, 200, lambda x: x**4 / 4 - x**2 / 2, 16, 4)["mean square"], found)
+    assert found.step < 1
+
+
+def test_the_noise_that_fast_modes_feed_to_a_slow_one_is_not_extrapolated_away():
+    rates = 1 + 600 * (1 - np.cos(np.pi * np.arange(16) / 8))
+    shares = (rates - 1) / rates / 4800  # of each mode in the mean square of the differences
+
+    def drift(t, u):
+        return 300 * laplacian(u) - u + 3000 * (mean_square(u - u.roll(1, -1))[:, None] - float(shares.sum()))
+
+    found = limit(ito.SDE(drift, lambda t, u: 2**0.5, torch.zeros(16)), lambda u: u.mean(-1) ** 2, tolerance=0.05)
+    assert holds(1 / 16 + 3000**2 * np.sum(2 * shares**2 / (1 + 2 * rates)), found)
 
 
 def test_a_payoff_of_several_values():

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ito_noise.analysis.long_run.process import Process, rows_in_turn
+from ito_noise.model.linear.propagators import Preconditioner
 from ito_noise.paths.philox import Paths
 
 _MARGIN = 2  # for what the first order leaves out
@@ -19,8 +20,8 @@ _MARGIN = 2  # for what the first order leaves out
 
 def bias(process: Process, step: float, paths: Paths, ends: Tensor, typical: Tensor) -> Tensor:
     """Gives a sample of it, (values, chains), from the chains' end states and from independent typical ones."""
-    preconditioner, typical = process.equation.methods[0].preconditioner, typical.to(ends)
-    assert preconditioner is not None
+    preconditioner, typical = process.equation.methods[0].propagator, typical.to(ends)
+    assert isinstance(preconditioner, Preconditioner)
     h, time = ends.new_tensor(step), ends.new_zeros(1, 1)
     own, other = (preconditioner.fast_part(h, x - typical.mean(0)) for x in (ends, rows_in_turn(typical, paths)))
 

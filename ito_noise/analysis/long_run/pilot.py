@@ -12,14 +12,13 @@ from torch import Tensor
 
 from ito_noise._base import progress
 from ito_noise._base.checks import Caution
-from ito_noise.analysis.long_run import diagnosis, slow_modes, time_dependence, wells
+from ito_noise.analysis.long_run import diagnosis, exponential_step, slow_modes, time_dependence, wells
 from ito_noise.analysis.long_run.chains import FEWEST_STEPS, Batch, Chains, Summary
 from ito_noise.analysis.long_run.diagnosis import Cause, Signs
 from ito_noise.analysis.long_run.process import Process, power_of_two_below
 from ito_noise.analysis.samples import breakdown, precision
 from ito_noise.backends import costs
 from ito_noise.model.checks import stiffness
-from ito_noise.model.methods.linearised import MOST_COUPLED
 from ito_noise.paths.mesh import Mesh
 
 SHARE = 1 / 16  # of the budget may go to one round
@@ -93,6 +92,13 @@ class _Run:
     def _observe(self, states: Tensor) -> Tensor:
         return torch.cat([self.process.payoff(states), states[self.watched], self._drift(states).abs()])
 
+    def _longest_exponential_step(self, states: Tensor) -> float:
+        """Tries the steps to which one adjustment can lead."""
+        steps = (self.pilot.step * factor for factor in (4, 2, 1, 1 / 2))
+        return next(
+            (h for h in steps if not exponential_step.is_too_long(self.process, h, states)), self.pilot.step / 4
+        )
+
     def _wanted_step(self, batch: Batch) -> float:
         """Gives the step over which the state and its drift change by about their standard deviation."""
         process, pilot = self.process, self.pilot
@@ -103,18 +109,19 @@ class _Run:
 
         for_state = steps_for(*batch.last_states[:, self.watched])
         typical = float(for_state.median()) if len(for_state) else math.inf
-        if (process.is_exact or process.equation.needs_torch) and len(for_state):
+        if process.is_exact and len(for_state):
             return typical
+        if process.equation.needs_torch and len(for_state):
+            return min(typical, self._longest_exponential_step(batch.ends))
         if process.equation.is_fitted:  # Such steps are stable whatever the diffusion does.
             return min([process.stable_step(batch.ends, with_diffusion=False), *for_state.tolist()])
         stable = process.stable_step(batch.ends)
-        # A mode that a step does not resolve would meet a wall unseen.
-        is_stiff = stable * 2 * costs.OF_TRANSFORMS < typical < math.inf and not process.equation.walls.barriers
-        if is_stiff and process.equation.state.size > MOST_COUPLED and pilot.stiff_time is None:
+        is_stiff = stable * 2 * costs.OF_TRANSFORMS < typical < math.inf
+        if is_stiff and pilot.stiff_time is None and exponential_step.may_serve(process):
             pilot.stiff_time = 4 * stiffness.STIFF * stable
             self.process = process.stiff_over(pilot.stiff_time)
             if self.process.equation.needs_torch:
-                return typical
+                return self._wanted_step(batch)
         return min([stable, *for_state.tolist(), *steps_for(*map(self._drift, batch.last_states)).tolist()])
 
     def _adjusts_step(self, batch: Batch) -> bool:
@@ -198,10 +205,10 @@ class _Run:
             pilot.summary, pilot.ends = Summary.of(batch), batch.ends.cpu()
             if batch.broken:
                 self.blow_ups += 1
-                if not self.process.ours or self.blow_ups > _MOST_BLOW_UPS or not self._can_double(chains, count):
+                if not self.process.ours or self.blow_ups > _MOST_BLOW_UPS:
                     return replace(pilot, cautions=[self._blown_up(chains, batch.broken)])
                 pilot.step /= 2
-                pilot.steps *= 2 if pilot.elapsed else 1
+                pilot.steps *= 2 if pilot.elapsed and self._can_double(chains, count) else 1
                 self.longest_step = (
                     pilot.step if pilot.elapsed else math.inf
                 )  # a start far out may be all that is stiff
@@ -209,7 +216,7 @@ class _Run:
             time, self.began_at = pilot.elapsed + chains.mesh.T, pilot.states
             if self.continues:
                 pilot.states, pilot.elapsed = pilot.ends, time
-            self.ranges.append(batch.ends[:, self.watched].abs().amax(0).cpu().numpy())
+            self.ranges.append(batch.ends[:, self.watched].double().norm(dim=0).cpu().numpy())
             if pilot.summary.means.not_finite[: self.values].any():
                 return pilot
             if self._can_double(chains, count) and self._adjusts_step(batch):

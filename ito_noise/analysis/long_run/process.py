@@ -18,6 +18,7 @@ from ito_noise.events import Jumps, listed
 from ito_noise.model import equation
 from ito_noise.model.checks import discontinuities, stiffness
 from ito_noise.model.equation import Equation
+from ito_noise.model.linear.propagators import Preconditioner
 from ito_noise.model.methods import heun, langevin
 from ito_noise.model.methods.choice import Needs
 from ito_noise.model.noises import Noises
@@ -180,7 +181,7 @@ class Process:
 
     @property
     def is_preconditioned(self) -> bool:
-        return self.equation.methods[0].preconditioner is not None
+        return isinstance(self.equation.methods[0].propagator, Preconditioner)
 
     @property
     def jump_rate(self) -> float:

@@ -73,7 +73,9 @@ def _weights(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
     """Gives the weights of the last levels, (levels, values), in two estimates between which the limit lies."""
     measured, promised = _measured_decay(levels), min(2 ** levels[0].process.order, _DECAY_OF_ORDER_2)
     seen = measured[np.isfinite(measured)]
-    if len(levels) >= 5 and promised <= 2 and len(seen) and (abs(seen - 2) < _NEAR_ORDER_1).all():
+    # Fast modes may feed noise to slow ones. The bias then falls with order 1 only until the step resolves them.
+    may_level_off = levels[0].process.equation.needs_torch
+    if len(levels) >= 5 and promised <= 2 and not may_level_off and len(seen) and (abs(seen - 2) < _NEAR_ORDER_1).all():
         near, coarser = np.array([[0, 0, -1, 0, 4], [-1, 0, 4, 0, 0]])[..., None] / 3
         decay = np.full_like(measured, _DECAY_OF_ORDER_2)
     else:

@@ -80,6 +80,7 @@ def _method(propagator: Propagator, exact: bool, rate: float) -> Method:
         exact=exact,
         continuous_if=Continuity.LIPSCHITZ,
         solved_rate=rate,
+        propagator=propagator,
     )
 
 
@@ -119,7 +120,7 @@ def _preconditioned(modes: Modes, centre: Tensor) -> Method:
         name="the Leimkuhler–Matthews step with an exponential preconditioner",
         change=partial(_preconditioned_change, preconditioner),
         solved_rate=float(modes.eigenvalues.abs().max()),
-        preconditioner=preconditioner,
+        propagator=preconditioner,
     )
 
 
@@ -168,7 +169,9 @@ def method(
         exact = _modal(modes, centre, True, white) if modes else dense(True)
         if exact or not is_stiff:
             return exact
+    if stationary and not white:  # In the long run a slow mode may add up an error in the covariance of the fast ones.
+        return dense(False)
     modes = jacobian.modes(_NEAR)
-    if modes and white and stationary and jacobian.is_symmetric:
+    if modes and stationary and jacobian.is_symmetric:
         return _preconditioned(modes, centre)
     return _modal(modes, centre, False, white) if modes else dense(False)

@@ -17,7 +17,7 @@ from ito_noise.compiler.either import column, columns
 from ito_noise.kernel.operations import Continuity
 from ito_noise.model.blocks import Blocks
 from ito_noise.model.checks.fields import Field
-from ito_noise.model.linear.propagators import Preconditioner
+from ito_noise.model.linear.propagators import Propagator
 from ito_noise.model.noises import Noises, with_noise
 from ito_noise.model.processes import Processes
 from ito_noise.model.steps import Sites
@@ -248,7 +248,7 @@ class Method:
     continuous_if: Continuity | None = None
     # An exponential integrator solves a linear part exactly, by torch. This is the size of its largest eigenvalue.
     solved_rate: float | None = None
-    preconditioner: Preconditioner | None = None  # of a Leimkuhler–Matthews step on a stiff field
+    propagator: Propagator | None = None  # It applies the functions of that linear part.
     has_momenta: bool = False  # The components without noise are positions, which those with noise move.
     remembers: bool = False  # It reads the Wiener increments of the step before.
     function: Field | None = None  # a user's own step, as it was put to trial
