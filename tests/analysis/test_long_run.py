@@ -186,7 +186,8 @@ def test_the_bias_on_fast_nonlinear_modes_is_in_the_interval(mobility, tolerance
     assert holds(moment(4) / moment(0), found) and method in found.method
 
 
-def test_a_slow_mode_adds_up_fast_ones_that_have_uneven_noise():
+@pytest.mark.parametrize("T", [math.inf, 5.0])
+def test_a_slow_mode_adds_up_fast_ones_that_have_uneven_noise(T):
     """The differences between neighbours obey a linear equation, and the mean of the field relaxes to one of them."""
     sigma = torch.where(torch.arange(12) == 3, 3.0, 1.0)
     a = (1000 * laplacian(torch.eye(12)) - 2 * torch.eye(12)).double().numpy()
@@ -195,7 +196,8 @@ def test_a_slow_mode_adds_up_fast_ones_that_have_uneven_noise():
     def drift(t, u):
         return 1000 * laplacian(u) - 2 * u + 2000 * (u[:, 3:4] - u[:, 4:5]) ** 2
 
-    found = limit(ito.SDE(drift, lambda t, u: sigma, torch.zeros(12)), lambda u: u.mean(-1), tolerance=0.05)
+    equation = ito.SDE(drift, lambda t, u: sigma, torch.zeros(12))
+    found = ito.expectation(equation, lambda u: u.mean(-1), T=T, tolerance=0.05)
     assert holds(1000 * (c[3, 3] + c[4, 4] - 2 * c[3, 4]), found) and "exponential" in found.method
 
 

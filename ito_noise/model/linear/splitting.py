@@ -23,7 +23,7 @@ from ito_noise.model.linear.modes import AxisModes, FourierModes, Modes
 
 _PROBES = 4
 _VALUES_AT_ONCE = 2**21
-_SYMMETRIC = 2**-24  # of the Jacobian's size: what difference quotients in float64 leave, with room to spare
+_OF_QUOTIENTS = 2**-24  # of the Jacobian's size: what difference quotients in float64 leave, with room to spare
 ROUNDING = 2**-38  # of the Jacobian's size: what float64 leaves of it after a transform, with room for a large one
 
 
@@ -110,11 +110,11 @@ class Linearisation:
         """True if the Jacobian is symmetric at several states around this one, as that of a gradient is everywhere."""
         of_probes = torch.stack([self._applied_at(self.centre + move, self.probes) for move in self.probes])
         forms = of_probes @ self.probes.T
-        return bool((forms - forms.mT).norm() <= _SYMMETRIC * forms.norm())
+        return bool((forms - forms.mT).norm() <= _OF_QUOTIENTS * forms.norm())
 
     def commutes_with(self, other: Callable[[Tensor], Tensor]) -> bool:
         before, after = self(other(self.probes)), other(self._of_probes)
-        return self._size_of(before - after) <= ROUNDING * self._size_of(after)
+        return self._size_of(before - after) <= (ROUNDING if self.is_linear else _OF_QUOTIENTS) * self._size_of(after)
 
     def matrix(self) -> Tensor:
         return self(torch.eye(len(self.centre), dtype=torch.float64, device=self.centre.device)).T

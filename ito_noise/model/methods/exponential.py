@@ -169,9 +169,11 @@ def method(
         exact = _modal(modes, centre, True, white) if modes else dense(True)
         if exact or not is_stiff:
             return exact
-    if stationary and not white:  # In the long run a slow mode may add up an error in the covariance of the fast ones.
+    # A nonlinear drift lets a slow mode add up an error in the covariance of the fast ones, whatever the step.
+    needs_covariance = may_turn and not is_linear and (fits_dense or stationary)
+    if needs_covariance and noise and not (noise.is_white or jacobian.commutes_with(noise.covariance_times)):
         return dense(False)
     modes = jacobian.modes(_NEAR)
-    if modes and stationary and jacobian.is_symmetric:
+    if modes and white and stationary and jacobian.is_symmetric:
         return _preconditioned(modes, centre)
     return _modal(modes, centre, False, white) if modes else dense(False)
