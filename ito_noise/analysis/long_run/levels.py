@@ -8,11 +8,12 @@ import torch
 
 from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Evaluator
-from ito_noise.analysis.long_run import diagnosis, fast_modes
+from ito_noise.analysis.long_run import fast_modes
 from ito_noise.analysis.long_run.chains import Chains, Summary
+from ito_noise.analysis.long_run.checks import diagnosis
+from ito_noise.analysis.long_run.checks.wells import Strays
 from ito_noise.analysis.long_run.pilot import Pilot
 from ito_noise.analysis.long_run.process import Process
-from ito_noise.analysis.long_run.wells import Strays
 from ito_noise.analysis.samples import intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.paths.mesh import Mesh

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ito_noise._base import progress
 from ito_noise._base.checks import Caution
-from ito_noise.analysis.long_run import diagnosis, exponential_step, slow_modes, time_dependence, wells
+from ito_noise.analysis.long_run import exponential_step
 from ito_noise.analysis.long_run.chains import FEWEST_STEPS, Batch, Chains, Summary
-from ito_noise.analysis.long_run.diagnosis import Cause, Signs
+from ito_noise.analysis.long_run.checks import diagnosis, slow_modes, time_dependence, wells
+from ito_noise.analysis.long_run.checks.diagnosis import Cause, Signs
 from ito_noise.analysis.long_run.process import Process, power_of_two_below
 from ito_noise.analysis.samples import breakdown, precision
 from ito_noise.backends import costs

@@ -12,9 +12,10 @@ from ito_noise._base import progress
 from ito_noise._base.checks import Caution, InputError
 from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.answers.preparation import Goal
-from ito_noise.analysis.long_run import diagnosis, euler_check, pilot, stopping, time_dependence
+from ito_noise.analysis.long_run import pilot, stopping
 from ito_noise.analysis.long_run.chains import BLOCKS, BURN_IN
-from ito_noise.analysis.long_run.diagnosis import Cause
+from ito_noise.analysis.long_run.checks import diagnosis, euler_check, time_dependence
+from ito_noise.analysis.long_run.checks.diagnosis import Cause
 from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE, Level, OfChains
 from ito_noise.analysis.long_run.pilot import Pilot
 from ito_noise.analysis.long_run.process import Process, mesh_of, power_of_two_below
