@@ -15,6 +15,7 @@ from tests.app.test_command import composed, results
 from tests.common import within
 
 MEAN = ("task=expectation", "payoff=mean_square", "T=inf")
+CALL = ("task=expectation", "payoff=call", "T=inf", "rtol=0.02")
 
 
 def test_a_stationary_mean_is_stored_with_its_running_mean_and_histogram(command):
@@ -33,8 +34,13 @@ def test_a_stationary_mean_is_stored_with_its_running_mean_and_histogram(command
 
 
 def test_an_equation_that_blows_up_ends_with_its_warning(command, no_figures):
-    code, printed = command("problem=gbm", "task=expectation", "payoff=call", "T=inf", "rtol=0.02", "budget=3e8")
+    code, printed = command("problem=gbm", "problem.r=1", *CALL, "budget=1e8")
     assert code == 1 and "error: There seems to be no limit" in printed
+
+
+def test_a_state_that_grows_gets_no_stationary_histogram():
+    (answer,) = Computation(composed("problem=gbm", *CALL, "budget=3e7")).run()["answers"]
+    assert answer["value"] > 1e6 and answer["high"] == math.inf and "history" not in answer
 
 
 def test_the_mean_square_of_a_position_and_its_momentum():

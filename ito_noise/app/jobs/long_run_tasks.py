@@ -1,5 +1,6 @@
 """task=expectation, task=weak and task=plan for T=inf."""
 
+import math
 from dataclasses import replace
 from typing import cast
 
@@ -86,7 +87,8 @@ class LongRuns:
                         "step": found.step, "burn_in": found.burn_in, "length": found.length,
                         "effective_sample_size": found.effective_sample_size,
                     }  # fmt: skip
-                if series is self.series[0] and n == max(self.config["n"], default=None) and not own.stops:
+                is_stationary = not own.stops and math.isfinite(found.mean.means[0].high)
+                if is_stationary and series is self.series[0] and n == max(self.config["n"], default=None):
                     with progress.unseen():
                         if shown := running_mean.of(found):
                             rows[0]["history"] = _history(shown)
