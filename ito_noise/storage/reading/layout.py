@@ -168,6 +168,8 @@ class _Rows:
             between: dict[int, list[str]] = {}
             goes_on = False
             for seen, line in islice(_lines(data, gap.start() + 1), HEAD):
+                if not line.strip(self.separator.encode()):  # A stray cell may lie below a million blank rows.
+                    continue
                 if goes_on := self._has_number(row := split(line, self.separator)):
                     break
                 if self.is_text(row) and not row[0].startswith("#"):
