@@ -34,7 +34,7 @@ def test_a_stationary_mean_is_stored_with_its_running_mean_and_histogram(command
 
 
 def test_an_equation_that_blows_up_ends_with_its_warning(command, no_figures):
-    code, printed = command("problem=gbm", "problem.r=1", *CALL, "budget=1e8")
+    code, printed = command("problem=gbm", *CALL, "budget=6e8")
     assert code == 1 and "error: There seems to be no limit" in printed
 
 
