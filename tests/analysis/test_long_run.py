@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, linalg
+from scipy import integrate, linalg, special
 
 import ito_noise as ito
 from ito_noise import noise, sde
@@ -102,6 +102,7 @@ STATIONARY = {
     "queue": (ito.SDE(lambda t, y: -1.0, one, 0.0, walls=ito.Walls(low=0, kind="reflecting")), same, 0.5, "exact"),
     "angle": (ito.SDE(lambda t, y: -y.sin(), lambda t, y: 2**0.5, 0.0), torch.cos, 0.4463899659, "chains"),
     "random start": (replace(OU, y0=ito.RandomStart(lambda z: 5 * z), t0=2.0), torch.square, 1, "chains"),
+    "one steep side": (ito.SDE(lambda t, y: 1 - y.exp(), one, 0.0), same, special.digamma(2) - math.log(2), "chains"),
     "two wells that are alike": (sde.double_well(1.0, sigma=0.3), torch.square, boltzmann_square(0.045), "chains"),
 }  # fmt: skip
 

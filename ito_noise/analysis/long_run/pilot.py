@@ -176,7 +176,8 @@ class _Run:
             return "creeps"
         if self.stay_away(self.pilot.strays):
             return "leaks"
-        return "other well" if self.stay_away(wells.scouts(self.process, self.pilot.states)) else None
+        scouts = wells.scouts(self.process, self.pilot.states, self.pilot.step)
+        return "other well" if self.stay_away(scouts) else None
 
     def _run(self, chains: Chains, count: int) -> Batch:
         pilot = self.pilot

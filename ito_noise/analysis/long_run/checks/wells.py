@@ -23,7 +23,22 @@ _PARTS = 4  # A chain stays away if it does so in each of so many parts of its s
 _AWAY = 5  # by so many standard deviations. Chebyshev's inequality leaves that a chance of 25⁻⁴ in any law.
 
 
-def scouts(process: Process, states: Tensor) -> Tensor | None:
+def _are_thrown(process: Process, far: Tensor, states: Tensor, step: float) -> Tensor:
+    """Tells which far starts an explicit step would throw further out on the other side of these usual states.
+
+    Such a chain may land where the drift is weak, and stay away for ever although there is no well.
+    """
+    equation = process.equation
+    if equation.needs_torch:  # An exponential step does not move by the drift.
+        return far.new_zeros(len(far), dtype=torch.bool)
+    moved = far.to(equation.centre)
+    drift = equation.coefficients.drift(moved.new_zeros(1, 1), moved).to(far)
+    scales = states.double().std(0)
+    change, distance = ((x / scales)[:, scales > 0].norm(dim=-1) for x in (step * drift, far - states.mean(0)))
+    return change > 2 * distance
+
+
+def scouts(process: Process, states: Tensor, step: float) -> Tensor | None:
     """Spreads some of these states far out. None unless it is known that the process can get anywhere."""
     equation = process.equation
     coefficients, count = equation.coefficients, len(states) // _ONE_IN
@@ -34,7 +49,8 @@ def scouts(process: Process, states: Tensor) -> Tensor | None:
     if not process.noises.exact:  # A short format may freeze a state, far from where any chain goes.
         return None
     factors = torch.logspace(1, math.log2(_FARTHEST), count, 2, dtype=states.dtype, device=states.device)[:, None]
-    return equation.walls.clamped(states.mean(0) + factors * (states[:count] - states.mean(0)))
+    far = equation.walls.clamped(states.mean(0) + factors * (states[:count] - states.mean(0)))
+    return torch.where(_are_thrown(process, far, states, step / FINER)[:, None], states[:count], far)
 
 
 @dataclass(frozen=True)
