@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import tempfile
@@ -17,6 +18,12 @@ if "ITO_NOISE_TEST_CACHE" not in os.environ:  # workers and child processes shar
 # The tests run side by side, where idle threads that spin would take the other's core.
 os.environ["OMP_WAIT_POLICY"] = "passive"
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # Graphs and configs are many small objects, and collecting as often as usual is slow.
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector the objects of torch and the other libraries, which live to the end anyway."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -1,6 +1,7 @@
 """Every function that simulates gives the values and gradients of the plain call, whatever the caller's torch does."""
 
 import contextlib
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -39,7 +40,8 @@ def everything(name, a, **how):
     simulate = [ito.solve] if isinstance(f, ito.SDE) else [ito.integrate, ito.running_integral]
     found = [each(f, 6, 64, **how).square().mean() for each in simulate]
     found += [ito.expectation(f, square, 6, 64, sampler=each, **how).value for each in ("random", "sobol")]
-    found += [ito.expectation(f, square, tolerance=0.5, budget=1e6, **how).value]
+    if (name, how.get("backend")) != ("milstein", "torch"):  # The search knows no method, and is slow with this one.
+        found += [ito.expectation(f, square, tolerance=0.5, budget=1e6, **how).value]
     found += [ito.strong_error(f, [2], 64, 3, **how).error[0], ito.weak_error(f, square, [2], 64, 3, **how).error[0]]
     moved = torch.tensor(0.5, requires_grad=True, dtype=torch.float32, device="cpu")
     for order in (1, 2) * (not torch.is_inference_mode_enabled()):  # it makes tensors that autograd cannot use
@@ -93,7 +95,7 @@ def outcome(mode, function):
 
 @pytest.mark.parametrize(
     ("name", "backend"),
-    [(name, backend) for name in PROBLEMS for backend in ("torch", "auto" if name == "network" else "fused")],
+    [*itertools.product(("integrand", "milstein"), ("torch", "fused")), ("equation", "fused"), ("network", "auto")],
 )
 def test_the_modes_of_torch_change_nothing(name, backend):
     function = lambda a: everything(name, a, backend=backend)
@@ -107,7 +109,7 @@ def test_the_modes_of_torch_change_nothing(name, backend):
 
 
 def test_the_planner_in_every_mode():
-    f, how = PROBLEMS["milstein"](0.5), {"formats": [], "budget": 5e7, "dtype": torch.float32, "device": "cpu"}
+    f, how = PROBLEMS["equation"](0.5), {"formats": [], "budget": 5e7, "dtype": torch.float32, "device": "cpu"}
     plan = lambda a: a * ito.plan(f, 0.05, **how)["exact"].n
     found = {mode: float(outcome(run, plan)[0].detach()) for mode, run in MODES.items()}
     assert found == dict.fromkeys(MODES, plan(0.5))

@@ -290,7 +290,7 @@ WARNED = {
 def test_a_warning_names_the_cause(name):
     equation, payoff, kind = WARNED[name]
     with pytest.warns(ito.ResultWarning) as caught:
-        limit(equation, payoff, budget=1e9)
+        limit(equation, payoff, budget=SMALL_BUDGET)
     assert caught[0].message.kind == kind
 
 

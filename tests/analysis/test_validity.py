@@ -296,6 +296,10 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
             call = lambda **more: ito.expectation(*problem, T=float("inf"), rtol=0.03, **more)
             shared, alone = call(group=dist.group.WORLD), call()
             assert abs(shared.value / alone.value - 1) < 1e-4 and shared.paths == alone.paths
+        call = lambda paths, **more: ito.expectation(lambda t, w: w, torch.square, 8, paths, **more)
+        shared = [call(paths, group=dist.group.WORLD) for paths in (1001, 1)]
+        if dist.get_rank() == 0:  # Ranks are opt-in, so a collective here would fail.
+            assert abs(shared[0].high - call(1001).high) < 1e-6 and abs(shared[1].value - call(1).value) < 1e-6
         dist.destroy_process_group()
     """)  # fmt: skip
     python(ROOT / "tests/loopback_torchrun.py", script)

@@ -158,19 +158,6 @@ def test_two_ranks_give_the_serial_numbers(command, no_figures):
     alike(numbers(folder), numbers("serial"))
 
 
-def test_ranks_are_opt_in_from_python(tmp_path):
-    (script := tmp_path / "script.py").write_text("""if True:
-        import torch, torch.distributed as dist, ito_noise as ito
-        dist.init_process_group("gloo")
-        call = lambda paths, **more: ito.expectation(lambda t, w: w, torch.square, 8, paths, **more)
-        shared = [call(paths, group=dist.group.WORLD) for paths in (1001, 1)]
-        if dist.get_rank() == 0:  # a collective here would fail
-            assert abs(shared[0].high - call(1001).high) < 1e-6 and abs(shared[1].value - call(1).value) < 1e-6
-        dist.destroy_process_group()
-    """)  # fmt: skip
-    assert torchrun(script).returncode == 0
-
-
 def test_the_report_names_a_damaged_file_and_goes_on(command, no_figures, monkeypatch):
     command(*SWEEP, "hydra.sweep.dir=sweep")
     first, second, *_ = Path("sweep").glob("*/results.json")

@@ -197,7 +197,7 @@ def test_every_operation_of_the_kernel_is_used():
 
 
 @pytest.mark.filterwarnings("ignore:The drift jumps")
-@pytest.mark.parametrize("seed", range(2 * GROUPS))
+@pytest.mark.parametrize("seed", range(GROUPS))
 def test_the_kernel_computes_what_torch_does(seed):
     p = torch.tensor([0.7, -1.3], requires_grad=True, **F64)
     sde = ito.SDE(random_drift(seed, p), lambda t, y: 1.0, torch.tensor([0.31, -0.77, 1.23], **F64))

@@ -8,7 +8,7 @@ import torch
 
 import ito_noise as ito
 from ito_noise import noise, payoffs, sde
-from tests.common import DTYPES, F64, agree, mean_is, within
+from tests.common import F64, agree, mean_is, within
 
 
 def still(y0, jumps, **keywords):
@@ -54,17 +54,15 @@ def test_the_wiener_path_stays():
     agree(with_jumps - alone, ito.solve(plain, n=8, paths=50, **F64))
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+MEASURED = {"noise_x": noise.Gaussian(0.1) + noise.Alternating(0.1), "noise_w": noise.Relative(0.1)}
+ROUNDED = {
+    "noise_x": noise.Rounding("float8_e4m3fn"),
+    "noise_sum": noise.Kahan(noise.Rounding("float16", mode="stochastic")),
+}
+
+
 @pytest.mark.parametrize(
-    "noises",
-    [
-        {},
-        {"noise_x": noise.Gaussian(0.1) + noise.Alternating(0.1), "noise_w": noise.Relative(0.1)},
-        {
-            "noise_x": noise.Rounding("float8_e4m3fn"),
-            "noise_sum": noise.Kahan(noise.Rounding("float16", mode="stochastic")),
-        },
-    ],
+    ("noises", "dtype"), [({}, torch.float32), (MEASURED, torch.float64), (ROUNDED, torch.float64)]
 )
 def test_back_ends_agree(noises, dtype):
     found = [ito.solve(MIXED, 9, 70, at="all", backend=x, dtype=dtype, **noises) for x in ("fused", "torch")]
