@@ -215,7 +215,8 @@ class _Run:
                     pilot.step if pilot.elapsed else math.inf
                 )  # a start far out may be all that is stiff
                 continue
-            time, self.began_at = pilot.elapsed + chains.mesh.T, pilot.states
+            step, began, self.began_at = pilot.step, pilot.elapsed, pilot.states
+            time = began + chains.mesh.T
             if self.continues:
                 pilot.states, pilot.elapsed = pilot.ends, time
             self.ranges.append(batch.ends[:, self.watched].double().norm(dim=0).cpu().numpy())
@@ -223,6 +224,8 @@ class _Run:
                 return pilot
             if self._can_double(chains, count) and self._adjusts_step(batch):
                 self.patience = _PATIENCE
+                if pilot.step < step:  # The step that was too long may have thrown chains far off a steep slope.
+                    pilot.states, pilot.elapsed = self.began_at, began
                 continue
             if (cause := self._cause(pilot.summary)) is None:
                 return pilot
