@@ -103,6 +103,10 @@ STATIONARY = {
     "angle": (ito.SDE(lambda t, y: -y.sin(), lambda t, y: 2**0.5, 0.0), torch.cos, 0.4463899659, "chains"),
     "random start": (replace(OU, y0=ito.RandomStart(lambda z: 5 * z), t0=2.0), torch.square, 1, "chains"),
     "one steep side": (ito.SDE(lambda t, y: 1 - y.exp(), one, 0.0), same, special.digamma(2) - math.log(2), "chains"),
+    "pendulum": (
+        ito.SDE(lambda t, x, v: (v, -x.sin() - v), lambda t, x, v: (0, 1), (0.0, 0.0)),
+        lambda x, v: x.cos(), special.i1(2) / special.i0(2), "BAOAB",
+    ),
     "two wells that are alike": (sde.double_well(1.0, sigma=0.3), torch.square, boltzmann_square(0.045), "chains"),
 }  # fmt: skip
 
@@ -113,6 +117,11 @@ def test_a_stationary_mean_is_right_and_as_narrow_as_asked(name):
     found = limit(equation, payoff)
     assert holds(truth, found) and found.high - found.low <= 0.02
     assert method in found.method
+
+
+def test_chains_that_the_first_step_throws_off_a_steep_side_are_not_kept():
+    equation = ito.SDE(lambda t, y: 4 * (-2 * y).exp() - 5, lambda t, y: 2**0.5, 2.0)
+    assert holds((math.log(2) - special.digamma(2.5)) / 2, limit(equation, same, budget=1e9))
 
 
 def test_the_result_tells_what_was_chosen(device, backend):

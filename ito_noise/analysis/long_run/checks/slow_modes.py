@@ -17,6 +17,7 @@ _CHAINS_FOR_A_COMPONENT = 8  # With fewer, directions of small variance appear b
 _SPREADING = 1.2  # in a round that doubles the time, where a Wiener process gives 1.41
 _ROUNDING_IN_A_ROUND = 2**10  # last bits
 _SHIFTS = (math.pi / 2, -math.e, 100.0, -100.0)  # standard deviations
+_SMALL_PART = 1 / 32  # of a shift. It changes a smooth function by as small a part, and an indicator by the root of it.
 
 
 def _directions(drift: Tensor) -> Tensor:
@@ -28,19 +29,26 @@ def _directions(drift: Tensor) -> Tensor:
     return vectors[singular_values <= _SLOW * singular_values[0]]
 
 
-def _matters(process: Process, states: Tensor, shift: Tensor) -> bool:
-    """True if the means of the payoff or of the drift's size change when the states are moved that way."""
+def _matters(process: Process, states: Tensor, shift: Tensor, places: Tensor) -> bool:
+    """True if the means of the payoff or of the drift's size change when the states are moved that way.
+
+    An angle spreads for ever, yet its functions settle. So a function does not count if the chains, whose `places`
+    along the shift are given, already span many of its periods. A small part of the gap between two chains then
+    changes it about as much as the whole gap does.
+    """
 
     def observed(moved: Tensor) -> Tensor:
         drift = process.equation.coefficients.drift(moved.new_zeros(1, 1), moved)
         return torch.cat([process.payoff(moved.T), drift.abs().mean(-1)[None]]).double()
 
-    plain = observed(states)
+    plain, gaps = observed(states), ((places.roll(1) - places)[:, None] * shift).to(states)
+    rounding = _ROUNDING_IN_A_ROUND * torch.finfo(states.dtype).eps * plain.abs().mean(-1)
+    small, whole = ((observed(states + part * gaps) - plain).std(-1) for part in (_SMALL_PART, 1))
+    has_wrapped = (small > whole / 2) & (whole > rounding)
     for length in _SHIFTS:
         changes = observed(states + length * shift.to(states)) - plain
-        errors = changes.std(-1) / math.sqrt(len(states))
-        rounding = _ROUNDING_IN_A_ROUND * abs(length) * torch.finfo(states.dtype).eps * plain.abs().mean(-1)
-        if (changes.mean(-1).abs() > for_many(CONTRADICTION, len(changes)) * errors + rounding).any():
+        chance = for_many(CONTRADICTION, len(changes)) * changes.std(-1) / math.sqrt(len(states))
+        if (changes.mean(-1).abs() > chance + abs(length) * rounding)[~has_wrapped].any():
             return True
     return False
 
@@ -64,6 +72,6 @@ def still_move(process: Process, before: Tensor, after: Tensor) -> bool:
         drifts = not equation.events and speeds.mean().abs() > chance + 2 * eps * (drift.abs() @ direction.abs()).mean()
         rounding = _ROUNDING_IN_A_ROUND * eps * (last.abs() @ direction.abs()).mean()
         spreads = places.std() > _SPREADING * (first @ direction).std() + rounding
-        if (drifts or spreads) and _matters(process, states, direction * scales):
+        if (drifts or spreads) and _matters(process, states, direction * scales, places):
             return True
     return False
