@@ -303,6 +303,14 @@ def test_a_warning_names_the_cause(name):
     assert caught[0].message.kind == kind
 
 
+@pytest.mark.parametrize("temperature", [0.285, 0.2])
+def test_wells_whose_means_differ_only_slightly_are_told_apart(temperature):
+    """By quadrature, the well around y0 alone is off by several times the tolerance. Few chains leave it, or none."""
+    equation = ito.SDE(lambda t, y: 1.14 * y - 0.146 * y**3 - 0.014, lambda t, y: (2 * temperature) ** 0.5, 2.8)
+    with pytest.warns(ito.ResultWarning, match="not mixed|leak slowly"):
+        limit(equation, lambda y: (2 * y).cos(), tolerance=0.002, budget=SMALL_BUDGET)
+
+
 def test_rounding_w_itself_has_no_long_run():
     with pytest.warns(ito.ResultWarning, match="grows without bound"):
         limit(OU, n=8, noise_w=noise.Rounding("bfloat16"), budget=SMALL_BUDGET)

@@ -9,11 +9,11 @@ import torch
 from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.long_run import fast_modes
-from ito_noise.analysis.long_run.chains import Chains, Summary
-from ito_noise.analysis.long_run.checks import diagnosis
+from ito_noise.analysis.long_run.chains import BURN_IN, Chains, Summary
+from ito_noise.analysis.long_run.checks import diagnosis, starts
 from ito_noise.analysis.long_run.checks.wells import Strays
 from ito_noise.analysis.long_run.pilot import Pilot
-from ito_noise.analysis.long_run.process import Process
+from ito_noise.analysis.long_run.process import Process, rows_in_turn
 from ito_noise.analysis.samples import intervals, sampling
 from ito_noise.analysis.samples.moments import Moments
 from ito_noise.paths.mesh import Mesh
@@ -32,6 +32,7 @@ class Sums(NamedTuple):
     summary: Summary | None = None
     strays: Strays | None = None
     of_fast_modes: Moments | None = None
+    with_starts: Moments | None = None
 
 
 class Level(ABC):
@@ -97,7 +98,11 @@ class OfChains(Level):
 
     def __init__(self, process: Process, pilot: Pilot, steps: int, halvings: int) -> None:
         super().__init__(process, halvings + 2**8 * pilot.rounds)
-        self.chains = Chains(process, pilot.step, steps, pilot.states, 2**halvings, process.rate_to_resolve)
+        states, self.features = pilot.states, None
+        if states is not None and pilot.elsewhere is not None:
+            states = starts.alternating(states, pilot.elsewhere)
+            self.features = starts.features(states[:, pilot.unmixed])
+        self.chains = Chains(process, pilot.step, steps, states, 2**halvings, process.rate_to_resolve)
         self.evaluator, self.mesh, self.backend = self.chains.evaluator, self.chains.mesh, self.chains.engine.backend
         self.batch_size, self.steps_of_a_path = self.chains.batch_size, self.mesh.n
         assert pilot.summary is not None and pilot.ends is not None
@@ -112,6 +117,9 @@ class OfChains(Level):
         batch = self.chains.run(paths)
         summary, ends = Summary.of(batch), Moments.from_samples(batch.ends.T, None, joint=False)
         sums = Sums(summary.means, ends, batch.broken, batch.overflows, 0, summary, Strays.of(batch, *self.usual))
+        if self.features is not None:
+            deviations = batch.blocks[:, BURN_IN:].mean(1).cpu() - self.usual[0][:, None]
+            sums = sums._replace(with_starts=starts.products(deviations, rows_in_turn(self.features, paths)))
         if not self.process.is_preconditioned:
             return sums
         biases = fast_modes.bias(self.process, self.step, paths, batch.ends, self.typical)

@@ -14,7 +14,7 @@ from ito_noise._base import progress
 from ito_noise._base.checks import Caution
 from ito_noise.analysis.long_run import exponential_step
 from ito_noise.analysis.long_run.chains import FEWEST_STEPS, Batch, Chains, Summary
-from ito_noise.analysis.long_run.checks import diagnosis, slow_modes, time_dependence, wells
+from ito_noise.analysis.long_run.checks import diagnosis, slow_modes, starts, time_dependence, wells
 from ito_noise.analysis.long_run.checks.diagnosis import Cause, Signs
 from ito_noise.analysis.long_run.process import Process, power_of_two_below
 from ito_noise.analysis.samples import breakdown, precision
@@ -45,6 +45,8 @@ class Pilot:
     summary: Summary | None = None  # of the last round: the payoff's values, then components, then sizes of the drift
     ends: Tensor | None = None  # the states in which that round ended
     strays: Tensor | None = None  # states that may lie in another well
+    unmixed: list[int] = field(default_factory=list)  # components that have not settled, although the payoff has
+    elsewhere: Tensor | None = None  # states that lie far out in those components, or in another well
     collapsed: bool = False  # A component that had noise has come to rest at one value on all chains.
     cautions: list[Caution] = field(default_factory=list)  # if there are any, the chains have not settled
     rounds: int = 0
@@ -153,21 +155,36 @@ class _Run:
         only_state = not np.delete(signs.any, of_state).any()
         self.patience = self.patience - 1 if only_state else _PATIENCE
         if not signs.any.any() or self.patience < 0:
+            self._note_unmixed(np.compress(signs.any[of_state], self.watched).tolist())
             is_at_rest = (summary.deviations <= _rounding(self.process, summary))[of_state]
             self.pilot.collapsed = bool((is_at_rest & self.process.equation.noisy_components[self.watched]).any())
             return self._hidden_cause()
         grows = len(self.ranges) > 2 and (self.ranges[-1] > _GROWTH * self.ranges[-3]).any()
         return "grows" if grows else signs.cause(slice(self.values)) or signs.cause()
 
+    def _note_unmixed(self, components: list[int]) -> None:
+        pilot = self.pilot
+        pilot.unmixed, pilot.elsewhere = components, None
+        if components and pilot.states is not None:
+            pilot.elsewhere = starts.outlying(pilot.states, components)
+
     def stay_away(self, states: Tensor | None) -> bool:
-        """True if chains from some of these states do not come back to where the pilot's chains are."""
+        """True if chains from some of these states stay away from the pilot's chains, with another mean of the payoff.
+
+        If their payoff seems alike, their states are noted, so that the chains of the answer can test that further.
+        """
         pilot, observables = self.pilot, slice(self.values + len(self.watched))
         if states is None or pilot.summary is None:
             return False
         finer = wells.FINER if self.process.noises.exact else 1  # Under noise another step has another law.
         chains = Chains(self.process, pilot.step, pilot.steps * wells.LONGER, states, finer)
-        blocks = self._run(chains, len(states)).blocks[observables]
-        return wells.stay_away(blocks, pilot.summary.means.part(observables), self.values)
+        batch = self._run(chains, len(states))
+        is_away, differs = wells.stay_away(
+            batch.blocks[observables], pilot.summary.means.part(observables), self.values
+        )
+        if is_away.any():
+            pilot.unmixed, pilot.elsewhere = self.watched, batch.ends.cpu()[is_away]
+        return differs
 
     def _hidden_cause(self) -> Cause | None:
         if self.pilot.states is None:

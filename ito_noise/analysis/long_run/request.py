@@ -14,7 +14,7 @@ from ito_noise.analysis.answers.means import Mean
 from ito_noise.analysis.answers.preparation import Goal
 from ito_noise.analysis.long_run import pilot, stopping
 from ito_noise.analysis.long_run.chains import BLOCKS, BURN_IN
-from ito_noise.analysis.long_run.checks import diagnosis, euler_check, time_dependence
+from ito_noise.analysis.long_run.checks import diagnosis, euler_check, starts, time_dependence
 from ito_noise.analysis.long_run.checks.diagnosis import Cause
 from ito_noise.analysis.long_run.levels import NORMAL_QUANTILE, Level, OfChains
 from ito_noise.analysis.long_run.pilot import Pilot
@@ -254,7 +254,8 @@ def _unsettled_cause(process: Process, levels: list[Level], goal: Goal) -> Cause
         # Where chance hardly enters, more chains do not shrink this error, but longer ones do.
         if (level.burn_in_error > np.maximum(goal.half_width(level.means) / 4, 2 * level.errors)).any():
             return "leaks"
-    return None
+    with_starts = [level.sums.with_starts for level in levels if level.sums.with_starts and not level.failed]
+    return "differs" if with_starts and starts.still_matter(sum(with_starts[1:], with_starts[0])) else None
 
 
 def _unsettled(process: Process, found: Pilot) -> Found:

@@ -73,8 +73,8 @@ class Strays:
         return Strays(torch.cat([self.distances, other.distances]), torch.cat([self.states, other.states]))._furthest()
 
 
-def stay_away(blocks: Tensor, usual: Moments, values: int) -> bool:
-    """True if some of these chains never come back to the `usual` means, and their payoff differs from that too.
+def stay_away(blocks: Tensor, usual: Moments, values: int) -> tuple[Tensor, bool]:
+    """Tells which of these chains never come back to the `usual` means, and whether their payoff differs from that too.
 
     The first observables are the payoff's values. Chains that have blown up show nothing.
     """
@@ -85,9 +85,10 @@ def stay_away(blocks: Tensor, usual: Moments, values: int) -> bool:
     far = (_AWAY * math.sqrt(shorter) * spreads + rounding)[:, None]
     is_away = ((parts > far).all(1) | (parts < -far).all(1)).any(0) & parts.isfinite().all(1).all(0)
     if not is_away.any():
-        return False
+        return is_away, False
     gaps = parts[:values, :, is_away].mean(1)
     error = spreads[:values] * math.sqrt(shorter / _PARTS)
     one_differs = (gaps.abs() > CONTRADICTION * error + rounding[:values]).any()
     together = error * math.sqrt(1 / gaps.shape[1] + 1 / usual.count)
-    return bool(one_differs or (gaps.mean(1, keepdim=True).abs() > CONTRADICTION * together + rounding[:values]).any())
+    all_differ = (gaps.mean(1, keepdim=True).abs() > CONTRADICTION * together + rounding[:values]).any()
+    return is_away, bool(one_differs or all_differ)
