@@ -48,6 +48,11 @@ class Batch(NamedTuple):
     def ends(self) -> Tensor:
         return self.last_states[1].T
 
+    @property
+    def means(self) -> Tensor:
+        """The mean of each observable along each chain, after the burn-in."""
+        return self.blocks[:, BURN_IN:].mean(1)
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -61,8 +66,7 @@ class Summary:
 
     @classmethod
     def of(cls, batch: Batch) -> "Summary":
-        kept = batch.blocks[:, BURN_IN:]
-        means, (early, late) = kept.mean(1), (half.mean(1) for half in kept.chunk(2, 1))
+        means, (early, late) = batch.means, (half.mean(1) for half in batch.blocks[:, BURN_IN:].chunk(2, 1))
         parts = means, batch.variances, batch.blocks[:, BURN_IN - 1] - means, late - early, batch.instants - means
         return cls(*(Moments.from_samples(x.flatten(0, -2), None, joint=False) for x in parts))
 

@@ -9,7 +9,7 @@ import torch
 from ito_noise._base import progress
 from ito_noise.analysis.answers.means import Evaluator
 from ito_noise.analysis.long_run import fast_modes
-from ito_noise.analysis.long_run.chains import BURN_IN, Chains, Summary
+from ito_noise.analysis.long_run.chains import Chains, Summary
 from ito_noise.analysis.long_run.checks import diagnosis, starts
 from ito_noise.analysis.long_run.checks.wells import Strays
 from ito_noise.analysis.long_run.pilot import Pilot
@@ -118,7 +118,7 @@ class OfChains(Level):
         summary, ends = Summary.of(batch), Moments.from_samples(batch.ends.T, None, joint=False)
         sums = Sums(summary.means, ends, batch.broken, batch.overflows, 0, summary, Strays.of(batch, *self.usual))
         if self.features is not None:
-            deviations = batch.blocks[:, BURN_IN:].mean(1).cpu() - self.usual[0][:, None]
+            deviations = batch.means.cpu() - self.usual[0][:, None]
             sums = sums._replace(with_starts=starts.products(deviations, rows_in_turn(self.features, paths)))
         if not self.process.is_preconditioned:
             return sums

@@ -90,7 +90,7 @@ class _Run:
 
     def _drift(self, states: Tensor) -> Tensor:
         """Gives the drift of the watched components, from states that are (d, count)."""
-        return self.process.equation.coefficients.drift(states.new_zeros(1, 1), states.T).T[self.watched]
+        return self.process.drift(states.T).T[self.watched]
 
     def _observe(self, states: Tensor) -> Tensor:
         return torch.cat([self.process.payoff(states), states[self.watched], self._drift(states).abs()])

@@ -188,6 +188,10 @@ class Process:
         """The number of candidate jumps in a unit of time."""
         return sum(source.candidate_rate for source in self._as_given.sources)
 
+    def drift(self, states: Tensor) -> Tensor:
+        """Gives the drift at the time 0 in these states, (count, d)."""
+        return self.equation.coefficients.drift(states.new_zeros(1, 1), states)
+
     def stable_step(self, states: Tensor, with_diffusion: bool = True) -> float:
         """Gives a step that resolves the fastest rate of the drift and of the diffusion at these states."""
         coefficients = self._as_given.coefficients

@@ -38,8 +38,7 @@ def _matters(process: Process, states: Tensor, shift: Tensor, places: Tensor) ->
     """
 
     def observed(moved: Tensor) -> Tensor:
-        drift = process.equation.coefficients.drift(moved.new_zeros(1, 1), moved)
-        return torch.cat([process.payoff(moved.T), drift.abs().mean(-1)[None]]).double()
+        return torch.cat([process.payoff(moved.T), process.drift(moved).abs().mean(-1)[None]]).double()
 
     plain, gaps = observed(states), ((places.roll(1) - places)[:, None] * shift).to(states)
     rounding = _ROUNDING_IN_A_ROUND * torch.finfo(states.dtype).eps * plain.abs().mean(-1)
@@ -59,7 +58,7 @@ def still_move(process: Process, before: Tensor, after: Tensor) -> bool:
     if equation.state.size == 1 or not process.noises.exact or equation.arguments:
         return False
     states, eps = after.to(equation.centre), torch.finfo(equation.centre.dtype).eps
-    drift = equation.coefficients.drift(states.new_zeros(1, 1), states).double().cpu()
+    drift = process.drift(states).double().cpu()
     scales = after.double().std(0)
     scales = torch.where(scales > 0, scales, after.double().abs().mean(0).clamp(min=torch.finfo(torch.float32).tiny))
     drift, first, last = drift / scales, before / scales, after / scales

@@ -31,8 +31,7 @@ def _are_thrown(process: Process, far: Tensor, states: Tensor, step: float) -> T
     equation = process.equation
     if equation.needs_torch:  # An exponential step does not move by the drift.
         return far.new_zeros(len(far), dtype=torch.bool)
-    moved = far.to(equation.centre)
-    drift = equation.coefficients.drift(moved.new_zeros(1, 1), moved).to(far)
+    drift = process.drift(far.to(equation.centre)).to(far)
     scales = states.double().std(0)
     change, distance = ((x / scales)[:, scales > 0].norm(dim=-1) for x in (step * drift, far - states.mean(0)))
     return change > 2 * distance
