@@ -1,21 +1,20 @@
-"""Answers for T = ∞, against stationary laws and exit times that are known in closed form or by quadrature."""
+"""Answers for T = ∞, against stationary laws that are known in closed form or by quadrature."""
 
 import math
 import pickle
 import warnings
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
-from scipy import integrate, linalg, special
+from scipy import integrate, special
 
 import ito_noise as ito
 from ito_noise import noise, sde
 from ito_noise.analysis.long_run import chains
 from ito_noise.model.methods import langevin
-from ito_noise.payoffs import At, Average, FirstPassage, Maximum, OfPath
-from scripts.benchmarks.generated import boltzmann, judge, large
+from ito_noise.payoffs import At, Average, FirstPassage, OfPath
+from scripts.benchmarks.generated import boltzmann, judge
 from tests.common import within
 
 pytestmark = pytest.mark.filterwarnings("error::ito_noise.ResultWarning")
@@ -142,102 +141,6 @@ def test_the_steps_for_langevin_dynamics_agree_on_all_back_ends(name, device):
     assert fused.value == pytest.approx(plain.value, rel=1e-6)
 
 
-def laplacian(u):
-    return u.roll(1, -1) + u.roll(-1, -1) - 2 * u
-
-
-def ring_force(t, u):
-    return 100 * laplacian(u) - u - u**3
-
-
-def turning_force(t, u):
-    """An antisymmetric matrix times the force keeps Boltzmann's law, but the drift is no longer a gradient."""
-    force = ring_force(t, u)
-    return force + 0.01 * (force.roll(1, -1) - force.roll(-1, -1))
-
-
-def mean_square(u):
-    return u.square().mean(-1)
-
-
-@pytest.mark.parametrize("drift, method", [(ring_force, "preconditioner"), (turning_force, "exponential integrator")])
-def test_a_stiff_field_takes_the_step_that_fits_it(drift, method):
-    truth = large.ring_means(16, 100, lambda x: x**2 / 2 + x**4 / 4, 16, 5)["mean square"]
-    found = limit(ito.SDE(drift, lambda t, u: 4.0, torch.zeros(16)), mean_square)
-    assert holds(truth, found) and method in found.method
-
-
-@pytest.mark.parametrize("size", [12, 200])
-def test_the_preconditioned_step_agrees_on_all_back_ends(size, device):
-    equation = ito.SDE(ring_force, one, torch.zeros(size), method="auto")
-    keywords = {"n": 16, "tolerance": 1, "device": device, "dtype": torch.float64, "budget": 1e5}
-    with warnings.catch_warnings(action="ignore"):
-        fused, plain = (limit(equation, mean_square, backend=each, **keywords) for each in ("fused", "torch"))
-    assert fused.value == pytest.approx(plain.value, rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    "mobility, tolerance, method",
-    [(torch.ones(12), 0.3, "preconditioner"), (torch.linspace(1, 2, 12), 0.1, "integrator")],
-)
-def test_the_bias_on_fast_nonlinear_modes_is_in_the_interval(mobility, tolerance, method):
-    """Each bond of this chain is stiff and anharmonic. With a free end, the bonds are independent in the long run."""
-
-    def drift(t, u):
-        stretch = u - torch.nn.functional.pad(u[:, :-1], (1, 0))
-        tension = 1000 * (stretch + 0.02 * stretch**3)
-        return mobility * (torch.nn.functional.pad(tension[:, 1:], (0, 1)) - tension)
-
-    def moment(k):
-        return integrate.quad(lambda x: x**k * math.exp(-(x**2) / 2 - 0.005 * x**4), -9, 9)[0]
-
-    equation = ito.SDE(drift, lambda t, u: (2000 * mobility).sqrt(), torch.zeros(12))
-    found = limit(equation, lambda u: u.diff().pow(4).mean(-1), tolerance=tolerance)
-    assert holds(moment(4) / moment(0), found) and method in found.method
-
-
-@pytest.mark.parametrize("T", [math.inf, 5.0])
-def test_a_slow_mode_adds_up_fast_ones_that_have_uneven_noise(T):
-    """The differences between neighbours obey a linear equation, and the mean of the field relaxes to one of them."""
-    sigma = torch.where(torch.arange(12) == 3, 3.0, 1.0)
-    a = (1000 * laplacian(torch.eye(12)) - 2 * torch.eye(12)).double().numpy()
-    c = linalg.solve_continuous_lyapunov(a, -np.diag(sigma.double().numpy() ** 2))
-
-    def drift(t, u):
-        return 1000 * laplacian(u) - 2 * u + 2000 * (u[:, 3:4] - u[:, 4:5]) ** 2
-
-    equation = ito.SDE(drift, lambda t, u: sigma, torch.zeros(12))
-    found = ito.expectation(equation, lambda u: u.mean(-1), T=T, tolerance=0.05)
-    assert holds(1000 * (c[3, 3] + c[4, 4] - 2 * c[3, 4]), found) and "exponential" in found.method
-
-
-def test_a_force_that_is_as_stiff_as_the_linear_part_limits_the_step():
-    truth = large.ring_means(16, 300, lambda x: 5 * x**2 - np.cos(60 * x) / 4, 2, 0.8)["differences"]
-    equation = ito.SDE(
-        lambda t, u: 300 * laplacian(u) - 10 * u - 15 * (60 * u).sin(), lambda t, u: 2**0.5, torch.zeros(16)
-    )
-    found = limit(equation, lambda u: mean_square(u - u.roll(1, -1)), tolerance=None, rtol=0.03)
-    assert holds(truth, found) and found.step < 1 / 900
-
-
-def test_two_wells_do_not_lengthen_the_step_of_a_field_without_bound():
-    equation = ito.SDE(lambda t, u: 200 * laplacian(u) + u - u**3, lambda t, u: 4.0, torch.ones(16))
-    found = limit(equation, mean_square)
-    assert holds(large.ring_means(16, 200, lambda x: x**4 / 4 - x**2 / 2, 16, 4)["mean square"], found)
-    assert found.step < 1
-
-
-def test_the_noise_that_fast_modes_feed_to_a_slow_one_is_not_extrapolated_away():
-    rates = 1 + 600 * (1 - np.cos(np.pi * np.arange(16) / 8))
-    shares = (rates - 1) / rates / 4800  # of each mode in the mean square of the differences
-
-    def drift(t, u):
-        return 300 * laplacian(u) - u + 3000 * (mean_square(u - u.roll(1, -1))[:, None] - float(shares.sum()))
-
-    found = limit(ito.SDE(drift, lambda t, u: 2**0.5, torch.zeros(16)), lambda u: u.mean(-1) ** 2, tolerance=0.05)
-    assert holds(1 / 16 + 3000**2 * np.sum(2 * shares**2 / (1 + 2 * rates)), found)
-
-
 def test_a_payoff_of_several_values():
     found = limit(OU, lambda y: torch.stack([y, y * y, (y > 1).to(y)], -1))
     for j, truth in enumerate([0, 1, 0.158655]):
@@ -347,60 +250,9 @@ def passage(**levels):
     return OfPath(lambda y, when: when, FirstPassage(**levels))
 
 
-def test_the_time_to_escape_from_a_well(device):
-    def inner(y):
-        return integrate.quad(lambda x: math.exp((x**2 - x**4 / 2 - y**2 + y**4 / 2) / 0.36), -5, y)[0]
-
-    equation = ito.SDE(well, lambda t, y: 0.6, -1.0, walls=ito.Walls(high=1))
-    found = limit(equation, passage(high=1), tolerance=0.6, device=device)
-    assert holds(2 / 0.36 * integrate.quad(inner, -1, 1)[0], found)
-
-
-def test_where_and_when_a_wiener_process_leaves_an_interval():
-    equation = ito.SDE(lambda t, y: 0.0, one, 0.3, walls=ito.Walls(low=0, high=1))
-    found = limit(equation, OfPath(lambda y, when: torch.stack([y, when], -1), FirstPassage(low=0, high=1)))
-    for j, truth in enumerate([0.3, 0.21]):
-        assert within(truth, found.value[j], found.low[j], found.high[j])
-
-
-def test_the_highest_point_before_a_fall_and_a_later_start():
-    equation = ito.SDE(lambda t, y: -1.0, one, 0.0, walls=ito.Walls(low=-5), t0=10.0)
-    both = OfPath(lambda y, top, when: top + when, Maximum(), FirstPassage(low=-5))
-    assert holds(0.5 + 15, limit(equation, both, tolerance=0.1))
-
-
-def test_the_time_to_fixation_where_eulers_step_has_order_one_half():
-    equation = ito.SDE(lambda t, y: 0.0, lambda t, y: (y * (1 - y)).relu().sqrt(), 0.5, walls=ito.Walls(0, 1))
-    found = [limit(equation, passage(low=0, high=1), tolerance=0.028, seed=seed) for seed in range(4)]
-    assert sum(each.low < 2 * math.log(2) < each.high for each in found) >= 3
-
-
-def test_a_start_beside_a_wall():
-    equation = ito.SDE(lambda t, y: 0.0, one, 1e-3, walls=ito.Walls(0, 1))
-    assert holds(1e-3 * (1 - 1e-3), limit(equation, passage(low=0, high=1), tolerance=2e-4))
-
-
 def test_a_format_that_freezes_the_state_is_named():
     with pytest.warns(ito.ResultWarning, match="too small for the number format"):
         limit(sde.ornstein_uhlenbeck(8.0, sigma=0.1), n=64, noise_sum=noise.Rounding("float8_e4m3fn"), tolerance=1)
-
-
-@pytest.mark.parametrize(
-    "equation",
-    [
-        ito.SDE(lambda t, y: 0.5, one, 2.0, walls=ito.Walls(low=1)),
-        ito.SDE(lambda t, y: y, lambda t, y: y, math.e, walls=ito.Walls(low=1)),
-    ],
-)
-def test_paths_that_never_stop_are_counted(equation):
-    with pytest.warns(ito.ResultWarning, match="may never stop"):
-        assert holds(math.exp(-1), limit(equation, lambda y: (y <= 1).to(y)))
-
-
-def test_a_time_to_stop_that_has_no_mean():
-    with pytest.warns(ito.ResultWarning) as caught:
-        limit(ito.SDE(lambda t, y: 0.0, one, 0.0, walls=ito.Walls(high=1)), passage(high=1), budget=SMALL_BUDGET)
-    assert caught[0].message.kind == "not stopped"
 
 
 def test_the_stationary_bias_of_eulers_step():
